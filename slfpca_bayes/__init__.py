@@ -1,0 +1,1 @@
+"""Sparse longitudinal functional PCA with posterior intervals."""
