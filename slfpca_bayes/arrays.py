@@ -1,0 +1,71 @@
+"""Array types, and the little that every layer needs to run array work on all cores."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.int64]
+type Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def n_threads() -> int:
+    """Threads to use: ``SLFPCA_NUM_THREADS``, or the cores open to this process, up to 8."""
+    if setting := os.environ.get("SLFPCA_NUM_THREADS"):
+        return max(1, int(setting))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that Numba's kernels call)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. Our matrices are small, and the cores go to blocks or chains."""
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool without its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix="slfpca")
+
+
+def thread_map[T, R](work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """``[work(item) for item in items]`` on the shared pool. ``work`` must not call this again."""
+    items = list(items)
+    if len(items) < 2 or n_threads() == 1:
+        return [work(item) for item in items]
+    return list(_pool(n_threads(), os.getpid()).map(work, items))
+
+
+def slices(total: int, size: int) -> list[slice]:
+    """Consecutive slices of at most ``size`` that cover ``range(total)``."""
+    size = max(1, size)
+    return [slice(low, min(low + size, total)) for low in range(0, total, size)]
+
+
+def subject_runs(starts: Ints, most: int) -> Ints:
+    """Boundaries of runs of whole subjects, each of at most ``most`` visits or a single subject."""
+    bounds = [0]
+    while bounds[-1] < len(starts) - 1:
+        reach = int(np.searchsorted(starts, starts[bounds[-1]] + most, side="right")) - 1
+        bounds.append(max(reach, bounds[-1] + 1))
+    return np.array(bounds, dtype=np.int64)
+
+
+def sum_by_subject(values: Floats, starts: Ints) -> Floats:
+    """Sum the first axis over each subject's visits. Every subject has at least one."""
+    return np.add.reduceat(values, starts[:-1], axis=0)

@@ -1,0 +1,1 @@
+"""The basis, its penalties, and the per-visit statistics."""
