@@ -5,6 +5,7 @@ different results are refused. Messages name a row by its index label.
 """
 
 import calendar
+import contextlib
 import datetime as dt
 import re
 import unicodedata
@@ -43,7 +44,7 @@ _STAMP = (
     r"(?P<day>\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}|\d{1,2}[-/ ]?[A-Za-z]{3,9}[-/., ]*\d{2,4}"
     r"|[A-Za-z]{3,9}\.? \d{1,2},? \d{4})"
     r"(?:[T ,:]+(?P<clock>\d{1,2}:[\d:.,]+(?: ?[AaPp]\.?[Mm]\.?)?) ?(?:UTC|GMT|Z)?"
-    r"(?P<offset>[+-]\d\d(?::?[0-5]\d)?)?)?"
+    r"(?P<offset>[+-](?:0\d|1[0-4])(?::?[0-5]\d)?)?)?"
 )
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}
@@ -225,7 +226,13 @@ def _day_readings(text: pd.Series) -> dict[str, pd.Series]:
 def _times(cells: Cells, dayfirst: bool | None) -> tuple[pd.Series, pd.Series] | None:
     """Read the cells as local times and UTC offsets (NaT where none is written)."""
     text = cells.typed
-    if len(cells.stored) or text.empty or not _fits(text, _STAMP):
+    if len(cells.stored) or text.empty:
+        return None
+    if _fits(text, r"(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*"):  # what devices write by the million
+        with contextlib.suppress(pa.ArrowInvalid):
+            local = pd.Series(np.asarray(pc.cast(pa.array(text), pa.timestamp("us"))), index=text.index)
+            return local, pd.Series(pd.NaT, index=text.index, dtype="timedelta64[us]")
+    if not _fits(text, _STAMP):
         return None
     part = _extract(text, _STAMP)
     tried = _days(part["day"])

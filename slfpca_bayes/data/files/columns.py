@@ -1,8 +1,10 @@
 """Give each column of a file its type, letting one column settle what another leaves open."""
 
+import re
+
 import pandas as pd
 
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.errors import DataError, warn
 from slfpca_bayes.data.files.layout import key
 from slfpca_bayes.data.parsing import Cells, is_text, parse_cells, parse_labels
 
@@ -40,6 +42,11 @@ def type_columns(
                 if name in strict:
                     raise
                 typed[name], notes[name] = cells[name].spread(cells[name].text), str(error)
+        if name in strict - labelled and _holds_serial_dates(typed[name]):
+            warn(
+                f"column {name!r} looks like a spreadsheet's date serial numbers and is read as numbers "
+                "of days; to get dates, format its cells as dates and save the file again"
+            )
     result = pd.DataFrame(typed, copy=False).reset_index(drop=True)
     result.attrs["ambiguous"] = notes
     return result
@@ -56,6 +63,14 @@ def _parse(
         if dayfirst is not None or len(orders) != 1:
             raise
         return parse_cells(cells[name], decimal, orders.pop(), usual)
+
+
+def _holds_serial_dates(column: pd.Series) -> bool:
+    """Whether a column named as a date has only the numbers that spreadsheets use for 1954 to 2064."""
+    named = re.search(r"(?<![a-z])(date|datum|datetime|timestamp)(?![a-z])", key(column.name))
+    return bool(
+        named and column.dtype.kind in "if" and column.count() and column.dropna().between(2e4, 6e4).all()
+    )
 
 
 def _resolve(names: list[str], frame: pd.DataFrame) -> set[str]:

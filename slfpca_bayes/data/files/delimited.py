@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from slfpca_bayes.data.errors import DataError, warn
-from slfpca_bayes.data.files.layout import SAMPLE_ROWS, count_matches, find_header, is_number, tidy
+from slfpca_bayes.data.files.layout import SAMPLE_ROWS, count_matches, find_header, is_number, key, tidy
 from slfpca_bayes.data.parsing import trim
 
 _DELIMITERS = "\t;|,"  # on a tie the comma loses: it is also found inside numbers
@@ -36,6 +36,8 @@ def read_delimited(text: str, wanted: set[str], delimiter: str | None) -> tuple[
     sample = list(itertools.islice(_records(head, delimiter), SAMPLE_ROWS))
     place = find_header([(first, row) for first, _, row in sample], wanted, "line")
     _, last, header = sample[place]
+    if key(header[0]) not in wanted and key(header[0].lstrip("#")) in wanted:  # as numpy.savetxt writes it
+        header[0] = header[0].lstrip("#")
     body = text.split("\n", last)[-1]
     cells = _read_regular(body, delimiter, len(header), last)
     if cells is None:

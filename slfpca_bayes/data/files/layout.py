@@ -58,7 +58,8 @@ def find_header(rows: list[tuple[int, list[Any]]], wanted: set[str], word: str) 
     for place, row in enumerate(filled):
         if remarks[place] and len(rows[place][1]) != len(rows[-1][1]):
             continue
-        score = (count_matches(row, wanted) if len(row) > 1 else 0, len(set(row)))
+        unnamed_index = len(row) == width - 1 > 1 and not spell(rows[place][1][0])  # as R and pandas write
+        score = (count_matches(row, wanted) if len(row) > 1 else 0, len(set(row)) + unnamed_index)
         headed = best is not None and (best_score[0] > 1 or 2 * len(filled[best]) > width)
         numbers = sum(map(is_number, row))
         if numbers and (len(row) == width or len(row) > max(2, width / 2) or (numbers > 1 and headed)):
@@ -108,6 +109,8 @@ def tidy(header: Sequence[Any], cells: pd.DataFrame) -> pd.DataFrame:
                 warn(f"column {i + 1} has no name but has data in {word} {row}; it is read as {names[i]!r}")
     frame = cells.set_axis(names, axis=1).loc[filled.any(axis=1), keep]
     refuse_duplicates(list(frame.columns))
+    if all(map(is_number, frame.columns)) and len(frame):
+        warn(f"the row that starts {list(frame.columns[:3])} is read as the header; add one if it is data")
     if len(frame) > 1:
         _refuse_second_header(frame)
         _refuse_totals(frame)

@@ -36,7 +36,8 @@ def read_workbook(content: bytes, wanted: set[str], sheet: str | int | None) -> 
     header, body = rows[place][1], dict(rows[place + 1 :])
     index = pd.Index(list(body), name="row")
     cells = pd.DataFrame(list(body.values()), index=index, columns=range(len(header)), dtype=object)
-    return tidy(header, cells.where(cells != "", None))
+    frame = tidy(header, cells)
+    return frame.where(frame != "", None)
 
 
 def _candidates(book: CalamineWorkbook, sheet: str | int | None) -> list[str]:
