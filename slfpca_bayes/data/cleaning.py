@@ -1,0 +1,102 @@
+"""One frame, or one partition of a frame, as checked arrays with a summary of each curve."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.frames import column
+from slfpca_bayes.data.labels import encode
+from slfpca_bayes.data.schema import Columns, finite_numbers, time_numbers, typed_times
+
+
+@dataclass(frozen=True)
+class Summary:
+    """All that is needed of the rows to set the scales and check the design. It holds no rows."""
+
+    curves: pd.DataFrame  # subject, visit, and the least and greatest time and position
+    values: tuple[int, float, float, float, float]  # count, mean, variance, least, greatest
+    n_read: int
+    dropped: dict[str, int]  # rows by reason
+    example: str  # the first dropped row
+    dates: bool
+    zone: str | None
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    summary: Summary
+    curve: Ints  # for each kept row, a row of summary.curves
+    position: Floats
+    value: Floats
+
+
+def _extremes(values: Floats, curve: Ints, n: int) -> tuple[Floats, Floats]:
+    low, high = np.full(n, np.inf), np.full(n, -np.inf)
+    np.minimum.at(low, curve, values)
+    np.maximum.at(high, curve, values)
+    return low, high
+
+
+def _positions(frame: pd.DataFrame, name: str) -> Floats:
+    positions = column(frame, name, "position")
+    if positions.dtype.kind == "M":
+        raise DataError(
+            f"column {name!r} holds timestamps, but a position is a place within a visit, such as the hour; "
+            "sb.from_timestamps derives it"
+        )
+    return finite_numbers(positions)
+
+
+def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | None) -> Cleaned:
+    """Parse the columns, and set aside the rows with a missing entry or outside ``domain``."""
+    value = finite_numbers(column(frame, columns.value, "value"))
+    position = _positions(frame, columns.position)
+    subject, subjects = encode(column(frame, columns.subject, "subject"))
+    missing = {columns.value: np.isnan(value), columns.position: np.isnan(position)}
+    missing[columns.subject] = subject < 0
+    times = time = None
+    if columns.time:
+        times = typed_times(column(frame, columns.time, "time"))
+        time = time_numbers(times)
+        missing[columns.time] = np.isnan(time)
+    visit, visits = np.zeros(len(frame), dtype=np.int64), pd.Index([0])
+    if key := columns.visit_key:
+        visit, visits = encode(times if key == columns.time else column(frame, key, "visit"))
+        missing[key] = visit < 0
+
+    reasons = {f"{name!r} is missing": rows for name, rows in missing.items()}
+    if domain:
+        outside = (position < domain[0]) | (position > domain[1])
+        reasons[f"{columns.position!r} is outside the domain [{domain[0]:g}, {domain[1]:g}]"] = outside
+    unusable, dropped = np.zeros(len(frame), dtype=bool), Counter[str]()
+    for reason, rows in reasons.items():
+        dropped[reason] = int(np.count_nonzero(rows & ~unusable))
+        unusable |= rows
+    example = ""
+    if unusable.any():
+        kept, example = np.flatnonzero(~unusable), str(frame.index[np.argmax(unusable)])
+        value, position, subject, visit = value[kept], position[kept], subject[kept], visit[kept]
+        time = None if time is None else time[kept]
+
+    width = max(len(visits), 1)
+    curve, pairs = pd.factorize(subject * width + visit)
+    table = pd.DataFrame({"subject": subjects[pairs // width], "visit": visits[pairs % width]})
+    table["first_position"], table["last_position"] = _extremes(position, curve, len(pairs))
+    table["first_time"], table["last_time"] = (
+        (0.0, 0.0) if time is None else _extremes(time, curve, len(pairs))
+    )
+    values = (0, 0.0, 0.0, np.inf, -np.inf)
+    if len(value):
+        values = (len(value), float(value.mean()), float(value.var()), value.min(), value.max())
+    dates = times is not None and times.dtype.kind == "M"
+    summary = Summary(table, values, len(frame), dict(+dropped), example, dates, _zone(times))
+    return Cleaned(summary, curve, position, value)
+
+
+def _zone(times: pd.Series | None) -> str | None:
+    zone = None if times is None else getattr(times.dtype, "tz", None)
+    return None if zone is None else str(zone)

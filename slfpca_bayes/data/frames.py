@@ -1,0 +1,82 @@
+"""Any accepted kind of table as a pandas frame, and the user's names for its columns."""
+
+import difflib
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.files import read_table
+
+type Table = Any  # a pandas or Polars frame, an xarray Dataset, a mapping of columns or a file's path
+
+
+def is_dask(table: Table) -> bool:
+    return type(table).__module__.startswith("dask") and hasattr(table, "npartitions")
+
+
+def as_frame(table: Table, used: Sequence[str] = (), labels: Sequence[str] = ()) -> pd.DataFrame:
+    """The table as a frame that shares no mutable state with it. A named index becomes columns."""
+    if isinstance(table, str | os.PathLike):
+        return read_table(table, columns=list(used), labels=list(labels))
+    if isinstance(table, xr.Dataset | xr.DataArray):
+        table = _from_xarray(table)
+    elif type(table).__module__.startswith("polars"):
+        table = (table.collect() if hasattr(table, "collect") else table).to_pandas()
+    elif isinstance(table, Mapping):
+        single = all(pd.api.types.is_scalar(column) for column in table.values())
+        try:
+            table = pd.DataFrame([table] if single else dict(table))
+        except ValueError as error:
+            raise DataError(f"the columns do not form a table: {error}") from None
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(
+            "expected a table with one row an observation (a pandas or Polars frame, an xarray Dataset "
+            f"or a file's path), not {type(table).__name__}; sb.from_wide converts a matrix of curves"
+        )
+    frame = table.copy(deep=False)
+    for name in frame.index.names:
+        if name is not None and name not in frame.columns:
+            frame[name] = frame.index.get_level_values(name)
+    return frame.reset_index(drop=True) if any(name is not None for name in frame.index.names) else frame
+
+
+def _from_xarray(data: xr.Dataset | xr.DataArray) -> pd.DataFrame:
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "value")
+    frame = data.to_dataframe()
+    return frame.drop(columns=[name for name in frame.index.names if name in frame.columns]).reset_index()
+
+
+def find_column(columns: Iterable[Hashable], name: Hashable) -> Hashable | None:
+    """The column called ``name``, or else the only one that differs in letter case or outer spaces."""
+    columns = list(columns)
+    matches = [column for column in columns if column == name]
+    if not matches:
+        wanted = str(name).strip().casefold()
+        matches = [column for column in columns if str(column).strip().casefold() == wanted]
+    if len(matches) > 1:
+        raise DataError(f"column {name!r} matches {len(matches)} columns ({matches}); rename all but one")
+    return matches[0] if matches else None
+
+
+def nearest_hint(name: Hashable, choices: Iterable[Hashable]) -> str:
+    """The end of a message about an unknown name: the nearest choice, or else the choices."""
+    known = {str(choice).casefold(): str(choice) for choice in choices}
+    if close := difflib.get_close_matches(str(name).casefold(), known, n=1, cutoff=0.5):
+        return f"did you mean {known[close[0]]!r}?"
+    shown = ", ".join(map(repr, list(known.values())[:12]))
+    return f"choose from {shown}{', ...' if len(known) > 12 else ''}" if known else "there are none"
+
+
+def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """The column ``name``, or a refusal that says what it was wanted for."""
+    found = find_column(frame.columns, name)
+    if found is None:
+        raise DataError(f"the table has no column {name!r} ({role}); {nearest_hint(name, frame.columns)}")
+    if message := frame.attrs.get("ambiguous", {}).get(found):
+        raise DataError(message)
+    return frame[found]

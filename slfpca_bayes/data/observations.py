@@ -1,0 +1,161 @@
+"""A table as ordered, scaled observations."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.cleaning import Summary, clean
+from slfpca_bayes.data.curves import Curves
+from slfpca_bayes.data.design_checks import check_design
+from slfpca_bayes.data.errors import DataError, warn
+from slfpca_bayes.data.labels import encode, ranks, shown
+from slfpca_bayes.data.schema import Columns, Schema
+
+
+class RowSource(Protocol):
+    """Rows, here or on a cluster, that can be reduced to sums."""
+
+    def total(
+        self,
+        kernel: Callable[..., Floats],
+        group: Ints | None,
+        per_curve: Sequence[np.ndarray] = (),
+        shared: Sequence[object] = (),
+    ) -> Floats:
+        """Add up ``kernel(curve, position, value, n, *per_curve, *shared)``, which gives n rows of sums.
+
+        With ``group`` None there is a row for each curve. Otherwise ``group`` is each curve's row, and
+        the kernel gets it as the first of its arrays for each curve.
+        """
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Observations in memory, on the working scale and in the table's order."""
+
+    curve: Ints
+    position: Floats
+    value: Floats
+    n_curves: int
+
+    def total(
+        self,
+        kernel: Callable[..., Floats],
+        group: Ints | None,
+        per_curve: Sequence[np.ndarray] = (),
+        shared: Sequence[object] = (),
+    ) -> Floats:
+        head = (self.n_curves,) if group is None else (int(group.max()) + 1, group)
+        return kernel(self.curve, self.position, self.value, *head, *per_curve, *shared)
+
+    @cached_property
+    def _by_curve(self) -> tuple[Ints, Ints]:
+        counts = np.bincount(self.curve, minlength=self.n_curves)
+        return np.argsort(self.curve, kind="stable"), np.append(0, counts.cumsum())
+
+    def of_curves(self, first: int, end: int) -> Ints:
+        """The rows of curves ``first`` to ``end``."""
+        order, edges = self._by_curve
+        return order[edges[first] : edges[end]]
+
+
+@dataclass(frozen=True)
+class Intake:
+    """What was read, and what was left out and why."""
+
+    n_read: int
+    dropped: dict[str, int]
+
+    @property
+    def n_used(self) -> int:
+        return self.n_read - sum(self.dropped.values())
+
+
+@dataclass(frozen=True)
+class Observations:
+    schema: Schema
+    curves: Curves
+    intake: Intake
+    rows: RowSource
+
+
+def _intake(summaries: Sequence[Summary]) -> Intake:
+    dropped = sum((Counter(summary.dropped) for summary in summaries), Counter[str]())
+    intake = Intake(sum(summary.n_read for summary in summaries), dict(dropped))
+    reasons = "; ".join(f"{count:,} where {reason}" for reason, count in dropped.items())
+    if not intake.n_used:
+        raise DataError(f"no usable rows: dropped {reasons}" if dropped else "the table has no rows")
+    if dropped:
+        example = next(summary.example for summary in summaries if summary.dropped)
+        warn(f"dropped {dropped.total():,} of {intake.n_read:,} rows (the first is row {example}): {reasons}")
+    return intake
+
+
+def _value_scale(summaries: Sequence[Summary], columns: Columns) -> tuple[float, float]:
+    count, mean, variance, low, high = np.array([summary.values for summary in summaries]).T
+    if low.min() == high.max():
+        raise DataError(f"column {columns.value!r} is {low.min():g} in every row; there is nothing to fit")
+    center = np.average(mean, weights=count)
+    return float(center), float(np.sqrt(np.average(variance + (mean - center) ** 2, weights=count)))
+
+
+def combine(
+    summaries: Sequence[Summary],
+    columns: Columns,
+    domain: tuple[float, float] | None,
+    *,
+    standardize_time: bool,
+    center_value: bool,
+) -> tuple[Schema, Curves, Intake, list[Ints]]:
+    """Join the summaries of a table's parts. The last result maps each part's curves to the whole's."""
+    intake = _intake(summaries)
+    center, unit = _value_scale(summaries, columns)
+    used = [summary for summary in summaries if len(summary.curves)]
+    table = pd.concat([summary.curves for summary in used], ignore_index=True)
+    (subject, subjects), (visit, visits) = encode(table["subject"]), encode(table["visit"])
+    curve, pairs = pd.factorize(subject * len(visits) + visit)
+    ends = {"first_time": "min", "last_time": "max", "first_position": "min", "last_position": "max"}
+    merged = table.groupby(curve).agg(ends)
+    subject, visit, time = pairs // len(visits), pairs % len(visits), merged["first_time"].to_numpy()
+
+    low, high = float(merged["first_position"].min()), float(merged["last_position"].max())
+    if low == high:
+        raise DataError(f"column {columns.position!r} is {low:g} in every row; a curve needs two positions")
+    scale = (float(time.mean()), float(time.std())) if columns.time and standardize_time else (0.0, 1.0)
+    span = (float(time.min()), float(time.max()))
+    schema = Schema(
+        columns, center * center_value, unit, domain or (low, high), *scale, span, used[0].dates, used[0].zone
+    )
+    if (changing := np.flatnonzero(merged["last_time"] != time)).size:
+        j = changing[0]
+        raise DataError(
+            f"column {columns.time!r} changes within visit {shown(visits[visit[j]])} of subject "
+            f"{shown(subjects[subject[j]])} ({schema.time_text(time[j])} and "
+            f"{schema.time_text(merged['last_time'].iloc[j])}); a visit has one time, so give all its rows "
+            "the same one, such as the day"
+        )
+
+    subject_rank = ranks(subjects)
+    order = np.lexsort((ranks(visits)[visit], time, subject_rank[subject]))
+    curves = Curves(
+        subjects[np.argsort(subject_rank)], subject_rank[subject[order]], visits[visit[order]], time[order]
+    )
+    check_design(columns, curves, (merged["last_position"] - merged["first_position"]).to_numpy())
+    edges = np.cumsum([len(summary.curves) for summary in summaries])[:-1]
+    return schema, curves, intake, np.split(np.argsort(order)[curve], edges)
+
+
+def observe(
+    frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | None, **scaling: bool
+) -> Observations:
+    """Check and scale a table in memory. The table is not changed."""
+    cleaned = clean(frame, columns, domain)
+    schema, curves, intake, (place,) = combine([cleaned.summary], columns, domain, **scaling)
+    position, value = schema.working_positions(cleaned.position), schema.working_values(cleaned.value)
+    return Observations(schema, curves, intake, Rows(place[cleaned.curve], position, value, len(curves)))

@@ -1,0 +1,195 @@
+"""Requested rows and further observations, located among the fitted subjects and visits."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.curves import Curves
+from slfpca_bayes.data.errors import DataError, warn
+from slfpca_bayes.data.frames import Table, as_frame, column, find_column
+from slfpca_bayes.data.labels import as_array, encode, label_key
+from slfpca_bayes.data.observations import Rows
+from slfpca_bayes.data.schema import Schema, finite_numbers, time_numbers
+
+type Level = Literal["population", "subject", "visit"]
+LEVELS = ("population", "subject", "visit")
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The subjects that a request concerns, with all their fitted, given and requested visits.
+
+    A subject's visits stand together. A request above the visit level gets an empty stand-in visit,
+    whose key is None.
+    """
+
+    subject_keys: list[str]
+    fitted_subject: Ints  # (subjects,): the place in the fit, or −1
+    starts: Ints  # (subjects + 1,)
+    visit_keys: list[str | None]
+    fitted_curve: Ints  # (visits,): the place in the fit, or −1
+    time: Floats  # (visits,): numeric, in the user's unit
+    asked: Ints  # the visit of each requested row
+    given: Rows
+    labels: dict[str, np.ndarray] = field(default_factory=dict)  # subject, visit and time of each request
+    frames: tuple[pd.DataFrame, ...] = ()  # where new covariates may be found
+
+    @property
+    def subject(self) -> Ints:
+        return np.repeat(np.arange(len(self.subject_keys)), np.diff(self.starts))
+
+
+def fitted_scene(curves: Curves, schema: Schema) -> Scene:
+    """The request for every fitted curve."""
+    every, none = np.arange(len(curves)), Rows(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), len(curves))
+    coords = curves.coords(schema)
+    labels = {name.removeprefix("curve_"): coords[name][1] for name in coords if name != "curve"}
+    subjects, keys = np.arange(len(curves.subjects)), list[str | None](curves.visit_keys)
+    return Scene(curves.subject_keys, subjects, curves.starts, keys, every, curves.time, every, none, labels)
+
+
+def frame_of(table: Table, schema: Schema) -> pd.DataFrame:
+    return as_frame(table, schema.columns.names, schema.columns.labels)
+
+
+def _require(name: str | None, missing: np.ndarray, frame: pd.DataFrame) -> None:
+    if missing.any():
+        row = frame.index[np.argmax(missing)]
+        raise DataError(f"column {name!r} is missing in row {row}; fill it in or remove the row")
+
+
+def positions_of(frame: pd.DataFrame, schema: Schema) -> Floats:
+    """A frame's positions, on the working scale."""
+    positions = finite_numbers(column(frame, schema.columns.position, "position"))
+    _require(schema.columns.position, np.isnan(positions), frame)
+    return schema.working_positions(positions, frame.index)
+
+
+def visit_labels(frame: pd.DataFrame, schema: Schema) -> pd.Series:
+    columns = schema.columns
+    labels = column(frame, columns.visit_key or "", "visit")
+    return schema.align_times(labels) if columns.visit_key == columns.time else labels
+
+
+def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFrame:
+    """The observations in ``frame``: rows with a missing entry are dropped and counted, as in a fit."""
+    columns = schema.columns
+    numeric = {"value": columns.value, "position": columns.position}
+    missing = np.zeros(len(frame), dtype=bool)
+    for role, key in numeric.items():
+        missing |= np.isnan(finite_numbers(column(frame, key, f"{role} in `{name}`")))
+    for key in filter(None, (columns.subject, columns.visit_key)):
+        missing |= column(frame, key, f"in `{name}`").isna().to_numpy()
+    if missing.any():
+        warn(f"dropped {missing.sum():,} of the {len(frame):,} rows of `{name}`, which have a missing entry")
+        return frame[~missing]
+    return frame
+
+
+class _Builder:
+    """Collects subjects and visits in the order met; `finish` groups the visits by subject."""
+
+    def __init__(self, schema: Schema, curves: Curves) -> None:
+        self.schema, self.curves = schema, curves
+        self.subjects: dict[str, tuple[int, dict[Any, int]]] = {}
+        self.visits: list[tuple[int, str | None, int, float]] = []  # subject, key, fitted place, time
+
+    def _subject(self, key: str) -> tuple[int, dict[Any, int]]:
+        if key not in self.subjects:
+            index, visits = self.subjects[key] = len(self.subjects), dict[Any, int]()
+            if key in self.curves.subject_of:
+                for visit, j in self.curves.visits_of(self.curves.subject_of[key]).items():
+                    visits[visit] = len(self.visits)
+                    self.visits.append((index, visit, j, self.curves.time[j]))
+        return self.subjects[key]
+
+    def _visit(self, subject: str, visit: str | None, time: float) -> int:
+        (index, visits), name = self._subject(subject), self.schema.columns.time
+        slot = ("at", time) if visit is None else visit
+        if slot not in visits:
+            if np.isnan(time):
+                raise DataError(f"visit {visit!r} of subject {subject!r} is new, so it needs a {name!r}")
+            visits[slot] = len(self.visits)
+            self.visits.append((index, visit, -1, time))
+        known = self.visits[visits[slot]][3]
+        if abs(time - known) > 1e-9 * (self.schema.time_range[1] - self.schema.time_range[0]):
+            both = " and ".join(map(self.schema.time_text, (known, time)))
+            raise DataError(
+                f"column {name!r} changes within visit {visit!r} of subject {subject!r} ({both}); a visit has "
+                "one time, so give a new visit a new label"
+            )
+        return visits[slot]
+
+    def add(self, frame: pd.DataFrame, level: Level) -> tuple[Ints, dict[str, np.ndarray]]:
+        """Each row's visit, and the rows' labels."""
+        columns, n = self.schema.columns, len(frame)
+
+        def has(name: str | None) -> bool:
+            return name is not None and find_column(frame.columns, name) is not None
+
+        def keys(role: str, series: pd.Series, needed: bool) -> list[Any]:
+            codes, distinct = encode(series)
+            _require(series.name, (codes < 0) & needed, frame)
+            if (codes >= 0).all():
+                labels[role] = as_array(distinct)[codes]
+            return np.array([*map(label_key, distinct), ""], dtype=object)[codes].tolist()
+
+        labels: dict[str, np.ndarray] = {}
+        # Above the visit level, a visit's label serves only to look up its time.
+        look_up = bool(columns.time) and not has(columns.time) and has(columns.visit) and has(columns.subject)
+        by_visit, by_subject = look_up or level == "visit", look_up or level != "population"
+        subject, visit, time = [""] * n, list[Any](["0"] * n), np.zeros(n)
+        if by_subject or has(columns.subject):
+            found = keys("subject", column(frame, columns.subject, "subject"), by_subject)
+            subject = found if by_subject else subject
+        if columns.visit_key and (by_visit or has(columns.visit_key)):
+            visit = keys("visit", visit_labels(frame, self.schema), by_visit)
+        if look_up:
+            time = np.full(n, np.nan)
+        elif columns.time:
+            time = time_numbers(self.schema.align_times(column(frame, columns.time, "time")))
+            _require(columns.time, np.isnan(time), frame)
+
+        times = [np.nan] * n if look_up else time.tolist()  # one NaN object, so that equal rows match
+        rows = list(zip(subject, visit if by_visit else [None] * n, times, strict=True))
+        places = {row: self._visit(*row) for row in dict.fromkeys(rows)}
+        place = np.array([places[row] for row in rows], dtype=np.int64)
+        if columns.time:
+            labels["time"] = self.schema.user_times(np.array([self.visits[k][3] for k in place]))
+        return place, labels
+
+
+def locate(schema: Schema, curves: Curves, asked: pd.DataFrame, given: Table | None, level: Level) -> Scene:
+    """Set up a request at ``level`` for the rows of ``asked``, with the further observations ``given``."""
+    if level not in LEVELS:
+        raise DataError(f"`level` must be one of {LEVELS}, not {level!r}")
+    if not len(asked):
+        raise DataError("the table of what to predict has no rows")
+    builder = _Builder(schema, curves)
+    place, labels = builder.add(asked, level)
+    frames, observed, position, value = [asked], np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
+    if given is not None and len(frame := frame_of(given, schema)):
+        frames.append(frame)
+        frame = complete_rows(frame, schema, "given")
+        observed, position = builder.add(frame, "visit")[0], positions_of(frame, schema)
+        value = schema.working_values(finite_numbers(column(frame, schema.columns.value, "value")))
+
+    subject, keys, fitted, time = zip(*builder.visits, strict=True)
+    order = np.argsort(subject, kind="stable")
+    moved, times = np.argsort(order), np.array(time)[order]
+    schema.warn_beyond(times)
+    return Scene(
+        list(builder.subjects),
+        np.array([curves.subject_of.get(key, -1) for key in builder.subjects]),
+        np.concatenate([[0], np.cumsum(np.bincount(subject))]),
+        [keys[k] for k in order],
+        np.array(fitted)[order],
+        times,
+        moved[place],
+        Rows(moved[observed], position, value, len(order)),
+        labels,
+        tuple(frames),
+    )
