@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 type Floats = NDArray[np.float64]
@@ -69,3 +70,11 @@ def subject_runs(starts: Ints, most: int) -> Ints:
 def sum_by_subject(values: Floats, starts: Ints) -> Floats:
     """Sum the first axis over each subject's visits. Every subject has at least one."""
     return np.add.reduceat(values, starts[:-1], axis=0)
+
+
+def subject_weigher(weights: Floats, starts: Ints) -> sparse.csc_array:
+    """The matrix (I·k, J) that takes Σ_j weights[j, a]·values[j] for each subject and each of k weights."""
+    n, k = weights.shape
+    subject = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    rows = (subject[:, None] * k + np.arange(k)).ravel()
+    return sparse.csc_array((weights.ravel(), rows, np.arange(n + 1) * k), shape=((len(starts) - 1) * k, n))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slfpca_bayes.arrays import Floats, sum_by_subject, thread_map
+from slfpca_bayes.arrays import Floats, subject_weigher, thread_map
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.gaussian.visits import Visits
@@ -64,7 +64,7 @@ def _information(visits: Visits, parameters: Parameters) -> Information:
 
     def by_subject(weights: Floats, values: Floats) -> Floats:
         """Σ_j weights_j ⊗ values_j for each subject."""
-        return sum_by_subject(np.einsum("ja,jb->jab", weights, values.reshape(n, -1)), starts)
+        return subject_weigher(weights, starts) @ values.reshape(n, -1)
 
     count = visits.n_subjects
     link = by_subject(visits.design, shared).reshape(count, d, c, p).swapaxes(1, 2).reshape(count, c * d, p)

@@ -1,0 +1,1 @@
+"""The frequentist stage: mean, covariances, eigenfunctions and the `Decomposition`."""

@@ -1,0 +1,76 @@
+"""The paper's two-stage tests: predicted scores regressed on one covariate at a time."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.covariates import fitted_keys, gather
+from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.frames import Table
+from slfpca_bayes.lfpca.settings import check_prob
+
+if TYPE_CHECKING:
+    from slfpca_bayes.lfpca.decomposition import Decomposition
+
+_COLUMNS = [
+    "level",
+    "term",
+    "component",
+    "test",
+    "estimate",
+    "sd",
+    "lower",
+    "upper",
+    "statistic",
+    "p_value",
+    "n",
+]
+
+
+def _test(covariate: pd.Series, scores: Floats, prob: float) -> dict[str, Any]:
+    if isinstance(covariate.dtype, pd.CategoricalDtype):
+        result = stats.f_oneway(*(scores[covariate == level] for level in covariate.unique()))
+        return {"test": "anova", "statistic": result.statistic, "p_value": result.pvalue}
+    line = stats.linregress(covariate, scores)
+    margin = line.stderr * stats.t.ppf((1 + prob) / 2, len(scores) - 2)
+    return {
+        "test": "t",
+        "estimate": line.slope,
+        "sd": line.stderr,
+        "lower": line.slope - margin,
+        "upper": line.slope + margin,
+        "statistic": line.slope / line.stderr if line.stderr else np.copysign(np.inf, line.slope),
+        "p_value": line.pvalue,
+    }
+
+
+def associations(
+    fit: "Decomposition",
+    subject: Sequence[str],
+    visit: Sequence[str],
+    tables: Table | Sequence[Table] | None,
+    prob: float,
+) -> pd.DataFrame:
+    check_prob(prob)
+    given = {"subject": subject, "visit": visit}
+    names = {
+        level: [terms] if isinstance(terms, str) else list(terms or ()) for level, terms in given.items()
+    }
+    if not any(names.values()):
+        raise DataError("name at least one covariate, as in subject=['age'] or visit=['sleep']")
+    covariates, found = gather(fit.schema, fit.curves, fit.table, tables, names), []
+    for level in fit.levels:
+        frame = covariates.frame(names[level], fitted_keys(fit.curves, level))
+        for term in names[level]:
+            if frame[term].nunique() < 2:
+                raise DataError(
+                    f"covariate {term!r} is the same for every {level}, so it has no effect to test"
+                )
+            for k, scores in enumerate(fit.scores[level].T):
+                row = {"level": level, "term": term, "component": k + 1, "n": len(scores)}
+                found.append(row | _test(frame[term], scores, prob))
+    return pd.DataFrame(found, columns=_COLUMNS)

@@ -1,0 +1,84 @@
+"""Prediction by the mixed model equations, with further observations folded in."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from slfpca_bayes.arrays import Floats, slices
+from slfpca_bayes.data.errors import warn
+from slfpca_bayes.data.frames import Table
+from slfpca_bayes.data.scene import Level, Scene, frame_of, locate, positions_of
+from slfpca_bayes.gaussian.conditional import point_moments
+from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.splines import basis
+from slfpca_bayes.splines.statistics import visit_sums
+
+if TYPE_CHECKING:
+    from slfpca_bayes.lfpca.decomposition import Decomposition
+
+
+def scene_visits(fit: "Decomposition", scene: Scene) -> Visits:
+    """The statistics of a scene's visits: the fitted ones plus those of the given rows."""
+    _warn_of_repeats(fit, scene)
+    sums = scene.given.total(visit_sums, None, shared=(fit.visits.size,))
+    known = scene.fitted_curve >= 0
+    fitted = fit.visits.take(scene.fitted_curve[known], scene.starts)
+    sums[known] += np.column_stack([fitted.gram, fitted.cross, fitted.squares, fitted.count])
+    times = fit.schema.working_times(scene.time)
+    return Visits.from_sums(sums, times, fit.problem.mean.design(times), scene.starts)
+
+
+def _warn_of_repeats(fit: "Decomposition", scene: Scene) -> None:
+    curve = scene.fitted_curve[scene.given.curve]
+    if not (curve >= 0).any():
+        return
+    if fit.rows is None:
+        warn(
+            "`given` adds rows to fitted visits, and this fit kept no rows to compare them with; any that "
+            "repeat fitted rows count twice"
+        )
+        return
+
+    def keys(curve: np.ndarray, position: Floats, value: Floats) -> list[tuple[Any, ...]]:
+        return list(zip(curve.tolist(), position.round(10).tolist(), value.round(10).tolist(), strict=True))
+
+    index = np.concatenate([fit.rows.of_curves(j, j + 1) for j in np.unique(curve[curve >= 0])])
+    fitted = set(keys(fit.rows.curve[index], fit.rows.position[index], fit.rows.value[index]))
+    if repeats := sum(key in fitted for key in keys(curve, scene.given.position, scene.given.value)):
+        warn(
+            f"{repeats:,} of the {len(curve):,} rows of `given` repeat fitted rows and count twice, which makes "
+            "intervals too narrow; pass only new observations"
+        )
+
+
+def request_coords(scene: Scene, dim: str) -> dict[str, Any]:
+    """Coordinates that name each request's subject, visit and time."""
+    coords = {f"{dim}_{role}": (dim, labels) for role, labels in scene.labels.items()}
+    return {dim: np.arange(len(scene.asked)), **coords}
+
+
+def predict(fit: "Decomposition", rows: Table, given: Table | None, level: Level) -> xr.Dataset:
+    frame = frame_of(rows, fit.schema)
+    scene, positions = locate(fit.schema, fit.curves, frame, given, level), positions_of(frame, fit.schema)
+    visits, parameters = scene_visits(fit, scene), fit.parameters
+    if level == "population":
+        parameters = replace(parameters, subject=parameters.subject[:, :0], visit=parameters.visit[:, :0])
+    mean, variance = np.empty(len(frame)), np.empty(len(frame))
+    for part in slices(len(frame), 100_000):
+        curve, at = scene.asked[part], basis.evaluate(positions[part], visits.size)
+        mean[part], variance[part] = (
+            m[0] for m in point_moments(visits, parameters, curve, at, with_visit=level == "visit")
+        )
+        if level == "population":
+            variance[part] = mean_variance(fit, at, visits.design[curve])
+    estimate, sd = fit.schema.user_values(mean), np.sqrt(variance) * fit.schema.value_unit
+    coords = request_coords(scene, "row") | {"row_position": ("row", fit.schema.user_positions(positions))}
+    return xr.Dataset({"estimate": ("row", estimate), "sd": ("row", sd)}, coords)
+
+
+def mean_variance(fit: "Decomposition", at: Floats, design: Floats) -> Floats:
+    """The subject-clustered variance of bᵀM x, for rows b of ``at`` and x of ``design``."""
+    weights = (at[:, :, None] * design[:, None]).reshape(len(at), -1)
+    return np.maximum(np.einsum("na,na->n", weights @ fit.estimate.mean_covariance, weights), 0.0)

@@ -1,0 +1,115 @@
+"""The options of a fit, checked before any work."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+
+from slfpca_bayes.data.errors import DataError, FitWarning, warn
+from slfpca_bayes.data.frames import nearest_hint
+from slfpca_bayes.data.schema import Kind
+
+SURFACES: dict[Kind, tuple[str, ...]] = {
+    "longitudinal": ("K0", "K01", "K1", "KW"),
+    "multilevel": ("K0", "KW"),
+    "single-level": ("K0",),
+}
+DEFAULT_PVE = 0.99
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_prob(prob: float) -> None:
+    if not (isinstance(prob, Real) and 0 < prob < 1):
+        raise DataError(f"`prob` must lie between 0 and 1, as 0.95 does, not {prob!r}")
+
+
+def interval(name: str, ends: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, ends)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise DataError(f"`{name}` must be (low, high) with low < high, not {ends!r}")
+    return low, high
+
+
+def _ranks(n_components: Any, kind: Kind) -> tuple[int, int]:
+    ranks = [n_components] * 2 if np.ndim(n_components) == 0 else list(n_components)
+    if kind == "single-level" and len(ranks) in (1, 2):
+        ranks = [ranks[0], 0]
+    if len(ranks) != 2 or not all(isinstance(rank, Integral) and int(rank) >= 0 for rank in ranks):
+        raise DataError(
+            f"`n_components` must be (subject, visit) counts, such as (2, 3), not {n_components!r}"
+        )
+    return int(ranks[0]), int(ranks[1])
+
+
+def _smoothing(smoothing: Any, kind: Kind, method: str) -> dict[str, float]:
+    if smoothing is None:
+        return {}
+    fixed = dict(smoothing) if isinstance(smoothing, Mapping) else dict.fromkeys(SURFACES[kind], smoothing)
+    known = (*SURFACES[kind], "mean", "mean_time")
+    for name, value in fixed.items():
+        if name not in known:
+            raise DataError(f"the {kind} model has no smoothing called {name!r}; {nearest_hint(name, known)}")
+        if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+            raise DataError(f"`smoothing` for {name} must be a finite number, 0 or more, not {value!r}")
+    if method == "likelihood" and isinstance(smoothing, Mapping) and fixed.get("K01") is not None:
+        warn(
+            "method='likelihood' smooths K01 through K0 and K1; its own value sets only the start", FitWarning
+        )
+    return {name: float(value) for name, value in fixed.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit`, as checked."""
+
+    method: str
+    mean: str
+    domain: tuple[float, float] | None
+    n_basis: int
+    pve: float | None
+    n_components: tuple[int, int] | None
+    smoothing: dict[str, float]
+    time_scale: str
+    beta: float
+
+    @classmethod
+    def checked(cls, kind: Kind, **given: Any) -> Self:
+        check_choice("method", given["method"], ("likelihood", "ols", "wls"))
+        check_choice("mean", given["mean"], ("auto", "surface", "linear", "curve", "zero"))
+        check_choice("time_scale", given["time_scale"], ("standardize", "none"))
+        if given["mean"] in ("surface", "linear") and kind != "longitudinal":
+            raise DataError(
+                f"mean={given['mean']!r} varies with time; name a `time` column or use mean='curve'"
+            )
+        size, pve, beta = given["n_basis"], given["pve"], given["beta"]
+        if not isinstance(size, Integral) or not 4 <= int(size) <= 40:
+            raise DataError(
+                f"`n_basis` must be a whole number from 4 to 40, not {size!r}. The covariance regression has "
+                "about 2·n_basis² unknowns; for finer detail, fit parts of the domain separately with `domain`"
+            )
+        if pve is not None and not (isinstance(pve, Real) and 0 < float(pve) <= 1):
+            raise DataError(f"`pve` must be a share above 0 and at most 1, such as 0.95, not {pve!r}")
+        if not (isinstance(beta, Real) and 0 < float(beta) <= 1):
+            raise DataError(f"`beta` must be above 0 and at most 1, not {beta!r}")
+        if pve is not None and given["n_components"] is not None:
+            raise DataError("`pve` and `n_components` both set the number of components; give only one")
+        return cls(
+            given["method"],
+            given["mean"],
+            None if given["domain"] is None else interval("domain", given["domain"]),
+            int(size),
+            None if pve is None else float(pve),
+            None if given["n_components"] is None else _ranks(given["n_components"], kind),
+            _smoothing(given["smoothing"], kind, given["method"]),
+            given["time_scale"],
+            float(beta),
+        )

@@ -1,0 +1,55 @@
+"""A decomposition in words."""
+
+import html
+from typing import TYPE_CHECKING
+
+from slfpca_bayes.lfpca.dataset import variance_by_level
+from slfpca_bayes.lfpca.settings import DEFAULT_PVE
+
+if TYPE_CHECKING:
+    from slfpca_bayes.lfpca.decomposition import Decomposition
+
+
+class Text(str):
+    """Text that a prompt or a notebook shows as it is, with no quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def why_kept(fit: "Decomposition") -> str:
+    settings = fit.settings
+    if settings.n_components is not None:
+        return "set by n_components"
+    if settings.pve is None and settings.method == "likelihood":
+        return "all that the data support: one more gains too little likelihood"
+    return f"the fewest that hold {settings.pve or DEFAULT_PVE:.4g} of the level's variance (pve)"
+
+
+def summarise(fit: "Decomposition") -> Text:
+    schema, columns, estimate = fit.schema, fit.schema.columns, fit.estimate
+    visits = f"{len(fit.curves):,} visits, " if columns.visit_key else ""
+    lines = [
+        f"{fit.kind.capitalize()} FPCA of {columns.value!r} by {columns.position!r} on "
+        f"[{schema.domain[0]:.4g}, {schema.domain[1]:.4g}]",
+        f"  data    {len(fit.curves.subjects):,} subjects, {visits}{fit.intake.n_used:,} rows",
+        *(f"          dropped {count:,} rows where {reason}" for reason, count in fit.intake.dropped.items()),
+        f"  method  {fit.settings.method}, {fit.settings.n_basis} basis functions, mean {fit.problem.mean.form!r}"
+        + ("" if estimate.converged else ", NOT CONVERGED"),
+    ]
+    variances, squared = variance_by_level(fit), schema.value_unit**2
+    total = sum(variances.values())
+    for level, rank in zip(fit.levels, fit.n_components, strict=False):
+        components = getattr(estimate, level)
+        lines.append(f"{level.capitalize()} level: {variances[level] / total:.1%} of the variance")
+        lines.append(f"  kept {rank} component{'s' * (rank != 1)}, {why_kept(fit)}")
+        for k in range(rank):
+            value, share = components.values[k] * squared, components.shares[k]
+            lines.append(f"  {k + 1:>4}  eigenvalue {value:<10.4g} {share:>6.1%} of the level")
+    lines.append(
+        f"Noise: {estimate.noise / total:.1%} of the variance, sd {(estimate.noise * squared) ** 0.5:.4g}"
+    )
+    return Text("\n".join(lines + [f"Note: {note}" for note in fit.notes]))

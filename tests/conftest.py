@@ -1,0 +1,41 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import numpy as np
+import pytest
+
+import slfpca_bayes as sb
+from tests.reference.dense import Rows
+
+KINDS = {"longitudinal": "sim1", "multilevel": "sim2", "single-level": "single"}
+
+
+def small_study(kind, **sizes):
+    defaults = {"n_subjects": 120} if kind == "single-level" else {"n_subjects": 40, "n_visits": 6}
+    return sb.simulate(KINDS[kind], **(defaults | sizes), random_seed=1)
+
+
+def quiet_fit(study, table=None, **options):
+    return sb.fit(study.table if table is None else table, **(study.columns | options), progressbar=False)
+
+
+def working_rows(fit):
+    """A fit's rows on the working scale, for the literal versions."""
+    curve = fit.rows.curve
+    rows = Rows(
+        fit.curves.subject[curve],
+        curve,
+        fit.visits.time[curve],
+        fit.rows.position,
+        fit.rows.value,
+        fit.visits.design[curve],
+    )
+    return rows[np.argsort(curve, kind="stable")]
+
+
+@pytest.fixture(scope="session", params=list(KINDS))
+def fitted(request):
+    """A small simulated study of each kind of model, with its default fit."""
+    study = small_study(request.param)
+    return study, quiet_fit(study, domain=(0, 1))
