@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from slfpca_bayes import plots
+    from slfpca_bayes.bayes.backtest import summarize_backtest
     from slfpca_bayes.bayes.model import ScoreModel
     from slfpca_bayes.bayes.priors import Prior
     from slfpca_bayes.data.errors import DataError, DataWarning, FitWarning, SamplingWarning
@@ -36,6 +37,7 @@ __all__ = [
     "plots",
     "read_table",
     "simulate",
+    "summarize_backtest",
     "write_report",
 ]
 
@@ -53,6 +55,7 @@ _HOMES = {
     "load": "loading",
     "read_table": "data.files",
     "simulate": "studies.simulate",
+    "summarize_backtest": "bayes.backtest",
     "write_report": "report.page",
 }
 

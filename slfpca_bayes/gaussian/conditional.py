@@ -33,12 +33,15 @@ def _correlate(covariance: Floats, normals: Floats) -> Floats:
 class SubjectScores:
     """ξ given the data, for D draws of the parameters. Subjects run along the last axis."""
 
-    log_likelihood: Floats  # (D, I)
     mean: Floats  # (D, p, I)
     covariance: Floats  # (D, p, p, I)
 
+    def transform(self, normals: Floats) -> Floats:
+        """Draws of ξ from independent standard normals of the same shape."""
+        return self.mean + _correlate(self.covariance, normals)
+
     def draw(self, rng: np.random.Generator) -> Floats:
-        return self.mean + _correlate(self.covariance, rng.standard_normal(self.mean.shape))
+        return self.transform(rng.standard_normal(self.mean.shape))
 
 
 @dataclass(frozen=True)
@@ -53,19 +56,21 @@ class VisitScores:
     def mean(self, subject_scores: Floats) -> Floats:
         return self.offset - np.einsum("dqpj,dpj->dqj", self.gain, subject_scores[..., self.subject])
 
-    def draw(self, subject_scores: Floats, rng: np.random.Generator) -> Floats:
-        normals = rng.standard_normal(self.offset.shape)
+    def transform(self, subject_scores: Floats, normals: Floats) -> Floats:
         return self.mean(subject_scores) + _correlate(self.covariance, normals)
 
+    def draw(self, subject_scores: Floats, rng: np.random.Generator) -> Floats:
+        return self.transform(subject_scores, rng.standard_normal(self.offset.shape))
 
-def _subject_scores(terms: Floats, swept: Floats, p: int) -> SubjectScores:
+
+def _subject_scores(swept: Floats, p: int) -> SubjectScores:
     where = _triangle(p + 1)
-    return SubjectScores(terms, swept[:, where[p, :p]], -swept[:, where[:p, :p]])
+    return SubjectScores(swept[:, where[p, :p]], -swept[:, where[:p, :p]])
 
 
 def condition_subjects(visits: Visits, parameters: Parameters) -> SubjectScores:
-    terms, swept, _ = eliminate(visits, parameters, keep=1)
-    return _subject_scores(terms, swept, parameters.ranks[0])
+    swept = eliminate(visits, parameters, keep=1)[1]
+    return _subject_scores(swept, parameters.ranks[0])
 
 
 def condition(
@@ -73,10 +78,10 @@ def condition(
 ) -> tuple[SubjectScores, VisitScores]:
     """The solution of the mixed model equations and its covariance, for the visits ``wanted``."""
     p, q = parameters.ranks
-    terms, subject, swept = eliminate(visits, parameters, keep=2)
+    _, subject, swept = eliminate(visits, parameters, keep=2)
     where, swept = _triangle(p + q + 1), swept[..., wanted]
     offset, gain, covariance = swept[:, where[-1, :q]], swept[:, where[:q, q:-1]], -swept[:, where[:q, :q]]
-    return _subject_scores(terms, subject, p), VisitScores(visits.subject[wanted], offset, gain, covariance)
+    return _subject_scores(subject, p), VisitScores(visits.subject[wanted], offset, gain, covariance)
 
 
 def subject_loadings_at(loadings: Floats, basis: Floats, time: Floats) -> Floats:

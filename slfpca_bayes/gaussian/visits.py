@@ -43,6 +43,10 @@ class Visits:
         gram, cross = sums[:, : len(pairs)], sums[:, len(pairs) : -2]
         return cls(pairs, gram, cross, sums[:, -2], sums[:, -1], time, design, starts)
 
+    def sums(self) -> Floats:
+        """The inverse of `from_sums`."""
+        return np.column_stack([self.gram, self.cross, self.squares, self.count])
+
     @property
     def size(self) -> int:
         return self.cross.shape[1]

@@ -24,32 +24,36 @@ def scene_visits(fit: "Decomposition", scene: Scene) -> Visits:
     _warn_of_repeats(fit, scene)
     sums = scene.given.total(visit_sums, None, shared=(fit.visits.size,))
     known = scene.fitted_curve >= 0
-    fitted = fit.visits.take(scene.fitted_curve[known], scene.starts)
-    sums[known] += np.column_stack([fitted.gram, fitted.cross, fitted.squares, fitted.count])
+    sums[known] += fit.visits.take(scene.fitted_curve[known], scene.starts).sums()
     times = fit.schema.working_times(scene.time)
     return Visits.from_sums(sums, times, fit.problem.mean.design(times), scene.starts)
 
 
-def _warn_of_repeats(fit: "Decomposition", scene: Scene) -> None:
-    curve = scene.fitted_curve[scene.given.curve]
+def count_repeats(fit: "Decomposition", scene: Scene) -> int:
+    """How many given rows have the visit, position and value of a fitted row."""
+    curve, rows = scene.fitted_curve[scene.given.curve], fit.require_rows("a search for repeated rows")
     if not (curve >= 0).any():
-        return
-    if fit.rows is None:
-        warn(
-            "`given` adds rows to fitted visits, and this fit kept no rows to compare them with; any that "
-            "repeat fitted rows count twice"
-        )
-        return
+        return 0
 
     def keys(curve: np.ndarray, position: Floats, value: Floats) -> list[tuple[Any, ...]]:
         return list(zip(curve.tolist(), position.round(10).tolist(), value.round(10).tolist(), strict=True))
 
-    index = np.concatenate([fit.rows.of_curves(j, j + 1) for j in np.unique(curve[curve >= 0])])
-    fitted = set(keys(fit.rows.curve[index], fit.rows.position[index], fit.rows.value[index]))
-    if repeats := sum(key in fitted for key in keys(curve, scene.given.position, scene.given.value)):
+    index = np.concatenate([rows.of_curves(j, j + 1) for j in np.unique(curve[curve >= 0])])
+    fitted = set(keys(rows.curve[index], rows.position[index], rows.value[index]))
+    return sum(key in fitted for key in keys(curve, scene.given.position, scene.given.value))
+
+
+def _warn_of_repeats(fit: "Decomposition", scene: Scene) -> None:
+    if fit.rows is None:
+        if (scene.fitted_curve[scene.given.curve] >= 0).any():
+            warn(
+                "`given` adds rows to fitted visits, and this fit kept no rows to compare them with; any "
+                "that repeat fitted rows count twice"
+            )
+    elif repeats := count_repeats(fit, scene):
         warn(
-            f"{repeats:,} of the {len(curve):,} rows of `given` repeat fitted rows and count twice, which makes "
-            "intervals too narrow; pass only new observations"
+            f"{repeats:,} of the {len(scene.given.curve):,} rows of `given` repeat fitted rows and count twice, "
+            "which makes intervals too narrow; pass only new observations"
         )
 
 

@@ -133,7 +133,7 @@ def refine(
         for block, *quadratic in zip(objective.blocks, *pieces, curvatures, strict=False):
             update |= update_smoothing(block, quadratic[0], quadratic[1], quadratic[2], chosen, problem.fixed)
         moves = [abs(np.log(update[name] / chosen[name])) for name in chosen if name not in problem.fixed]
-        converged = at_top and max(moves, default=0.0) < effort.smoothing
+        converged = bool(at_top and max(moves, default=0.0) < effort.smoothing)
         if converged or round_ == effort.rounds:
             break
         # Later rounds take part of the step, which ends any cycle between two values of λ.

@@ -1,0 +1,112 @@
+"""NUTS on the whitened model, by nutpie."""
+
+import time
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.bayes.density import Density
+from slfpca_bayes.bayes.graph import LOCAL, starting_values
+from slfpca_bayes.bayes.structure import Structure
+from slfpca_bayes.bayes.whitening import Whitening, whiten
+from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.progress import progress
+
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+    "maxdepth_reached": "reached_max_treedepth",
+}
+
+
+# The integrator follows a standard normal exactly, so steps can be long. One of half a turn would only
+# flip the point's sign, hence the cap.
+_INTEGRATOR = {"exact_normal_trajectory": True, "max_step_size": 1.3}
+
+
+def _run(density: Density, whitening: Whitening, show: bool, **settings: Any) -> xr.DataTree:
+    size, whitened = len(whitening.center), whitening.density(density)
+    compiled = from_pyfunc(
+        size,
+        lambda: whitened,
+        lambda *seeds: lambda z: {"z": np.array(z)},
+        [np.dtype(float)],
+        [(size,)],
+        ["z"],
+        # Each chain starts from its own draw of the normal approximation.
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).standard_normal(size),
+    )
+    settings = _INTEGRATOR | settings
+    total, done = settings["chains"] * (settings["tune"] + settings["draws"]), 0
+    with progress("Sampling", total, show) as advance:
+
+        def report(chains: list[Any]) -> None:
+            nonlocal done
+            now = sum(chain.finished_draws for chain in chains)
+            advance(now - done)
+            done = now
+
+        sampler = nutpie.sample(
+            compiled,
+            blocking=False,
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=report,
+            **settings,
+        )
+        try:
+            return sampler.wait()
+        except BaseException:  # an interrupt too: part of a run must not pass for a posterior
+            sampler.cancel()
+            raise
+
+
+def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats], chains: int) -> xr.Dataset:
+    """Arrays of (draws, ...) as a Dataset with the model's dimensions."""
+    variables = {}
+    for name, array in arrays.items():
+        named = model.named_vars_to_dims.get(name) or [None] * (array.ndim - 1)
+        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(named)]
+        variables[name] = (("chain", "draw", *dims), array.reshape(chains, -1, *array.shape[1:]))
+    dataset = xr.Dataset(variables)
+    known = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None} | coords
+    return dataset.assign_coords(
+        {dim: known.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    )
+
+
+def sample_parameters(
+    structure: Structure, model: pm.Model, show: bool, **settings: Any
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior of the model's variables, and the sampler's statistics."""
+    n = len(structure.fit.curves.subjects)
+    with progress("Compiling", None, show):
+        density = Density(model, starting_values(structure) | {LOCAL: (np.zeros(n), np.ones(n))})
+        if not np.isfinite(density(density.start)[0]):
+            raise DataError(
+                "the model's density is not finite at the fitted values; check the priors and additions"
+            )
+    started = time.perf_counter()
+    whitening = whiten(density, density.start, density.scale, density.where(LOCAL))
+    trace = _run(density, whitening, show, **settings)
+    z = trace["posterior"]["z"].values
+    arrays = density.variables(whitening.point(z.reshape(-1, z.shape[-1])))
+    posterior = labelled(model, structure.coords, arrays, len(z))
+    posterior.attrs = {
+        "inference_library": "nutpie",
+        "inference_library_version": nutpie.__version__,
+        "tuning_steps": settings["tune"],
+        "sampling_time": time.perf_counter() - started,
+    }
+    statistics = trace["sample_stats"].to_dataset()[list(_STATISTICS)].rename(_STATISTICS)
+    return posterior, statistics.drop_attrs()
