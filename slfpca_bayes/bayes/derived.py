@@ -151,7 +151,7 @@ def pointwise_log_likelihood(draws: Draws, unit: str) -> xr.Dataset:
 
 def completed(draws: Draws, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """The sampled parameters, with eigenvalues, variance shares and subject scores added."""
-    found = variance_summaries(draws)
+    found = {} if "variance_share" in posterior else variance_summaries(draws)
     if "subject" in draws.parts.roots:
         found["subject_score"] = subject_scores(draws, rng)
     return posterior.assign(found)

@@ -40,10 +40,10 @@ def _worst(statistics: xr.Dataset, sign: int) -> tuple[float, str]:
     return sign * float(found[name]), name
 
 
-def sampler_checks(idata: xr.DataTree) -> list[Check]:
+def mixing_checks(posterior: xr.Dataset) -> list[Check]:
+    """The checks that more draws can mend."""
     import arviz_stats as azs
 
-    posterior = idata["posterior"].to_dataset()
     main, rest = (
         posterior[[name for name in names if name in posterior]] for names in (REPORTED, _BACKGROUND)
     )
@@ -64,6 +64,11 @@ def sampler_checks(idata: xr.DataTree) -> list[Check]:
         f"{name} has an effective sample size (ESS) of {value:.0f}, too few for stable intervals; {longer}"
     )
     checks.append(Check("Effective sample size", value, "at least 400", value >= 400, advice))
+    return checks
+
+
+def sampler_checks(idata: xr.DataTree) -> list[Check]:
+    checks = mixing_checks(idata["posterior"].to_dataset())
     count = int(idata["sample_stats"]["diverging"].sum())
     advice = (
         f"{count} divergences may have left part of the posterior unseen; sample again with target_accept=0.99, "

@@ -140,8 +140,8 @@ class ScoreModel:
 
     def sample(
         self,
-        draws: int = 750,
-        tune: int = 150,
+        draws: int | None = None,
+        tune: int = 100,
         chains: int = 4,
         cores: int | None = None,
         random_seed: Seed = None,
@@ -153,6 +153,7 @@ class ScoreModel:
     ) -> xr.DataTree:
         """Draw from the posterior, keep the DataTree as `idata`, and warn if it fails a check.
 
+        By default each chain takes 500 draws, and goes on to 1,000 or 2,000 if R-hat or ESS asks for more.
         ``log_likelihood`` is the unit that ``az.loo`` leaves out (see `compute_log_likelihood`), or None for
         no such group. ``"auto"`` is a visit, or a row in the single-level model. ``kwargs`` go to nutpie.
         """
@@ -160,9 +161,7 @@ class ScoreModel:
 
         if log_likelihood is not None:
             check_choice("log_likelihood", log_likelihood, ("auto", *_UNITS))
-            derived.check_unit(self.fit, log_likelihood, draws * chains)
         settings = {
-            "draws": draws,
             "tune": tune,
             "chains": chains,
             "cores": cores,
@@ -170,7 +169,14 @@ class ScoreModel:
         }
         earlier = {} if self._idata is None else self._idata.children
         self.idata = workflow.sample(
-            self.structure, self.pymc_model, log_likelihood, random_seed, progressbar, **settings, **kwargs
+            self.structure,
+            self.pymc_model,
+            draws,
+            log_likelihood,
+            random_seed,
+            progressbar,
+            **settings,
+            **kwargs,
         )
         idata = self._add_groups(
             {

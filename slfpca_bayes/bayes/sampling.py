@@ -85,28 +85,37 @@ def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats],
     )
 
 
-def sample_parameters(
-    structure: Structure, model: pm.Model, show: bool, **settings: Any
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The posterior of the model's variables, and the sampler's statistics."""
-    n = len(structure.fit.curves.subjects)
-    with progress("Compiling", None, show):
-        density = Density(model, starting_values(structure) | {LOCAL: (np.zeros(n), np.ones(n))})
-        if not np.isfinite(density(density.start)[0]):
-            raise DataError(
-                "the model's density is not finite at the fitted values; check the priors and additions"
-            )
-    started = time.perf_counter()
-    whitening = whiten(density, density.start, density.scale, density.where(LOCAL))
-    trace = _run(density, whitening, show, **settings)
-    z = trace["posterior"]["z"].values
-    arrays = density.variables(whitening.point(z.reshape(-1, z.shape[-1])))
-    posterior = labelled(model, structure.coords, arrays, len(z))
-    posterior.attrs = {
-        "inference_library": "nutpie",
-        "inference_library_version": nutpie.__version__,
-        "tuning_steps": settings["tune"],
-        "sampling_time": time.perf_counter() - started,
-    }
-    statistics = trace["sample_stats"].to_dataset()[list(_STATISTICS)].rename(_STATISTICS)
-    return posterior, statistics.drop_attrs()
+class Sampler:
+    """A model made ready for NUTS. Each `run` adds draws to every chain."""
+
+    def __init__(self, structure: Structure, model: pm.Model, show: bool) -> None:
+        self._structure, self._model, self._show = structure, model, show
+        self._points: list[Floats] = []
+        self._statistics: list[xr.Dataset] = []
+        n, self._started = len(structure.fit.curves.subjects), time.perf_counter()
+        with progress("Finding the mode", None, show):
+            density = Density(model, starting_values(structure) | {LOCAL: (np.zeros(n), np.ones(n))})
+            if not np.isfinite(density(density.start)[0]):
+                raise DataError(
+                    "the model's density is not finite at the fitted values; check its priors and additions"
+                )
+            self._density = density
+            self._whitening = whiten(density, density.start, density.scale, density.where(LOCAL))
+
+    def run(self, **settings: Any) -> tuple[xr.Dataset, xr.Dataset]:
+        """Tune and sample afresh. Returns all the draws so far, and the sampler's statistics."""
+        trace = _run(self._density, self._whitening, self._show, **settings)
+        self._points.append(self._whitening.point(trace["posterior"]["z"].values))
+        self._statistics.append(trace["sample_stats"].to_dataset()[list(_STATISTICS)].rename(_STATISTICS))
+        points = np.concatenate(self._points, axis=1)
+        arrays = self._density.variables(points.reshape(-1, points.shape[-1]))
+        posterior = labelled(self._model, self._structure.coords, arrays, len(points))
+        posterior.attrs = {
+            "inference_library": "nutpie",
+            "inference_library_version": nutpie.__version__,
+            "tuning_steps": settings["tune"],
+            "runs": len(self._points),
+            "sampling_time": time.perf_counter() - self._started,
+        }
+        statistics = xr.concat(self._statistics, "draw").assign_coords(draw=posterior["draw"])
+        return posterior, statistics.drop_attrs()

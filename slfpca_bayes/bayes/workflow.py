@@ -9,33 +9,48 @@ import xarray as xr
 
 from slfpca_bayes.arrays import Seed, n_threads, serial_blas
 from slfpca_bayes.bayes import derived
+from slfpca_bayes.bayes.diagnostics import mixing_checks
 from slfpca_bayes.bayes.draws import Draws
 from slfpca_bayes.bayes.predictive import observed_data, replicate
-from slfpca_bayes.bayes.sampling import labelled, sample_parameters
+from slfpca_bayes.bayes.sampling import Sampler, labelled
 from slfpca_bayes.bayes.structure import Structure
 from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.progress import progress
 
+_RUNS = (500, 500, 1000)  # draws a chain, added until the checks pass
+
 
 @serial_blas()
 def sample(
-    structure: Structure, model: pm.Model, unit: str | None, seed: Seed, show: bool, **settings: Any
+    structure: Structure,
+    model: pm.Model,
+    draws: int | None,
+    unit: str | None,
+    seed: Seed,
+    show: bool,
+    **settings: Any,
 ) -> xr.DataTree:
     if settings["cores"] is None:
         settings["cores"] = n_threads()
+    runs = _RUNS if draws is None else (draws,)
     for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
-        if not isinstance(settings[name], Integral) or settings[name] < least:
-            raise DataError(f"`{name}` must be a whole number of at least {least}, not {settings[name]!r}")
-    rng = np.random.default_rng(seed)
-    posterior, statistics = sample_parameters(
-        structure, model, show, seed=int(rng.integers(2**62)), **settings
-    )
+        if not isinstance(value := settings.get(name, runs[0]), Integral) or int(value) < least:
+            raise DataError(f"`{name}` must be a whole number of at least {least}, not {value!r}")
+    if unit is not None:
+        derived.check_unit(structure.fit, unit, sum(runs) * settings["chains"])
+
+    rng, sampler = np.random.default_rng(seed), Sampler(structure, model, show)
+    for size in runs:
+        posterior, statistics = sampler.run(draws=size, seed=int(rng.integers(2**62)), **settings)
+        found = Draws.from_dataset(structure, posterior)
+        posterior = posterior.assign(derived.variance_summaries(found))
+        if len(runs) == 1 or all(check.passed for check in mixing_checks(posterior)):
+            break
     with progress("Drawing scores", None, show):
-        draws = Draws.from_dataset(structure, posterior)
-        groups = {"posterior": derived.completed(draws, posterior, rng), "sample_stats": statistics}
+        groups = {"posterior": derived.completed(found, posterior, rng), "sample_stats": statistics}
         if unit is not None:
-            unit = derived.default_unit(draws) if unit == "auto" else unit
-            groups["log_likelihood"] = derived.pointwise_log_likelihood(draws, unit)
+            unit = derived.default_unit(found) if unit == "auto" else unit
+            groups["log_likelihood"] = derived.pointwise_log_likelihood(found, unit)
     return xr.DataTree.from_dict(groups)
 
 
