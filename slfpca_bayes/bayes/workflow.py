@@ -46,6 +46,7 @@ def sample(
         posterior = posterior.assign(derived.variance_summaries(found))
         if len(runs) == 1 or all(check.passed for check in mixing_checks(posterior)):
             break
+    posterior.attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
     with progress("Drawing scores", None, show):
         groups = {"posterior": derived.completed(found, posterior, rng), "sample_stats": statistics}
         if unit is not None:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -157,5 +157,6 @@ def observe(
     """Check and scale a table in memory. The table is not changed."""
     cleaned = clean(frame, columns, domain)
     schema, curves, intake, (place,) = combine([cleaned.summary], columns, domain, **scaling)
+    schema = replace(schema, simulated=frame.attrs.get("source") == "simulated")
     position, value = schema.working_positions(cleaned.position), schema.working_values(cleaned.value)
     return Observations(schema, curves, intake, Rows(place[cleaned.curve], position, value, len(curves)))

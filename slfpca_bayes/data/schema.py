@@ -98,6 +98,7 @@ class Schema:
     time_range: tuple[float, float] = (0.0, 0.0)
     dates: bool = False
     zone: str | None = None
+    simulated: bool = False  # the table came from `simulate`, and every output says so
 
     def working_values(self, values: Floats) -> Floats:
         return (values - self.value_center) / self.value_unit

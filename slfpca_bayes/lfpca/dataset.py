@@ -75,6 +75,7 @@ def to_dataset(fit: "Decomposition", positions: Any, times: Any) -> xr.Dataset:
     out["noise_variance"] = squared * estimate.noise
     out["variance_share"] = ("level", np.array(list(variances.values())) / sum(variances.values()))
     names = {f"{role}_column": name for role, name in vars(schema.columns).items() if name}
+    names |= {"source": "simulated"} if schema.simulated else {}
     return xr.Dataset(out, coords, {"model": fit.kind, "method": fit.settings.method, **names})
 
 

@@ -34,7 +34,7 @@ def summarise(fit: "Decomposition") -> Text:
     visits = f"{len(fit.curves):,} visits, " if columns.visit_key else ""
     lines = [
         f"{fit.kind.capitalize()} FPCA of {columns.value!r} by {columns.position!r} on "
-        f"[{schema.domain[0]:.4g}, {schema.domain[1]:.4g}]",
+        f"[{schema.domain[0]:.4g}, {schema.domain[1]:.4g}]" + " (simulated data)" * schema.simulated,
         f"  data    {len(fit.curves.subjects):,} subjects, {visits}{fit.intake.n_used:,} rows",
         *(f"          dropped {count:,} rows where {reason}" for reason, count in fit.intake.dropped.items()),
         f"  method  {fit.settings.method}, {fit.settings.n_basis} basis functions, mean {fit.problem.mean.form!r}"

@@ -1,0 +1,382 @@
+"""The command `slfpca-bayes`. Heavy imports wait until a command runs, so that --help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+from slfpca_bayes import __version__
+from slfpca_bayes.commands.folder import claim
+from slfpca_bayes.data.errors import DataError, SlfpcaWarning
+
+app = App(
+    name="slfpca-bayes",
+    help="Sparse longitudinal functional PCA with posterior intervals.",
+    version=__version__,
+    default_parameter=Parameter(negative_iterable=()),
+    result_action="return_value",
+)
+_warnings: list[str] = []  # shown so far, for the report
+
+Switch = Annotated[bool, Parameter(negative=())]
+
+
+@Parameter(name="*", group="Reading")
+@dataclass(frozen=True)
+class Reading:
+    delimiter: str | None = None
+    """The character between fields, if it is not found."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where 1,234 is ambiguous."""
+    dayfirst: bool | None = None
+    """Whether 03/04/2023 is in April."""
+    encoding: str | None = None
+    """A code page other than UTF-8, UTF-16 or Windows-1252."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
+
+
+@Parameter(name="*", group="Score model")
+@dataclass(frozen=True)
+class Posterior:
+    subject_formula: str | None = None
+    """Covariates of the subject scores, such as "age + sex"."""
+    visit_formula: str | None = None
+    """Covariates of the visit scores, such as "within(sleep) + weekend"."""
+    eigenfunctions: Literal["uncertain", "fixed"] = "uncertain"
+    """Whether the eigenfunctions' error reaches the intervals."""
+    noise: Literal["subject", "shared"] = "subject"
+    """A noise sd for each subject, or one for all."""
+    sample: bool = True
+    """With --no-sample, stop after the decomposition."""
+    draws: int | None = None
+    """Draws a chain; by default 500, and up to 2,000 if the checks ask for more."""
+    tune: int = 100
+    """Tuning steps a chain."""
+    chains: int = 4
+    """Chains."""
+    cores: int | None = None
+    """Chains run at once."""
+    target_accept: float = 0.9
+    """Raise it if there are divergences."""
+    random_seed: int | None = None
+    """Makes the run repeatable."""
+
+    def model(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name)
+            for name in ("subject_formula", "visit_formula", "eigenfunctions", "noise")
+        }
+
+    def sampling(self, progressbar: bool) -> dict[str, Any] | None:
+        settings = {
+            name: value for name, value in vars(self).items() if name not in (*self.model(), "sample")
+        }
+        return settings | {"progressbar": progressbar} if self.sample else None
+
+
+def _smoothing(entries: Sequence[str]) -> float | dict[str, float] | None:
+    try:
+        if len(entries) == 1 and "=" not in entries[0]:
+            return float(entries[0])
+        return {name: float(value) for name, value in (entry.split("=") for entry in entries)} or None
+    except ValueError:
+        raise DataError("--smoothing takes one number, or pairs such as K0=10 KW=100") from None
+
+
+@app.command
+def fit(
+    file: Path,
+    /,
+    *,
+    value: str,
+    position: str,
+    subject: str,
+    visit: str | None = None,
+    time: str | None = None,
+    out: Path = Path("slfpca-results"),
+    overwrite: Switch = False,
+    method: Literal["likelihood", "ols", "wls"] = "likelihood",
+    mean: Literal["auto", "surface", "linear", "curve", "zero"] = "auto",
+    domain: tuple[float, float] | None = None,
+    n_basis: int = 10,
+    pve: float | None = None,
+    n_components: Annotated[tuple[int, ...], Parameter(consume_multiple=True, show_default=False)] = (),
+    smoothing: Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)] = (),
+    time_scale: Literal["standardize", "none"] = "standardize",
+    beta: float = 0.05,
+    covariates: Annotated[tuple[Path, ...], Parameter(show_default=False)] = (),
+    progressbar: bool = True,
+    posterior: Posterior | None = None,
+    reading: Reading | None = None,
+) -> None:
+    """Fit a table, sample the score model, and write a report, tables and the saved model.
+
+    Parameters
+    ----------
+    file
+        A long table, one row an observation: CSV, TSV, Excel, Parquet, SPSS, Stata or SAS.
+    value
+        The column of measurements.
+    position
+        The column of places within a visit, such as the hour.
+    subject
+        The column that names people.
+    visit
+        The column that names a subject's visits, such as the day.
+    time
+        The column of visit times or dates; it gives each subject a slope.
+    out
+        The folder for results.
+    overwrite
+        Replace earlier results.
+    method
+        The refinement, or the paper's unweighted or weighted fit.
+    mean
+        The form of the mean.
+    domain
+        The lowest and highest position.
+    n_basis
+        The number of B-splines, 4 to 40.
+    pve
+        The share of variance to keep at each level.
+    n_components
+        The subject and the visit rank.
+    smoothing
+        One number for all covariances, or pairs such as K0=10 KW=100.
+    time_scale
+        Whether time is standardised.
+    beta
+        The diagonal's share in the weights of wls.
+    covariates
+        A further table, keyed by subject or by subject and visit. May be repeated.
+    progressbar
+        Show progress.
+    """
+    from slfpca_bayes.commands import analysis
+    from slfpca_bayes.data.files import read_table
+    from slfpca_bayes.data.schema import Columns
+
+    posterior, columns = posterior or Posterior(), Columns(value, position, subject, visit, time)
+    used = [*columns.names, *analysis.formula_columns(posterior.model())]
+    options = {"method": method, "mean": mean, "domain": domain, "n_basis": n_basis, "pve": pve, "beta": beta}
+    options |= {
+        "n_components": n_components or None,
+        "smoothing": _smoothing(smoothing),
+        "time_scale": time_scale,
+    }
+    claim(out, analysis.FILES, overwrite, [file, *covariates])
+    table, *others = (
+        read_table(path, columns=used, labels=columns.labels, **vars(reading or Reading()))
+        for path in (file, *covariates)
+    )
+    options |= vars(columns) | {"progressbar": progressbar}
+    analysis.analyse(
+        table,
+        out,
+        options,
+        posterior.model() | {"covariates": others},
+        posterior.sampling(progressbar),
+        _warnings,
+    )
+
+
+@app.command
+def demo(
+    *,
+    out: Path = Path("slfpca-demo"),
+    overwrite: Switch = False,
+    n_subjects: int = 120,
+    progressbar: bool = True,
+    posterior: Posterior | None = None,
+) -> None:
+    """Run the whole job on a simulated study of typing speed, with its age, sex, sleep and weekend effects.
+
+    Parameters
+    ----------
+    out
+        The folder for results.
+    overwrite
+        Replace earlier results.
+    n_subjects
+        The number of simulated people; the paper's study had 365.
+    progressbar
+        Show progress.
+    """
+    from slfpca_bayes.commands import analysis
+    from slfpca_bayes.report.tables import write_csv
+    from slfpca_bayes.studies.simulate import simulate
+
+    posterior = posterior or Posterior()
+    formulas = {"subject_formula": "age + sex", "visit_formula": "within(sleep) + weekend"}
+    model = posterior.model() | {
+        name: text for name, text in formulas.items() if getattr(posterior, name) is None
+    }
+    analysis.formula_columns(model)
+    claim(out, [*analysis.FILES, "simulated_typing.csv"], overwrite)
+    study = simulate("typing", n_subjects=n_subjects, random_seed=posterior.random_seed or 0)
+    write_csv(study.table, out / "simulated_typing.csv", simulated=True)
+    sampling = replace(posterior, random_seed=posterior.random_seed or 0).sampling(progressbar)
+    analysis.analyse(
+        study.table, out, {**study.columns, "progressbar": progressbar}, model, sampling, _warnings
+    )
+
+
+@app.command
+def predict(
+    model: Path,
+    file: Path,
+    /,
+    *,
+    out: Path = Path("slfpca-predictions"),
+    overwrite: Switch = False,
+    below: float | None = None,
+    above: float | None = None,
+    window: tuple[float, float] | None = None,
+    relative: Switch = False,
+    positions: int = 101,
+    prob: float = 0.95,
+    level: Literal["visit", "subject", "population"] = "visit",
+    simultaneous: Switch = False,
+    noise: Switch = False,
+    random_seed: int | None = None,
+    reading: Reading | None = None,
+) -> None:
+    """Write bands.csv for each visit in a table of new observations; or, with a threshold, probabilities.csv.
+
+    Parameters
+    ----------
+    model
+        A saved model, such as the model.nc of a fit.
+    file
+        New observations, with the fitted table's columns. A row with no value asks for its visit's curve.
+    out
+        The folder for results.
+    overwrite
+        Replace earlier results.
+    below
+        Give the chance that each curve drops below this.
+    above
+        Give the chance that each curve rises above this.
+    window
+        The first and last position at which the threshold counts.
+    relative
+        Put the threshold on the visit's deviation from the subject's own curve.
+    positions
+        The number of grid points.
+    prob
+        The bands' probability.
+    level
+        The curve that the bands are for.
+    simultaneous
+        Make bands that hold whole curves.
+    noise
+        Make bands for new values, not for the noise-free curve.
+    random_seed
+        Makes the run repeatable.
+    """
+    from slfpca_bayes.commands.forecasting import forecast
+
+    options: dict[str, Any] = {"positions": positions, "random_seed": random_seed}
+    alert: dict[str, Any] | None = {"below": below, "above": above, "window": window, "relative": relative}
+    if below is None and above is None:
+        if window or relative:
+            raise DataError("--window and --relative belong to a threshold; add --below or --above")
+        alert, options = (
+            None,
+            options | {"prob": prob, "level": level, "simultaneous": simultaneous, "noise": noise},
+        )
+    elif simultaneous or noise or level != "visit":
+        raise DataError(
+            "--level, --simultaneous and --noise belong to bands; a threshold is on the visit's curve"
+        )
+    target = out / ("bands.csv" if alert is None else "probabilities.csv")
+    claim(out, [target.name], overwrite, [model, file])
+    forecast(model, file, target, vars(reading or Reading()), alert, options)
+
+
+@app.command
+def study(
+    *studies: str,
+    out: Path = Path("slfpca-study"),
+    overwrite: Switch = False,
+    replicates: int = 30,
+    methods: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    scenarios: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    random_seed: int = 0,
+    progressbar: bool = True,
+) -> None:
+    """Run simulation studies. Run the same command again to resume, or to add replicates.
+
+    Parameters
+    ----------
+    studies
+        Any of sim1, sim2, sim3, uneven and calibration; by default the paper's three.
+    out
+        The folder for results.
+    overwrite
+        Start afresh.
+    replicates
+        Replicates a scenario; the paper uses 300.
+    methods
+        Any of ols, wls and likelihood (by default not wls); for calibration, default, fixed and two-stage.
+    scenarios
+        Only these, such as baseline or J=3.
+    workers
+        Local processes; by default one a core.
+    scheduler
+        The address of a Dask scheduler to run on instead.
+    random_seed
+        The seed of the simulated data.
+    progressbar
+        Show progress.
+    """
+    from slfpca_bayes.arrays import n_threads
+    from slfpca_bayes.commands.experiments import run_studies
+
+    running = {
+        "workers": n_threads() if workers is None else workers,
+        "scheduler": scheduler,
+        "progressbar": progressbar,
+    }
+    run_studies(
+        studies or ("sim1", "sim2", "sim3"),
+        out,
+        replicates,
+        methods,
+        scenarios,
+        random_seed,
+        overwrite,
+        **running,
+    )
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+    if str(message) not in _warnings:
+        print(f"warning: {message}", file=sys.stderr)
+        if issubclass(category, SlfpcaWarning):
+            _warnings.append(str(message))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. A user's mistake gives one line and a non-zero exit code, with no traceback."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    _warnings.clear()
+    try:
+        with warnings.catch_warnings(action="always", category=SlfpcaWarning):
+            warnings.showwarning = _show_warning
+            app(arguments)
+    except (DataError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0

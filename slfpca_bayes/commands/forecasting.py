@@ -1,0 +1,54 @@
+"""`predict`: bands or alert probabilities from a saved model and new observations."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.bayes.intervals import BOUNDS
+from slfpca_bayes.bayes.model import ScoreModel
+from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.files import read_table
+from slfpca_bayes.data.frames import column, find_column
+from slfpca_bayes.data.scene import locate
+from slfpca_bayes.loading import load
+from slfpca_bayes.report.tables import beside, write_csv
+
+
+def forecast(
+    saved: Path,
+    file: Path,
+    target: Path,
+    reading: Mapping[str, Any],
+    alert: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+) -> None:
+    """Forecast each visit in ``file`` from all its rows. A row without a value only asks for its curve."""
+    model = load(saved)
+    if not isinstance(model, ScoreModel) or model.idata is None:
+        raise DataError(f"{str(saved)!r} holds no posterior; pass the model.nc of a run without --no-sample")
+    schema, columns = model.fit.schema, model.fit.schema.columns
+    used = [*columns.names, *model.structure.regressors.covariates.values]
+    table = read_table(file, columns=used, labels=columns.labels, **reading)
+    given = table[
+        column(table, columns.value, "value; leave it empty to ask for a curve without data").notna()
+    ]
+    # Every row takes part in the request, since any of them may carry its visit's covariates.
+    asked = locate(schema, model.fit.curves, table, None, "visit").asked
+    first = np.sort(np.unique(asked, return_index=True)[1])
+    curves = table.groupby(asked, sort=False).first().reset_index(drop=True)
+    curves.attrs = table.attrs
+    names = [find_column(table.columns, name) for name in columns.names[2:]]
+    keys = table.iloc[first][[name for name in names if name is not None]].reset_index(drop=True)
+    if alert is None:
+        bands = model.bands(curves, given=given, **options)
+        result = beside(
+            keys, {columns.position: bands["position"].values}, {name: bands[name].values for name in BOUNDS}
+        )
+    else:
+        chance = model.probability(curves, given=given, **alert, **options)
+        result = pd.concat([keys, pd.Series(chance.values, name="probability")], axis=1)
+    write_csv(result, target, schema.simulated)
+    print(f"Wrote {len(keys):,} curves' {target.stem} to {target}.")

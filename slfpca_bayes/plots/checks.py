@@ -1,0 +1,73 @@
+"""Predictive checks that suit curves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy import stats
+
+from slfpca_bayes.bayes.model import ScoreModel
+from slfpca_bayes.bayes.predictive import lag_correlations
+from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels
+
+_SIZE = (4.6, 3.1)
+_MOST_POINTS = 4000
+
+
+def residuals(model: ScoreModel, *, axes: Any = None, labels: Labels = None) -> Figure:
+    """Leave-one-out residuals by position. Their mean should stay near 0, and 95% within ±1.96."""
+    table, canvas = model.residuals(), Canvas(model, axes, labels, size=_SIZE)
+    ax, shown = canvas.axes[0, 0], table.sample(min(len(table), _MOST_POINTS), random_state=0)
+    groups = table.groupby(pd.cut(table["position"].rank(), 20), observed=True)
+    where = groups["position"].mean()
+    ax.plot(shown["position"], shown["z"], ".", color=GREY, alpha=0.25, markersize=3, rasterized=True)
+    ax.plot(where, groups["z"].mean(), color=BLUE, linewidth=2, label="mean")
+    for share, name in ((0.025, "middle 95%"), (0.975, None)):
+        ax.plot(where, groups["z"].quantile(share), "--", color=ORANGE, linewidth=2, label=name)
+    for level in (-1.96, 0, 1.96):
+        ax.axhline(level, color="black", linewidth=0.6)
+    ax.set(xlabel=canvas.label("position"), ylabel="residual, in predictive sds")
+    return canvas.finish(ax)
+
+
+def subject_coverage(
+    model: ScoreModel, *, prob: float = 0.95, axes: Any = None, labels: Labels = None
+) -> Figure:
+    """The share of each subject's rows inside their leave-one-out intervals, beside the range of chance."""
+    table, canvas = model.residuals(), Canvas(model, axes, labels, size=_SIZE)
+    groups = (table["z"].abs() < stats.norm.ppf((1 + prob) / 2)).groupby(table["subject"])
+    ax, sizes = canvas.axes[0, 0], groups.size()
+    counts = np.arange(max(1, int(0.9 * sizes.min())), int(1.05 * sizes.max()) + 2)
+    lower, upper = np.array(stats.binom.interval(0.95, counts, prob)) / counts
+    ax.fill_between(counts, lower, upper, color=GREY, alpha=0.2, linewidth=0, label="95% range of chance")
+    ax.axhline(prob, color="black", linewidth=0.6)
+    ax.plot(
+        sizes,
+        groups.mean(),
+        "o",
+        color=BLUE,
+        alpha=0.6,
+        markersize=3.5,
+        label=f"one {canvas.label('subject')}",
+    )
+    ax.set(xlabel="rows", ylabel=f"inside the {prob:.0%} interval")
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return canvas.finish(ax)
+
+
+def lag_correlation(model: ScoreModel, *, axes: Any = None, labels: Labels = None) -> Figure:
+    """The correlation of consecutive visits' residuals, in the data and as the model would have it."""
+    table = lag_correlations(model.draws)
+    if not len(table):
+        raise DataError("this check needs consecutive visits of a subject, and the fit has too few")
+    canvas = Canvas(model, axes, labels, size=_SIZE)
+    ax, edges = canvas.axes[0, 0], np.histogram_bin_edges(table.to_numpy(), 40)
+    ax.hist(table["replicated"], edges, color=GREY, alpha=0.4, label="under the model")
+    ax.hist(
+        table["observed"], edges, histtype="step", color=BLUE, linewidth=2, hatch="//", label="in the data"
+    )
+    ax.set(xlabel="correlation of consecutive visits' residuals", ylabel="posterior draws")
+    return canvas.finish(ax)

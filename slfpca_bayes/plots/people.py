@@ -1,0 +1,166 @@
+"""Individual curves: the fitted ones, and a forecast as observations arrive."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+from slfpca_bayes.arrays import Seed
+from slfpca_bayes.bayes.model import ScoreModel
+from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.frames import Table, column
+from slfpca_bayes.data.labels import label_key
+from slfpca_bayes.data.scene import Level, complete_rows, frame_of, locate, positions_of
+from slfpca_bayes.data.schema import finite_numbers
+from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.plots.canvas import GREY, ORANGE, Canvas, Labels, Source, bounds_of, fit_of, plain, ribbon
+
+
+def _spread(items: np.ndarray, count: int) -> np.ndarray:
+    return items[np.unique(np.linspace(0, len(items) - 1, count).round().astype(int))]
+
+
+def _choose(fit: Decomposition, subjects: int | Sequence[Any] | None, visits: int) -> list[np.ndarray]:
+    """The curves of each row of the grid."""
+    curves, single = fit.curves, fit.kind == "single-level"
+    if subjects is None or isinstance(subjects, int):
+        count = subjects or (3 * visits if single else 3)
+        # From among those with enough visits, take subjects across the range of the first score.
+        sizes = np.diff(curves.starts)
+        rich = np.flatnonzero(sizes >= min(visits, np.sort(sizes)[-min(count, len(sizes))]))
+        rich = rich[np.argsort(fit.scores["subject"][rich, :1].sum(1), kind="stable")]
+        trim = len(rich) // 10 if len(rich) >= 2 * count else 0
+        chosen = _spread(rich[trim : len(rich) - trim][::-1], count)
+    else:
+        keys = [label_key(label) for label in ([subjects] if isinstance(subjects, str) else subjects)]
+        if unknown := [key for key in keys if key not in curves.subject_of]:
+            raise DataError(f"subject {unknown[0]!r} is not in the fit")
+        chosen = np.array([curves.subject_of[key] for key in keys])
+    if single:
+        return [chosen[k : k + visits] for k in range(0, len(chosen), visits)]
+    return [_spread(np.arange(*curves.starts[i : i + 2]), visits) for i in chosen]
+
+
+def _bands(source: Source, table: pd.DataFrame, level: Level, prob: float, seed: Seed) -> np.ndarray:
+    """(3, curves, positions)."""
+    if isinstance(source, ScoreModel):
+        return np.array(bounds_of(source.bands(table, level=level, prob=prob, random_seed=seed)))
+    grid = source.schema.grid(101)
+    rows = table.iloc[np.repeat(np.arange(len(table)), len(grid))]
+    found = source.predict(
+        rows.assign(**{source.schema.columns.position: np.tile(grid, len(table))}), level=level
+    )
+    signs = stats.norm.ppf((1 + prob) / 2) * np.array([[0], [-1], [1]])
+    return (found["estimate"].values + signs * found["sd"].values).reshape(3, len(table), -1)
+
+
+def curves(
+    source: Source,
+    subjects: int | Sequence[Any] | None = None,
+    *,
+    visits: int = 4,
+    prob: float = 0.95,
+    random_seed: Seed = 0,
+    axes: Any = None,
+    labels: Labels = None,
+) -> Figure:
+    """A grid of subjects by visits: the observations, the subject's curve and the visit's, with bands.
+
+    ``subjects`` is a count or a list of labels. ``visits`` is the number of columns.
+    """
+    fit = fit_of(source)
+    rows, grid, schema = (
+        fit.require_rows("a plot of curves with their observations"),
+        _choose(fit, subjects, visits),
+        fit.schema,
+    )
+    canvas = Canvas(
+        source, axes, labels, (len(grid), max(map(len, grid))), (2.5, 2.1), sharex=True, sharey="row"
+    )
+    chosen, x = np.concatenate(grid), schema.grid(101)
+    table, place = fit.curve_table().iloc[chosen], {j: k for k, j in enumerate(chosen)}
+    subject, visit = (_bands(source, table, level, prob, random_seed) for level in ("subject", "visit"))
+    for row, members in zip(canvas.axes, grid, strict=True):
+        row[0].set_ylabel(canvas.label("value"))
+        for ax, j in zip(row, members, strict=False):
+            own, title = (
+                rows.of_curves(j, j + 1),
+                f"{schema.columns.subject} {fit.curves.subject_keys[fit.curves.subject[j]]}",
+            )
+            points = schema.user_positions(rows.position[own]), schema.user_values(rows.value[own])
+            ax.plot(*points, "o", color="black", markersize=3.5 if len(own) < 30 else 1.2, label="observed")
+            if "visit" in fit.levels:
+                key = fit.curves.visit[j]
+                title += f", {schema.columns.visit_key} {f'{key:.4g}' if isinstance(key, float) else label_key(key)}"
+                ribbon(ax, x, subject[:, place[j]], ORANGE, linestyle="--", label=f"subject, {prob:.0%} band")
+            ribbon(ax, x, visit[:, place[j]], label=f"{fit.levels[-1]}, {prob:.0%} band")
+            ax.set_title(plain(title, 28), fontsize="medium")
+    for k, panels in enumerate(canvas.axes.T):
+        last = panels[max(r for r, members in enumerate(grid) if len(members) > k)]
+        last.set_xlabel(canvas.label("position"))
+        last.tick_params(labelbottom=True)
+    return canvas.finish(canvas.axes[0, 0])
+
+
+def forecast(
+    model: ScoreModel,
+    today: Table,
+    *,
+    below: float | None = None,
+    above: float | None = None,
+    window: Sequence[float] | None = None,
+    given: Table | None = None,
+    panels: int = 4,
+    prob: float = 0.95,
+    random_seed: Seed = 0,
+    axes: Any = None,
+    labels: Labels = None,
+) -> Figure:
+    """One visit's forecast as the rows of ``today`` arrive, with the chance of passing a threshold.
+
+    ``given`` holds the subject's earlier visits, if the fit has not seen them.
+    """
+    schema = model.fit.schema
+    frame = complete_rows(frame_of(today, schema), schema, "today")
+    if len(np.unique(locate(schema, model.fit.curves, frame, None, "visit").asked)) > 1:
+        raise DataError("`today` must hold the rows of one visit of one subject")
+    frame = frame.iloc[np.argsort(positions_of(frame, schema), kind="stable")]
+    x, y = (
+        schema.user_positions(positions_of(frame, schema)),
+        finite_numbers(column(frame, schema.columns.value, "value")),
+    )
+    counts, history = (
+        _spread(np.arange(len(frame) + 1), panels),
+        [] if given is None else [frame_of(given, schema)],
+    )
+    canvas = Canvas(model, axes, labels, (1, len(counts)), (2.6, 2.9), sharey=True)
+    for ax, count in zip(canvas.axes[0], counts, strict=True):
+        known: dict[str, Any] = {
+            "given": pd.concat([*history, frame.iloc[:count]]),
+            "random_seed": random_seed,
+        }
+        band, title = model.bands(frame.iloc[:1], prob=prob, **known).isel(curve=0), f"{count} seen"
+        ribbon(ax, band["position"], bounds_of(band), label=f"forecast, {prob:.0%} band")
+        ax.plot(x[:count], y[:count], "o", color="black", markersize=4, label="seen")
+        ax.plot(
+            x[count:],
+            y[count:],
+            "o",
+            color=GREY,
+            markerfacecolor="white",
+            markersize=4,
+            label="still to come",
+        )
+        if thresholds := [bound for bound in (below, above) if bound is not None]:
+            chance = model.probability(
+                frame.iloc[:1], below=below, above=above, window=window, **known
+            ).item()
+            ax.hlines(thresholds, *(window or schema.domain), color=ORANGE, linestyle="--", label="threshold")
+            title += f": chance {chance:.0%}"
+        ax.set_title(title, fontsize="medium")
+        ax.set_xlabel(canvas.label("position"))
+    canvas.axes[0, 0].set_ylabel(canvas.label("value"))
+    return canvas.finish(canvas.axes[0, 0])

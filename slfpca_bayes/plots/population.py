@@ -1,0 +1,67 @@
+"""The mean, and where the data fall."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from slfpca_bayes.plots.canvas import BLUE, Canvas, Labels, Source, bounds_of, fit_of, ribbon
+
+
+def mean_surface(source: Source, *, axes: Any = None, labels: Labels = None) -> Figure:
+    """μ over position and time; or the mean curve, where it has no time or is flat."""
+    canvas = Canvas(source, axes, labels, size=(5.2, 3.4))
+    ax, mean = canvas.axes[0, 0], canvas.fit.to_dataset(times=61)["mu"]
+    if "time" in mean.dims:
+        filled = ax.contourf(mean["position"], mean["time"], mean, levels=14, cmap="cividis")
+        canvas.figure.colorbar(filled, ax=ax, label=f"mean {canvas.label('value')}")
+        canvas.time_axis(ax.yaxis)
+    else:
+        ribbon(ax, mean["position"], bounds_of(canvas.fit.marginal_mean("position")))
+        ax.set_ylabel(f"mean {canvas.label('value')}")
+    ax.set_xlabel(canvas.label("position"))
+    return canvas.finish()
+
+
+def marginal_means(source: Source, *, prob: float = 0.95, axes: Any = None, labels: Labels = None) -> Figure:
+    """The mean along position and, where it has one, along time, with subject-clustered intervals."""
+    along = ("position", "time") if fit_of(source).problem.mean.has_time else ("position",)
+    canvas = Canvas(source, axes, labels, (1, len(along)), (3.8, 2.9), sharey=True)
+    for ax, over in zip(canvas.axes[0], along, strict=True):
+        band = canvas.fit.marginal_mean(over, prob=prob, times=61)
+        ribbon(ax, band[over], bounds_of(band))
+        ax.set_xlabel(canvas.label(over))
+        if over == "time":
+            canvas.time_axis(ax.xaxis)
+    canvas.axes[0, 0].set_ylabel(f"mean {canvas.label('value')}")
+    return canvas.finish()
+
+
+def _edges(values: np.ndarray, low: float, high: float, most: int) -> np.ndarray:
+    """Bin edges that give rounded values a bin each, so that rounding does not show as stripes."""
+    distinct = np.unique(values)
+    if len(distinct) > 4 * most or len(distinct) < 2:
+        return np.linspace(low, high, most + 1)
+    step = max(np.diff(distinct).min(), (high - low) / (4 * most))
+    return np.arange(distinct[0] - step / 2, distinct[-1] + step, step)
+
+
+def observations(source: Source, *, axes: Any = None, labels: Labels = None) -> Figure:
+    """Where the rows fall: by position and, with a time, by time and position together."""
+    fit = fit_of(source)
+    rows, schema = fit.require_rows("a plot of the observations"), fit.schema
+    canvas = Canvas(source, axes, labels, (1, 2 if schema.columns.time else 1), (4.0, 2.9))
+    positions = schema.user_positions(rows.position)
+    across = _edges(positions, *schema.domain, 30)
+    canvas.axes[0, 0].stairs(np.histogram(positions, across)[0], across, fill=True, color=BLUE)
+    canvas.axes[0, 0].set(xlabel=canvas.label("position"), ylabel="rows")
+    if schema.columns.time:
+        ax, down = canvas.axes[0, 1], _edges(fit.curves.time, *schema.time_range, 25)
+        counts = np.histogram2d(fit.curves.time[rows.curve], positions, (down, across))[0]
+        mesh = ax.pcolormesh(
+            across, schema.user_times(down), np.ma.masked_equal(counts, 0), cmap="cividis_r", rasterized=True
+        )
+        canvas.figure.colorbar(mesh, ax=ax, label="rows")
+        ax.set_xlabel(canvas.label("position"))
+        canvas.time_axis(ax.yaxis)
+    return canvas.finish()

@@ -1,0 +1,85 @@
+"""Results as CSV tables."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.bayes.draws import MOST_BYTES
+from slfpca_bayes.bayes.intervals import BOUNDS, band
+from slfpca_bayes.bayes.model import ScoreModel
+from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.lfpca.storage import replacing
+
+NAMES = ("subject_scores", "visit_scores", "eigenfunctions", "effects", "term_tests", "variances")
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    return (
+        f"'{cell}"
+        if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+        else cell
+    )
+
+
+def write_csv(table: pd.DataFrame, path: Path, simulated: bool = False) -> None:
+    table = table.rename(columns=_as_text)
+    for k in np.flatnonzero([dtype.kind == "O" for dtype in table.dtypes]):
+        table.isetitem(k, table.iloc[:, k].map(_as_text))
+    if simulated:
+        table.insert(table.shape[1], "source", "simulated", allow_duplicates=True)
+    with replacing(path) as partial:
+        table.to_csv(partial, index=False)
+
+
+def beside(keys: pd.DataFrame, inner: dict[str, np.ndarray], values: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A long table from arrays of (keys, inner)."""
+    (name, labels), n = next(iter(inner.items())), len(keys)
+    found = pd.DataFrame({name: np.tile(labels, n)} | {key: np.ravel(array) for key, array in values.items()})
+    return pd.concat([keys.iloc[np.repeat(np.arange(n), len(labels))].reset_index(drop=True), found], axis=1)
+
+
+def _scores(fit: Decomposition, model: ScoreModel | None, level: str) -> pd.DataFrame:
+    keys = (
+        fit.curve_table()
+        if level == "visit"
+        else pd.DataFrame({fit.schema.columns.subject: fit.curves.subjects})
+    )
+    values = {"estimate": fit.scores[level]}
+    if model is not None and (size := values["estimate"].size):
+        thinned = ScoreModel._from_structure(model.structure)
+        step = int(len(model.draws) * size * 8 / (MOST_BYTES / 20)) + 1
+        thinned.idata = model._sampled().isel(
+            draw=slice(None, None, min(step, max(len(model.draws) // 400, 1)))
+        )
+        draws = thinned.scores(level).values
+        values = dict(zip(BOUNDS, band(draws.reshape(-1, *draws.shape[2:]), 0.95), strict=True))
+    return beside(keys, {"component": np.arange(1, fit.scores[level].shape[1] + 1)}, values)
+
+
+def _eigenfunctions(fit: Decomposition, model: ScoreModel | None) -> pd.DataFrame:
+    found, bands, parts = fit.to_dataset(), model and model.eigenfunction_bands(times=2), []
+    for name in ("phi0", "phi1", "psi"):
+        if name in found:
+            keys = pd.DataFrame({"function": name, "component": np.arange(1, len(found[name]) + 1)})
+            values = (
+                {"estimate": found[name].values}
+                if bands is None
+                else dict(zip(BOUNDS, bands[name].values, strict=True))
+            )
+            parts.append(beside(keys, {"position": found["position"].values}, values))
+    return pd.concat(parts)
+
+
+def write_tables(fit: Decomposition, model: ScoreModel | None, folder: Path) -> None:
+    """Point estimates for a fit alone; posterior means and 95% intervals with a sampled model."""
+    tables = {f"{level}_scores": _scores(fit, model, level) for level in fit.levels}
+    tables["eigenfunctions"] = _eigenfunctions(fit, model)
+    if model is not None:
+        tables["variances"] = model.variance_components()
+        if model.structure.regressors.designs:
+            tables |= {"effects": model.effects(), "term_tests": model.term_tests()}
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv", fit.schema.simulated)
