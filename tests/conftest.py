@@ -1,4 +1,5 @@
 import os
+import warnings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -39,3 +40,27 @@ def fitted(request):
     """A small simulated study of each kind of model, with its default fit."""
     study = small_study(request.param)
     return study, quiet_fit(study, domain=(0, 1))
+
+
+def short_run(model, **settings):
+    """Too few draws to pass the sampler's checks, but enough to test what is done with them."""
+    settings = {"draws": 200, "tune": 50, "chains": 2, "cores": 1, "random_seed": 1} | settings
+    with warnings.catch_warnings(action="ignore", category=sb.SamplingWarning):
+        model.sample(progressbar=False, **settings)
+    return model
+
+
+@pytest.fixture(scope="session")
+def sampled(fitted):
+    """The default score model of each kind. Tests must not change it."""
+    return fitted[0], short_run(sb.ScoreModel(fitted[1]))
+
+
+@pytest.fixture(scope="session")
+def typing():
+    """A simulated typing study whose last five people are left out of a model with covariates."""
+    study = sb.simulate("typing", n_subjects=55, n_visits=14, random_seed=1)
+    fit = quiet_fit(study, study.table[study.table["id"] <= 50], domain=(0, 17))
+    return study, short_run(
+        sb.ScoreModel(fit, subject_formula="age + sex", visit_formula="within(sleep) + weekend")
+    )

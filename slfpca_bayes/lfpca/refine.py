@@ -20,7 +20,7 @@ from slfpca_bayes.lfpca.smoothing import Block, update_smoothing
 from slfpca_bayes.splines import basis
 
 SUBJECT_SURFACES, VISIT_SURFACES = ("K0", "K1"), ("KW",)
-_STEPS_PER_ROUND = 40
+_STEPS_PER_ROUND, _FREE_ROUNDS = 40, 4
 
 
 @dataclass(frozen=True)
@@ -126,19 +126,22 @@ def refine(
     objective = _Objective(problem, start)
     x, chosen, converged = objective.pack(start), dict(smoothing), False
     found = found or information(problem.visits, start)
-    at_top = False
+    at_top, free = False, [name for name in chosen if name not in problem.fixed]
+    step, reach = np.zeros(len(free)), np.full(len(free), np.inf)
     for round_ in range(effort.rounds + 1):
         (value, gradient), curvatures, update = objective(x), objective.curvatures(found), dict(chosen)
         pieces = np.split(x, objective.edges), np.split(gradient, objective.edges)
         for block, *quadratic in zip(objective.blocks, *pieces, curvatures, strict=False):
             update |= update_smoothing(block, quadratic[0], quadratic[1], quadratic[2], chosen, problem.fixed)
-        moves = [abs(np.log(update[name] / chosen[name])) for name in chosen if name not in problem.fixed]
-        converged = bool(at_top and max(moves, default=0.0) < effort.smoothing)
+        wanted = np.log([update[name] / chosen[name] for name in free])
+        if round_ >= _FREE_ROUNDS:
+            # With few subjects the approximation overshoots, and λ would cycle. So bisect once it turns back.
+            reach = np.where(wanted * step < 0, np.abs(step) / 2, reach)
+        step = np.clip(wanted, -reach, reach)
+        converged = bool(at_top and np.abs(step).max(initial=0.0) < effort.smoothing)
         if converged or round_ == effort.rounds:
             break
-        # Later rounds take part of the step, which ends any cycle between two values of λ.
-        share = 1.0 if round_ < 6 else 0.5
-        chosen = {name: update[name] ** share * chosen[name] ** (1 - share) for name in chosen}
+        chosen |= {name: chosen[name] * float(np.exp(move)) for name, move in zip(free, step, strict=True)}
         x, at_top = _climb(objective, x, curvatures, chosen, effort.gain)
         found = information(problem.visits, objective.unpack(x))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from slfpca_bayes.bayes.model import ScoreModel
@@ -51,10 +51,11 @@ def subject_coverage(
         color=BLUE,
         alpha=0.6,
         markersize=3.5,
-        label=f"one {canvas.label('subject')}",
+        label="one subject",
     )
     ax.set(xlabel="rows", ylabel=f"inside the {prob:.0%} interval")
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     return canvas.finish(ax)
 
 

@@ -28,7 +28,7 @@ def _grid(fit: Decomposition, names: tuple[str, ...], most: int) -> tuple[dict[s
 
 
 def _title(found: Any, level: str, k: int) -> str:
-    return f"{level.capitalize()} {k + 1}: {float(found[f'{level}_pve'][k]):.0%} of the level"
+    return f"{level.capitalize()} component {k + 1} ({float(found[f'{level}_pve'][k]):.1%})"
 
 
 def _say_if_empty(canvas: Canvas, shown: dict[str, int]) -> None:

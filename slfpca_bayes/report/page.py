@@ -63,7 +63,10 @@ def _pictures(source: Source, model: ScoreModel | None) -> dict[str, list[Pictur
     found = {
         "mean": [_picture(plots.marginal_means(fit), "The mean, with 95% intervals clustered by subject.")],
         "components": [
-            _picture(plots.eigenfunctions(source), f"The leading eigenfunctions{bands}."),
+            _picture(
+                plots.eigenfunctions(source),
+                f"The leading eigenfunctions and their shares of their level's variance{bands}.",
+            ),
             _picture(plots.components(fit), "What each component does to the mean curve."),
         ],
     }

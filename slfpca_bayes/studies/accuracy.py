@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,8 @@ def _component_errors(found: xr.Dataset, true: xr.Dataset) -> dict[str, float]:
     """A component that the fit lacks counts as estimated by zero."""
     errors, right = {}, True
     for level, names in (("subject", ("phi0", "phi1")), ("visit", ("psi",))):
+        if f"{level}_eigenvalue" not in found:
+            continue
         values, parts = found[f"{level}_eigenvalue"].values, [name for name in names if name in found]
         errors[f"{level}_rank"] = float(len(values))
         right &= len(values) == true.sizes[f"{level}_component"]
@@ -103,16 +106,21 @@ def _component_errors(found: xr.Dataset, true: xr.Dataset) -> dict[str, float]:
     return errors | {"true_ranks": float(right)}
 
 
+def _ise(found: xr.DataArray, true: xr.DataArray) -> float:
+    return float(_WEIGHTS @ (found.values - true.values) ** 2 @ _WEIGHTS)
+
+
 def score(study: Simulation, decomposition: Decomposition) -> dict[str, float]:
     """The paper's metrics, with positions mapped to [0, 1]."""
     found, schema = decomposition.to_dataset(), decomposition.schema
     grid = found["position"].values
     true = study.truth.to_dataset(grid, (schema.time_center, schema.time_unit))
-    metrics = {
-        f"ise_{name}": _WEIGHTS @ (found[name].values - true[name].values) ** 2 @ _WEIGHTS
-        for name in SURFACES
-        if name in found
-    }
+    metrics = {f"ise_{name}": _ise(found[name], true[name]) for name in SURFACES if name in found}
+    # Even with every score known, a sample's covariance is not the population's.
+    scores = {level: getattr(study.truth, f"{level}_scores") for level in ("subject", "visit")}
+    seen = replace(study.truth, **{f"{level}_covariance": x.T @ x / len(x) for level, x in scores.items()})
+    known = seen.to_dataset(grid, (schema.time_center, schema.time_unit))
+    metrics |= {f"oracle_{name}": _ise(known[name[4:]], true[name[4:]]) for name in metrics}
     metrics |= _component_errors(found, true)
     metrics["error_noise_variance"] = float(found["noise_variance"] - true["noise_variance"])
     curves = zip(
@@ -158,6 +166,7 @@ def summarise_accuracy(results: pd.DataFrame) -> pd.DataFrame:
     if "ise_K0" in wide:
         medians = groups[[f"ise_{name}" for name in SURFACES if f"ise_{name}" in wide]].median()
         table = table.join(medians).assign(ise_sum=medians.sum(axis=1, min_count=1))
+        table["oracle_ise_sum"] = groups.median().filter(like="oracle_ise_").sum(axis=1, min_count=1)
         means = groups.mean()
         for level in ("visit", "subject"):
             table[f"mse_{level}"] = means[f"mse_{level}"]

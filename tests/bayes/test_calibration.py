@@ -1,0 +1,62 @@
+"""A quick check that intervals cover. `slfpca-bayes study calibration` is the full one."""
+
+import numpy as np
+import pytest
+
+import slfpca_bayes as sb
+from tests.conftest import quiet_fit, short_run
+
+GRID = np.linspace(0, 1, 21)
+# Each range is 95% give or take three to four Monte Carlo standard errors of ten replicates.
+RANGES = {
+    "visit": (0.935, 0.965),
+    "subject": (0.92, 0.975),
+    "whole": (0.925, 0.975),
+    "effect": (0.86, 1.0),
+    "eigenfunction": (0.88, 1.0),
+}
+
+
+def inside(band, truth, shrink):
+    estimate, lower, upper = (band[name].values for name in ("estimate", "lower", "upper"))
+    return (estimate + shrink * (lower - estimate) <= truth) & (
+        truth <= estimate + shrink * (upper - estimate)
+    )
+
+
+@pytest.fixture(scope="module")
+def intervals():
+    found = {name: [] for name in RANGES}
+    for seed in range(10):
+        study = sb.simulate("covariates", n_subjects=70, n_visits=7, noise_spread=0.3, random_seed=seed)
+        fit, truth = quiet_fit(study, domain=(0, 1), time_scale="none"), study.truth
+        model = sb.ScoreModel(fit, subject_formula="x + x_null", visit_formula="z + z_null")
+        short_run(model, draws=150, log_likelihood=None)
+        for name, level in (("visit", "visit"), ("subject", "subject"), ("whole", "visit")):
+            bands = model.bands(positions=GRID, level=level, simultaneous=name == "whole", random_seed=seed)
+            found[name].append((bands, truth.values(GRID, level)))
+        for level in ("subject", "visit"):
+            curves = truth.effect_curves(level, GRID, truth.time.mean())
+            found["effect"].append(
+                (model.effect_curves(level, positions=GRID), np.array(list(curves.values())))
+            )
+        band, true = (
+            model.eigenfunction_bands(positions=GRID)["psi"].to_dataset("bound"),
+            truth.to_dataset(GRID)["psi"].values,
+        )
+        found["eigenfunction"].append(
+            (band, true * np.sign((true * band["estimate"].values).sum(1, keepdims=True)))
+        )
+    return found
+
+
+def coverage(intervals, name, shrink):
+    hits = [inside(band, truth, shrink) for band, truth in intervals[name]]
+    return np.mean([hit.all(1).mean() if name == "whole" else hit.mean() for hit in hits])
+
+
+@pytest.mark.parametrize("name", RANGES)
+def test_intervals_cover_and_would_not_if_a_third_narrower(intervals, name):
+    low, high = RANGES[name]
+    assert low <= coverage(intervals, name, 1) <= high
+    assert coverage(intervals, name, 2 / 3) < low
