@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from slfpca_bayes.bayes.draws import Draws
 from slfpca_bayes.bayes.regressors import with_covariates
 from slfpca_bayes.data.errors import DataError, DataWarning
 from slfpca_bayes.data.frames import Table, column
-from slfpca_bayes.data.labels import encode, ranks
+from slfpca_bayes.data.labels import encode, label_key, ranks
 from slfpca_bayes.data.scene import Scene, complete_rows, frame_of, locate
 from slfpca_bayes.gaussian.conditional import point_moments
 from slfpca_bayes.gaussian.visits import Visits
@@ -36,15 +37,25 @@ def _history(draws: Draws, scene: Scene) -> tuple[Ints, Floats, Floats]:
     return curve, position, value
 
 
-def _visit_order(draws: Draws, scene: Scene) -> Ints:
-    """Each visit's place in time; by its label where times tie or the model has none."""
-    labels = pd.Index(scene.visit_keys, dtype="str")
-    if (
-        draws.structure.fit.curves.visit.dtype.kind in "iuf"
-        and pd.to_numeric(labels, errors="coerce").notna().all()
-    ):
-        labels = pd.to_numeric(labels)
-    return np.argsort(np.lexsort((ranks(labels), scene.time)))
+def _label_order(draws: Draws, frame: pd.DataFrame, keys: list[str]) -> dict[str, int]:
+    """The order of visits where time does not give it: the categories', or else the labels' own."""
+    fit, labels = draws.structure.fit, pd.Index(list(dict.fromkeys(keys)), dtype="str")
+    name = fit.schema.columns.visit_key
+    dtype = frame[name].dtype if name else None
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        order = {label_key(category): k for k, category in enumerate(dtype.categories)}
+        if set(labels) <= set(order):
+            return order
+    if (numbers := pd.to_numeric(labels, errors="coerce")).notna().all():
+        return dict(zip(labels, np.argsort(np.argsort(numbers)), strict=True))
+    order = dict(zip(labels, ranks(labels), strict=True))
+    numbered = labels.str.replace(r"[0-9]+", "0", n=1, regex=True).nunique() == 1  # as in "day 2", "day 10"
+    if not (fit.schema.columns.time or numbered or labels.str.match(r"\d{4}-\d\d-\d\d").all()):
+        raise DataError(
+            f"the labels in {name!r} ({', '.join(labels[:3])}, ...) do not say which visit came first, and a "
+            "backtest must not look ahead; use numbers, dates, or an ordered Categorical that lists them all"
+        )
+    return order
 
 
 def _interval(mean: Floats, sd: Floats, prob: float) -> Floats:
@@ -59,10 +70,13 @@ def _interval(mean: Floats, sd: Floats, prob: float) -> Floats:
     return (low + high) / 2
 
 
-def _replay(draws: Draws, scene: Scene, prob: float, rng: np.random.Generator) -> pd.DataFrame:
+def _replay(
+    draws: Draws, scene: Scene, order: dict[Any, int], prob: float, rng: np.random.Generator
+) -> pd.DataFrame:
     """Forecasts for one subject, on the working scale, in time order and indexed by the table's row."""
     structure, fit, c = draws.structure, draws.structure.fit, draws.structure.fit.visits.size
-    (curve, position, value), place = _history(draws, scene), _visit_order(draws, scene)
+    curve, position, value = _history(draws, scene)
+    place = np.argsort(np.lexsort(([order[key] for key in scene.visit_keys], scene.time)))
     times, at = fit.schema.working_times(scene.time), basis.evaluate(position, c)
     design, designs, found = fit.problem.mean.design(times), dict[bytes, tuple[Floats, Floats]](), {}
     varies = any(design.formula.uses_within for design in structure.regressors.designs.values())
@@ -108,14 +122,14 @@ def backtest(draws: Draws, table: Table, prob: float, seed: Seed, show: bool) ->
     check_prob(prob)
     fit, rng = draws.structure.fit, np.random.default_rng(seed)
     schema, frame = fit.schema, complete_rows(frame_of(table, fit.schema), fit.schema, "table")
-    whole = locate(schema, fit.curves, frame, frame, "visit")  # refuses bad input before the long work
+    whole = locate(fit.matcher, frame, frame, "visit")  # refuses bad input before the long work
     draws.structure.regressors.for_scene(whole, np.zeros(len(whole.time), dtype=bool), "visit")
     if fit.rows is not None and (repeats := count_repeats(fit, whole)):
         raise DataError(
             f"{repeats:,} rows of the table repeat fitted rows; a backtest needs data that the fit has not seen"
         )
     codes, subjects = encode(column(frame, schema.columns.subject, "subject"))
-    keys, scores = [], []
+    order, keys, scores = _label_order(draws, frame, [*map(str, whole.visit_keys)]), [], []
     # The whole table has had its warnings; each subject's share would repeat them.
     with (
         progress("Replaying", len(frame), show) as advance,
@@ -123,7 +137,7 @@ def backtest(draws: Draws, table: Table, prob: float, seed: Seed, show: bool) ->
     ):
         for code in np.argsort(ranks(subjects)):
             own = frame[codes == code]
-            scores.append(_replay(draws, locate(schema, fit.curves, own, own, "visit"), prob, rng))
+            scores.append(_replay(draws, locate(fit.matcher, own, own, "visit"), order, prob, rng))
             keys.append(own.iloc[scores[-1].index])
             advance(len(own))
     rows, found = pd.concat(keys), pd.concat(scores)

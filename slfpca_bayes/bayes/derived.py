@@ -7,8 +7,9 @@ import xarray as xr
 from scipy import stats
 
 from slfpca_bayes.arrays import Floats, n_threads, serial_blas, slices, sum_by_subject, thread_map
-from slfpca_bayes.bayes.draws import Draws, check_memory
+from slfpca_bayes.bayes.draws import Draws
 from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.limits import check_memory
 from slfpca_bayes.gaussian import conditional
 from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood
 from slfpca_bayes.gaussian.visits import Visits

@@ -16,16 +16,6 @@ from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.lfpca.components import metric_root
 
-MOST_BYTES = 2e9  # for one array of draws
-
-
-def check_memory(shape: tuple[int, ...], remedy: str, item_bytes: int = 8) -> None:
-    if (needed := item_bytes * np.prod(shape, dtype=float)) > MOST_BYTES:
-        sizes = " × ".join(f"{size:,}" for size in shape)
-        raise DataError(
-            f"{sizes} numbers would take {needed / 1e9:,.1f} GB, over the limit of {MOST_BYTES / 1e9:g} GB; {remedy}"
-        )
-
 
 @dataclass(frozen=True)
 class Draws:

@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, FunctionGraph, Op, node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.exceptions import NotScalarConstantError
 from pytensor.tensor.rewriting.basic import register_canonicalize
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.gaussian.likelihood import Parameters, value_and_gradient

@@ -79,6 +79,8 @@ class ScoreModel:
         check_choice("eigenfunctions", eigenfunctions, ("uncertain", "fixed"))
         check_choice("noise", noise, ("subject", "shared"))
         regressors = Regressors.gather(fit, {"subject": subject_formula, "visit": visit_formula}, covariates)
+        if eigenfunctions == "fixed":
+            regressors.warn_of_absorbed(fit)
         with serial_blas():
             anchor = make_anchor(fit, eigenfunctions == "uncertain")
         own = checked_priors(default_priors(fit, anchor, regressors, noise), priors)
@@ -228,7 +230,10 @@ class ScoreModel:
         )
 
     def residuals(self) -> pd.DataFrame:
-        """Each fitted row's leave-one-out ``estimate``, ``sd`` and standardised residual ``z``."""
+        """Each fitted row's leave-one-out ``estimate``, ``sd`` and standardised residual ``z``.
+
+        The index is the fitted table's, if that held integers, and otherwise the row's number in it.
+        """
         return predictive.residuals(self.draws)
 
     def scores(self, level: str = "subject", *, random_seed: Seed = 0) -> xr.DataArray:

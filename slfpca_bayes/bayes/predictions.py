@@ -1,6 +1,7 @@
 """Predicted values, trajectories, bands and threshold probabilities, in the user's units."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import xarray as xr
 
 from slfpca_bayes.arrays import Floats, Ints, Seed, serial_blas
 from slfpca_bayes.bayes.curves import Forecast
-from slfpca_bayes.bayes.draws import Draws, check_memory
+from slfpca_bayes.bayes.draws import Draws
 from slfpca_bayes.bayes.intervals import BOUNDS, margins
 from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.data.frames import Table
+from slfpca_bayes.data.limits import check_memory
 from slfpca_bayes.data.scene import LEVELS, Level, Scene, fitted_scene, frame_of, locate, positions_of
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.lfpca.prediction import request_coords
@@ -37,7 +39,7 @@ class Request:
         if self.table is None and self.given is None:
             return fitted_scene(fit.curves, fit.schema)
         frame = fit.curve_table() if self.table is None else frame_of(self.table, fit.schema)
-        return locate(fit.schema, fit.curves, frame, self.given, self.level)
+        return locate(fit.matcher, frame, self.given, self.level)
 
     def start(self, scene: Scene) -> tuple[Forecast, Rng]:
         rng = np.random.default_rng(self.seed)
@@ -51,7 +53,7 @@ def predict(request: Request, noise: bool) -> xr.DataArray:
     check_choice("level", request.level, LEVELS)
     check_memory((len(draws), len(frame)), "predict the rows in parts, or use `bands`, which keeps no draws")
     scene, positions = (
-        locate(fit.schema, fit.curves, frame, request.given, request.level),
+        locate(fit.matcher, frame, request.given, request.level),
         positions_of(frame, fit.schema),
     )
     forecast, rng = request.start(scene)
@@ -122,6 +124,8 @@ def probability(
     request: Request, below: float | None, above: float | None, window: Any, positions: Any, relative: bool
 ) -> xr.DataArray:
     fit = request.draws.structure.fit
+    if not all(bound is None or isinstance(bound, Real) for bound in (below, above)):
+        raise DataError("a threshold is one number; call `probability` once for each")
     low, high = -np.inf if below is None else float(below), np.inf if above is None else float(above)
     if (below is None and above is None) or not low < high:
         raise DataError("give a threshold as `below` or `above`; with both, `below` must be the smaller")

@@ -11,8 +11,9 @@ from slfpca_bayes.arrays import Seed, serial_blas, slices
 from slfpca_bayes.bayes.curves import Forecast
 from slfpca_bayes.bayes.derived import VALUE
 from slfpca_bayes.bayes.diagnostics import Check
-from slfpca_bayes.bayes.draws import Draws, check_memory
+from slfpca_bayes.bayes.draws import Draws
 from slfpca_bayes.data.labels import as_array
+from slfpca_bayes.data.limits import check_memory
 from slfpca_bayes.gaussian.conditional import condition_subjects, leave_row_out
 from slfpca_bayes.lfpca.decomposition import Decomposition
 from slfpca_bayes.splines import basis
@@ -80,7 +81,8 @@ def residuals(draws: Draws) -> pd.DataFrame:
             "estimate": fit.schema.user_values(moments[0]),
             "sd": moments[1] * fit.schema.value_unit,
             "z": (rows.value - moments[0]) / moments[1],
-        }
+        },
+        rows.index,
     )
 
 
@@ -90,7 +92,7 @@ def lag_correlations(draws: Draws, seed: Seed = 0) -> pd.DataFrame:
 
     ``observed`` is for the data. ``replicated`` is for visits simulated around the same subject curves.
     """
-    fit, draws, rng = draws.structure.fit, draws.thinned(200), np.random.default_rng(seed)
+    draws, rng = draws.thinned(200), np.random.default_rng(seed)
     visits, found = draws.structure.visits, []
     average = (
         visits.times_gram(np.ones_like(visits.cross)) / visits.count[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.covariates import Covariates, fitted_keys, gather
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.data.errors import DataError, FitWarning, warn
 from slfpca_bayes.data.formula_rules import check_formula
 from slfpca_bayes.data.formulas import Design, build_design
 from slfpca_bayes.data.frames import Table
@@ -33,7 +33,7 @@ class Regressors:
             level: checked[level].variables if level in checked else () for level in ("subject", "visit")
         }
         categorical = [name for formula in checked.values() for name in formula.categorical]
-        return cls.build(fit, formulas, gather(fit.schema, fit.curves, fit.table, tables, names, categorical))
+        return cls.build(fit, formulas, gather(fit.matcher, fit.table, tables, names, categorical))
 
     @classmethod
     def build(cls, fit: Decomposition, formulas: Mapping[str, str | None], covariates: Covariates) -> Self:
@@ -54,6 +54,20 @@ class Regressors:
                         taken |= {f"{name} (subject level)": column for name, column in columns}
                 designs[level] = build_design(formula, covariates, fitted_keys(fit.curves, level), taken)
         return cls(designs, covariates)
+
+    def warn_of_absorbed(self, fit: Decomposition) -> None:
+        """A mean that is held fixed keeps whatever part of an effect follows time."""
+        for level, design in self.designs.items() if fit.problem.mean.has_time else ():
+            x = design.matrix[fit.visits.subject] if level == "subject" else design.matrix
+            x, time = x - x.mean(0), fit.visits.design
+            shares = 1 - (x - time @ np.linalg.lstsq(time, x)[0]).var(0) / x.var(0)
+            if shares.max() > 0.05 + 2 * time.shape[1] / len(x):
+                warn(
+                    f"term {design.names[shares.argmax()]!r} follows time ({shares.max():.0%} of its variance), and "
+                    "with eigenfunctions='fixed' the mean has already absorbed that part of its effect, which "
+                    "comes out too small; use eigenfunctions='uncertain', or fit with mean='curve'",
+                    FitWarning,
+                )
 
     def fitted(self, level: str, n_units: int) -> Floats:
         return self.designs[level].matrix if level in self.designs else np.zeros((n_units, 0))

@@ -56,14 +56,19 @@ def _run(density: Density, whitening: Whitening, show: bool, **settings: Any) ->
             advance(now - done)
             done = now
 
-        sampler = nutpie.sample(
-            compiled,
-            blocking=False,
-            save_warmup=False,
-            progress_bar=False,
-            progress_callback=report,
-            **settings,
-        )
+        try:
+            sampler = nutpie.sample(
+                compiled,
+                blocking=False,
+                save_warmup=False,
+                progress_bar=False,
+                progress_callback=report,
+                **settings,
+            )
+        except (AttributeError, TypeError, ValueError) as error:
+            raise DataError(
+                f"`sample` passes its other keywords to nutpie.sample, which refused: {error}"
+            ) from None
         try:
             return sampler.wait()
         except BaseException:  # an interrupt too: part of a run must not pass for a posterior

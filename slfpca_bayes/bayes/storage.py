@@ -68,7 +68,7 @@ def restore_model(fit: Decomposition, groups: dict[str, xr.Dataset]) -> ScoreMod
         parts = (state[f"covariate_{k}_{part}"].values.tolist() for part in ("subject", "visit", "value"))
         values[name] = {(subject, visit or None): value for subject, visit, value in zip(*parts, strict=True)}
     covariates = Covariates(
-        fit.schema, values, settings["categories"], frozenset(settings["subject_covariates"])
+        fit.matcher, values, settings["categories"], frozenset(settings["subject_covariates"])
     )
     # Formulas are checked again as they are parsed, so a doctored file cannot run code.
     regressors = Regressors.build(

@@ -11,7 +11,7 @@ from slfpca_bayes.bayes.intervals import BOUNDS
 from slfpca_bayes.bayes.model import ScoreModel
 from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.data.files import read_table
-from slfpca_bayes.data.frames import column, find_column
+from slfpca_bayes.data.frames import as_frame, column
 from slfpca_bayes.data.scene import locate
 from slfpca_bayes.loading import load
 from slfpca_bayes.report.tables import beside, write_csv
@@ -31,17 +31,16 @@ def forecast(
         raise DataError(f"{str(saved)!r} holds no posterior; pass the model.nc of a run without --no-sample")
     schema, columns = model.fit.schema, model.fit.schema.columns
     used = [*columns.names, *model.structure.regressors.covariates.values]
-    table = read_table(file, columns=used, labels=columns.labels, **reading)
+    table = as_frame(read_table(file, columns=used, labels=columns.labels, **reading), used)
     given = table[
         column(table, columns.value, "value; leave it empty to ask for a curve without data").notna()
     ]
     # Every row takes part in the request, since any of them may carry its visit's covariates.
-    asked = locate(schema, model.fit.curves, table, None, "visit").asked
+    asked = locate(model.fit.matcher, table, None, "visit").asked
     first = np.sort(np.unique(asked, return_index=True)[1])
     curves = table.groupby(asked, sort=False).first().reset_index(drop=True)
     curves.attrs = table.attrs
-    names = [find_column(table.columns, name) for name in columns.names[2:]]
-    keys = table.iloc[first][[name for name in names if name is not None]].reset_index(drop=True)
+    keys = table.iloc[first][[name for name in columns.names[2:] if name in table]].reset_index(drop=True)
     if alert is None:
         bands = model.bands(curves, given=given, **options)
         result = beside(

@@ -1,6 +1,7 @@
 """One frame, or one partition of a frame, as checked arrays with a summary of each curve."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,7 @@ class Cleaned:
     curve: Ints  # for each kept row, a row of summary.curves
     position: Floats
     value: Floats
+    kept: Ints | None  # where the kept rows stand in the frame; None if all are kept
 
 
 def _extremes(values: Floats, curve: Ints, n: int) -> tuple[Floats, Floats]:
@@ -93,10 +95,21 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
     if len(value):
         values = (len(value), float(value.mean()), float(value.var()), value.min(), value.max())
     dates = times is not None and times.dtype.kind == "M"
-    summary = Summary(table, values, len(frame), dict(+dropped), example, dates, _zone(times))
-    return Cleaned(summary, curve, position, value)
+    zones = [_zone(x) for x in (times, frame.get(columns.visit)) if x is not None]
+    summary = Summary(
+        table, values, len(frame), dict(+dropped), example, dates, next(filter(None, zones), None)
+    )
+    return Cleaned(summary, curve, position, value, np.flatnonzero(~unusable) if example else None)
 
 
-def _zone(times: pd.Series | None) -> str | None:
-    zone = None if times is None else getattr(times.dtype, "tz", None)
-    return None if zone is None else str(zone)
+def _zone(column: pd.Series) -> str | None:
+    """A name by which pandas can find the column's time zone again."""
+    if (zone := getattr(column.dtype, "tz", None)) is None:
+        return None
+    for name in (str(zone), "dateutil/" + getattr(zone, "_filename", "?").rpartition("zoneinfo/")[2]):
+        with suppress(LookupError, ValueError):
+            if pd.Timestamp(0, tz=name).tz is not None:
+                return name
+    raise DataError(
+        f"column {column.name!r} has an unnamed time zone; convert it with .dt.tz_convert('Area/City')"
+    )

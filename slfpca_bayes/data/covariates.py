@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +11,11 @@ import pandas as pd
 
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import Table, as_frame, column, find_column, is_dask, nearest_hint
-from slfpca_bayes.data.labels import encode, label_key
+from slfpca_bayes.data.frames import Table, as_frame, column, is_dask, nearest_hint
+from slfpca_bayes.data.labels import label_key
+from slfpca_bayes.data.matching import Matcher, row_keys
 from slfpca_bayes.data.parsing import parse_column
 from slfpca_bayes.data.partitioned import distinct_rows
-from slfpca_bayes.data.scene import visit_labels
 from slfpca_bayes.data.schema import Schema, finite_numbers
 
 type Key = tuple[str, str | None]  # a subject's key, and a visit's or None
@@ -29,11 +30,6 @@ def fitted_keys(curves: Curves, level: str) -> list[Key]:
 
 def describe(key: Key) -> str:
     return ("" if key[1] is None else f"visit {key[1]!r} of ") + f"subject {key[0]!r}"
-
-
-def _row_keys(series: pd.Series) -> list[str | None]:
-    codes, distinct = encode(series)
-    return np.array([*map(label_key, distinct), None], dtype=object)[codes].tolist()
 
 
 def _is_categorical(series: pd.Series, explicit: bool) -> bool:
@@ -62,58 +58,71 @@ def _is_categorical(series: pd.Series, explicit: bool) -> bool:
     return True
 
 
-def _put(values: Values, name: str, key: Key, value: float | str, known: Values) -> None:
-    before = values.setdefault(key, known.get(key, value))
-    if before != value and (isinstance(value, str) or not math.isclose(float(before), value, rel_tol=1e-7)):
-        unit = "subject" if key[1] is None else "visit"
-        remedy = "use it at the visit level, or " if key[1] is None else ""
-        raise DataError(
-            f"covariate {name!r} changes within {describe(key)} ({before!r} and {value!r}); a {unit} covariate "
-            f"has one value a {unit}, so {remedy}give that one value in every table"
-        )
-
-
 @dataclass(frozen=True)
 class Covariates:
     """Numbers are floats. A categorical covariate has text values and an entry in ``categories``."""
 
-    schema: Schema
+    matcher: Matcher
     values: dict[str, Values]
     categories: dict[str, list[str]]
     of_subject: frozenset[str]  # those that may not change within a subject
     earlier: Self | None = None  # consulted for what `values` lacks
 
+    @cached_property
+    def _of_visit(self) -> set[str]:
+        """Those that some table gives by visit. A subject's value never fills a gap in them."""
+        if self.earlier:
+            return self.earlier._of_visit
+        return {name for name, values in self.values.items() if any(visit for _, visit in values)}
+
     def add(self, frame: pd.DataFrame) -> None:
         """Take in whichever covariates ``frame`` has. A value that contradicts a known one is refused."""
-        columns = self.schema.columns
-        names = [name for name in self.values if find_column(frame.columns, name) is not None]
-        if not names or find_column(frame.columns, columns.subject) is None:
+        columns = self.matcher.schema.columns
+        frame = as_frame(frame, [*columns.names, *self.values])
+        names = [name for name in self.values if name in frame]
+        if not names or columns.subject not in frame:
             return
-        subjects, visits = _row_keys(column(frame, columns.subject, "subject")), None
-        if columns.visit_key and find_column(frame.columns, columns.visit_key) is not None:
-            visits = _row_keys(visit_labels(frame, self.schema))
+        subjects, visits = row_keys(frame[columns.subject]), None
+        if columns.visit_key in frame:
+            visits = self.matcher.visit_keys(subjects, self.matcher.visit_labels(frame))
         for name in names:
+            by_subject = visits is None or name in self.of_subject
+            if by_subject and self.earlier and name in self._of_visit:
+                continue  # a request above the visit level, where it plays no part
             series = column(frame, name, "covariate")
-            found: list[Any] = _row_keys(series) if name in self.categories else _numbers(series)
+            found: list[Any] = row_keys(series) if name in self.categories else _numbers(series)
             known = self.earlier.values[name] if self.earlier else {}
             for row, (subject, value) in enumerate(zip(subjects, found, strict=True)):
-                visit = None if visits is None or name in self.of_subject else visits[row]
-                lost = visits is not None and visit is None and name not in self.of_subject
-                if subject is not None and value is not None and not lost:
-                    _put(self.values[name], name, (subject, visit), value, known)
+                visit = None if visits is None or by_subject else visits[row]
+                if subject is not None and value is not None and (by_subject or visit is not None):
+                    before = self.values[name].setdefault(
+                        (subject, visit), known.get((subject, visit), value)
+                    )
+                    if before != value and (
+                        isinstance(value, str) or not math.isclose(float(before), value, rel_tol=1e-7)
+                    ):
+                        raise self._conflict(name, (subject, visit), before, value)
+
+    def _conflict(self, name: str, key: Key, before: float | str, value: float | str) -> DataError:
+        remedy = "a visit covariate has one value a visit, the same in every table"
+        if name in self.of_subject:
+            remedy = "a subject covariate has one value a subject, the same in every table; or use it at the visit level"
+        elif key[1] is None:
+            remedy = f"its table needs the column {self.matcher.schema.columns.visit_key!r} to tell the visits apart"
+        return DataError(
+            f"covariate {name!r} changes within {describe(key)} ({before!r} and {value!r}); {remedy}"
+        )
 
     def extended(self, frames: Iterable[pd.DataFrame]) -> Self:
         """These covariates and those in ``frames``, leaving this object as it is."""
-        more = type(self)(
-            self.schema, {name: {} for name in self.values}, self.categories, self.of_subject, self
-        )
+        more = replace(self, values={name: {} for name in self.values}, earlier=self)
         for frame in frames:
             more.add(frame)
         return more
 
     def lookup(self, name: str, key: Key) -> float | str | None:
         values = self.values[name]
-        found = values.get(key, values.get((key[0], None)))
+        found = values.get(key, None if name in self._of_visit else values.get((key[0], None)))
         return self.earlier.lookup(name, key) if found is None and self.earlier else found
 
     def frame(self, names: Sequence[str], keys: Sequence[Key]) -> pd.DataFrame:
@@ -155,12 +164,11 @@ def _sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[
         frame = as_frame(table._meta if is_dask(table) else table, [*columns.names, *names], columns.labels)
         seen.extend(frame.columns)
         column(frame, columns.subject, "the key of a covariate table")
-        wanted = filter(None, (columns.subject, columns.visit_key, *names))
-        present = [name for name in wanted if find_column(frame.columns, name) is not None]
-        found = list(dict.fromkeys(column(frame, name, "covariate").name for name in present))
+        wanted = dict.fromkeys(filter(None, (columns.subject, columns.visit_key, *names)))
+        found = [name for name in wanted if name in frame]
         frames.append(distinct_rows(table, found) if is_dask(table) else frame[found].drop_duplicates())
     for name in names:
-        if all(find_column(frame.columns, name) is None for frame in frames):
+        if not any(name in frame for frame in frames):
             hint = (
                 nearest_hint(name, seen)
                 if seen
@@ -171,21 +179,21 @@ def _sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[
 
 
 def gather(
-    schema: Schema,
-    curves: Curves,
+    matcher: Matcher,
     fitted: Table | None,
     tables: Table | Sequence[Table] | None,
     names: Mapping[str, Sequence[str]],
     categorical: Iterable[str] = (),
 ) -> Covariates:
     """The covariates ``names`` (by level), from the ``fitted`` table and further ``tables``."""
+    schema, curves = matcher.schema, matcher.curves
     if names["visit"] and not schema.columns.visit_key:
         raise DataError("the single-level model has no visits, so its covariates are all subject covariates")
     every = list(dict.fromkeys([*names["subject"], *names["visit"]]))
-    covariates = Covariates(schema, {name: {} for name in every}, {}, frozenset(names["subject"]))
+    covariates = Covariates(matcher, {name: {} for name in every}, {}, frozenset(names["subject"]))
     frames = _sources(schema, fitted, tables, every) if every else []
     for name in every:
-        first = next(column(f, name, "covariate") for f in frames if find_column(f.columns, name) is not None)
+        first = next(column(f, name, "covariate") for f in frames if name in f)
         if _is_categorical(first, name in categorical):
             declared = first.cat.categories if isinstance(first.dtype, pd.CategoricalDtype) else []
             covariates.categories[name] = [label_key(category) for category in declared]

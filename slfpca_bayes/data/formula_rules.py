@@ -76,6 +76,10 @@ class _Checker:
             ):
                 self.calls.add(name)
                 self.column(first)
+                if name == "C" and (others or any(keyword.arg != "levels" for keyword in keywords)):
+                    raise DataError(
+                        f"in {self.text!r}, C() takes only levels, the reference first: C(x, levels=['b', 'a'])"
+                    )
                 if name == "C" and isinstance(first, ast.Name):
                     self.categorical.add(self.variables[-1])
                 for other in others:

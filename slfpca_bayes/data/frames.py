@@ -19,9 +19,12 @@ def is_dask(table: Table) -> bool:
 
 
 def as_frame(table: Table, used: Sequence[str] = (), labels: Sequence[str] = ()) -> pd.DataFrame:
-    """The table as a frame that shares no mutable state with it. A named index becomes columns."""
+    """The table as a frame that shares no mutable state with it, with the ``used`` columns spelt as there.
+
+    A named index becomes columns.
+    """
     if isinstance(table, str | os.PathLike):
-        return read_table(table, columns=list(used), labels=list(labels))
+        table = read_table(table, columns=list(used), labels=list(labels))
     if isinstance(table, xr.Dataset | xr.DataArray):
         table = _from_xarray(table)
     elif type(table).__module__.startswith("polars"):
@@ -41,7 +44,12 @@ def as_frame(table: Table, used: Sequence[str] = (), labels: Sequence[str] = ())
     for name in frame.index.names:
         if name is not None and name not in frame.columns:
             frame[name] = frame.index.get_level_values(name)
-    return frame.reset_index(drop=True) if any(name is not None for name in frame.index.names) else frame
+    if any(name is not None for name in frame.index.names):
+        frame = frame.reset_index(drop=True)
+    if names := respellings(frame.columns, used):
+        frame = frame.rename(columns=names)
+        frame.attrs["ambiguous"] = {names.get(k, k): v for k, v in frame.attrs.get("ambiguous", {}).items()}
+    return frame
 
 
 def _from_xarray(data: xr.Dataset | xr.DataArray) -> pd.DataFrame:
@@ -51,16 +59,21 @@ def _from_xarray(data: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     return frame.drop(columns=[name for name in frame.index.names if name in frame.columns]).reset_index()
 
 
-def find_column(columns: Iterable[Hashable], name: Hashable) -> Hashable | None:
-    """The column called ``name``, or else the only one that differs in letter case or outer spaces."""
-    columns = list(columns)
-    matches = [column for column in columns if column == name]
-    if not matches:
-        wanted = str(name).strip().casefold()
-        matches = [column for column in columns if str(column).strip().casefold() == wanted]
-    if len(matches) > 1:
-        raise DataError(f"column {name!r} matches {len(matches)} columns ({matches}); rename all but one")
-    return matches[0] if matches else None
+def respellings(columns: Iterable[Hashable], used: Sequence[str]) -> dict[Hashable, str]:
+    """The columns that differ from a ``used`` name only in letter case or outer spaces.
+
+    A column that is itself used is left alone, so that "t" never stands in for a missing "T".
+    """
+    columns, names = list(columns), {}
+    for name in used:
+        matches = [column for column in columns if column == name]
+        if not matches:
+            wanted = name.strip().casefold()
+            matches = [c for c in columns if c not in used and str(c).strip().casefold() == wanted]
+        if len(matches) > 1:
+            raise DataError(f"column {name!r} matches {len(matches)} columns ({matches}); rename all but one")
+        names |= {match: name for match in matches if match != name}
+    return names
 
 
 def nearest_hint(name: Hashable, choices: Iterable[Hashable]) -> str:
@@ -74,9 +87,8 @@ def nearest_hint(name: Hashable, choices: Iterable[Hashable]) -> str:
 
 def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     """The column ``name``, or a refusal that says what it was wanted for."""
-    found = find_column(frame.columns, name)
-    if found is None:
+    if name not in frame.columns:
         raise DataError(f"the table has no column {name!r} ({role}); {nearest_hint(name, frame.columns)}")
-    if message := frame.attrs.get("ambiguous", {}).get(found):
+    if message := frame.attrs.get("ambiguous", {}).get(name):
         raise DataError(message)
-    return frame[found]
+    return frame[name]

@@ -43,6 +43,11 @@ class Rows:
     position: Floats
     value: Floats
     n_curves: int
+    labels: Ints | None = None  # the rows' labels in the table, unless they are 0, 1, 2, ...
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.RangeIndex(len(self.curve)) if self.labels is None else pd.Index(self.labels)
 
     def total(
         self,
@@ -159,4 +164,9 @@ def observe(
     schema, curves, intake, (place,) = combine([cleaned.summary], columns, domain, **scaling)
     schema = replace(schema, simulated=frame.attrs.get("source") == "simulated")
     position, value = schema.working_positions(cleaned.position), schema.working_values(cleaned.value)
-    return Observations(schema, curves, intake, Rows(place[cleaned.curve], position, value, len(curves)))
+    labels = cleaned.kept
+    if frame.index.dtype.kind == "i" and not frame.index.equals(pd.RangeIndex(len(frame))):
+        labels = frame.index.to_numpy(np.int64, copy=True)[slice(None) if labels is None else labels]
+    return Observations(
+        schema, curves, intake, Rows(place[cleaned.curve], position, value, len(curves), labels)
+    )

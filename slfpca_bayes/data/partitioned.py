@@ -10,7 +10,7 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
 from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import as_frame, column
+from slfpca_bayes.data.frames import as_frame, column, respellings
 from slfpca_bayes.data.observations import Observations, combine
 from slfpca_bayes.data.schema import Columns, Schema
 
@@ -79,9 +79,10 @@ class PartitionedRows:
 
 def _select(table: Any, names: Sequence[str]) -> Any:
     """Only the named columns, so that a columnar file reads no others."""
-    meta = as_frame(table._meta)
-    found = dict.fromkeys(column(meta, name, "named in the call").name for name in names)
-    return table[[name for name in found if name in table.columns]]
+    for name in names:
+        column(as_frame(table._meta, names), name, "named in the call")
+    table = table.rename(columns=respellings(table.columns, names))
+    return table[[name for name in names if name in table.columns]]
 
 
 def observe_partitions(table: Any, columns: Columns, domain: Domain, **scaling: bool) -> Observations:

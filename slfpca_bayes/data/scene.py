@@ -9,8 +9,9 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.errors import DataError, warn
-from slfpca_bayes.data.frames import Table, as_frame, column, find_column
-from slfpca_bayes.data.labels import as_array, encode, label_key
+from slfpca_bayes.data.frames import Table, as_frame, column
+from slfpca_bayes.data.labels import as_array, encode
+from slfpca_bayes.data.matching import Matcher, row_keys
 from slfpca_bayes.data.observations import Rows
 from slfpca_bayes.data.schema import Schema, finite_numbers, time_numbers
 
@@ -68,12 +69,6 @@ def positions_of(frame: pd.DataFrame, schema: Schema) -> Floats:
     return schema.working_positions(positions, frame.index)
 
 
-def visit_labels(frame: pd.DataFrame, schema: Schema) -> pd.Series:
-    columns = schema.columns
-    labels = column(frame, columns.visit_key or "", "visit")
-    return schema.align_times(labels) if columns.visit_key == columns.time else labels
-
-
 def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFrame:
     """The observations in ``frame``: rows with a missing entry are dropped and counted, as in a fit."""
     columns = schema.columns
@@ -83,6 +78,8 @@ def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFram
         missing |= np.isnan(finite_numbers(column(frame, key, f"{role} in `{name}`")))
     for key in filter(None, (columns.subject, columns.visit_key)):
         missing |= column(frame, key, f"in `{name}`").isna().to_numpy()
+    if columns.time in frame:
+        missing |= frame[columns.time].isna().to_numpy()
     if missing.any():
         warn(f"dropped {missing.sum():,} of the {len(frame):,} rows of `{name}`, which have a missing entry")
         return frame[~missing]
@@ -90,10 +87,10 @@ def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFram
 
 
 class _Builder:
-    """Collects subjects and visits in the order met; `finish` groups the visits by subject."""
+    """Collects subjects and visits in the order met."""
 
-    def __init__(self, schema: Schema, curves: Curves) -> None:
-        self.schema, self.curves = schema, curves
+    def __init__(self, matcher: Matcher) -> None:
+        self.matcher, self.schema, self.curves = matcher, matcher.schema, matcher.curves
         self.subjects: dict[str, tuple[int, dict[Any, int]]] = {}
         self.visits: list[tuple[int, str | None, int, float]] = []  # subject, key, fitted place, time
 
@@ -115,7 +112,7 @@ class _Builder:
             visits[slot] = len(self.visits)
             self.visits.append((index, visit, -1, time))
         known = self.visits[visits[slot]][3]
-        if abs(time - known) > 1e-9 * (self.schema.time_range[1] - self.schema.time_range[0]):
+        if abs(time - known) > self.schema.time_slack:
             both = " and ".join(map(self.schema.time_text, (known, time)))
             raise DataError(
                 f"column {name!r} changes within visit {visit!r} of subject {subject!r} ({both}); a visit has "
@@ -127,26 +124,29 @@ class _Builder:
         """Each row's visit, and the rows' labels."""
         columns, n = self.schema.columns, len(frame)
 
-        def has(name: str | None) -> bool:
-            return name is not None and find_column(frame.columns, name) is not None
-
-        def keys(role: str, series: pd.Series, needed: bool) -> list[Any]:
+        def note(role: str, series: pd.Series, needed: bool) -> pd.Series:
             codes, distinct = encode(series)
             _require(series.name, (codes < 0) & needed, frame)
             if (codes >= 0).all():
                 labels[role] = as_array(distinct)[codes]
-            return np.array([*map(label_key, distinct), ""], dtype=object)[codes].tolist()
+            return series
 
         labels: dict[str, np.ndarray] = {}
-        # Above the visit level, a visit's label serves only to look up its time.
-        look_up = bool(columns.time) and not has(columns.time) and has(columns.visit) and has(columns.subject)
+        # Without a time column, a fitted visit's label gives its time, at any level.
+        look_up = (
+            bool(columns.time)
+            and columns.time not in frame
+            and {columns.visit, columns.subject} <= set(frame)
+        )
         by_visit, by_subject = look_up or level == "visit", look_up or level != "population"
-        subject, visit, time = [""] * n, list[Any](["0"] * n), np.zeros(n)
-        if by_subject or has(columns.subject):
-            found = keys("subject", column(frame, columns.subject, "subject"), by_subject)
-            subject = found if by_subject else subject
-        if columns.visit_key and (by_visit or has(columns.visit_key)):
-            visit = keys("visit", visit_labels(frame, self.schema), by_visit)
+        subject, visit, time = list[Any]([""] * n), list[Any](["0"] * n), np.zeros(n)
+        if by_subject or columns.subject in frame:
+            found = note("subject", column(frame, columns.subject, "subject"), by_subject)
+            subject = row_keys(found) if by_subject else subject
+        if columns.visit_key and (by_visit or columns.visit_key in frame):
+            visit = self.matcher.visit_keys(
+                subject, note("visit", self.matcher.visit_labels(frame), by_visit)
+            )
         if look_up:
             time = np.full(n, np.nan)
         elif columns.time:
@@ -162,13 +162,13 @@ class _Builder:
         return place, labels
 
 
-def locate(schema: Schema, curves: Curves, asked: pd.DataFrame, given: Table | None, level: Level) -> Scene:
+def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Level) -> Scene:
     """Set up a request at ``level`` for the rows of ``asked``, with the further observations ``given``."""
     if level not in LEVELS:
         raise DataError(f"`level` must be one of {LEVELS}, not {level!r}")
     if not len(asked):
         raise DataError("the table of what to predict has no rows")
-    builder = _Builder(schema, curves)
+    builder, schema, curves = _Builder(matcher), matcher.schema, matcher.curves
     place, labels = builder.add(asked, level)
     frames, observed, position, value = [asked], np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
     if given is not None and len(frame := frame_of(given, schema)):
@@ -181,6 +181,7 @@ def locate(schema: Schema, curves: Curves, asked: pd.DataFrame, given: Table | N
     order = np.argsort(subject, kind="stable")
     moved, times = np.argsort(order), np.array(time)[order]
     schema.warn_beyond(times)
+    matcher.warn_of_lookalikes(list(builder.subjects))
     return Scene(
         list(builder.subjects),
         np.array([curves.subject_of.get(key, -1) for key in builder.subjects]),

@@ -143,15 +143,23 @@ class Schema:
             return times
         return _EPOCH + np.round(np.asarray(times) * 86_400e3).astype("timedelta64[ms]")
 
-    def align_times(self, column: pd.Series) -> pd.Series:
-        """New times, typed and on the clock of the fitted ones."""
+    def on_fitted_clock(self, column: pd.Series) -> pd.Series:
+        """New times, typed, and in the zone of the fitted ones if both have a zone."""
         times = typed_times(column)
+        return times.dt.tz_convert(self.zone) if self.zone and getattr(times.dtype, "tz", None) else times
+
+    def align_times(self, column: pd.Series) -> pd.Series:
+        """New values of the time column, which must be of the fitted kind."""
+        times = self.on_fitted_clock(column)
         if times.notna().any() and (times.dtype.kind == "M") != self.dates:
             kinds = ("dates", "numbers") if self.dates else ("numbers", "dates")
             raise DataError(f"{self.columns.time!r} held {kinds[0]} in the fit but holds {kinds[1]} here")
-        if self.zone and getattr(times.dtype, "tz", None) is not None:
-            times = times.dt.tz_convert(self.zone)
         return times
+
+    @property
+    def time_slack(self) -> float:
+        """Times this close are the same. Dates are reported to the millisecond."""
+        return max(_SLACK * (self.time_range[1] - self.time_range[0]), 2e-8 * self.dates)
 
     def time_grid(self, times: Any) -> Floats:
         """Numeric times from a count or an array, with a warning beyond the fitted range."""
@@ -165,8 +173,7 @@ class Schema:
 
     def warn_beyond(self, times: Floats) -> None:
         low, high = self.time_range
-        slack = _SLACK * (high - low)
-        beyond = (times < low - slack) | (times > high + slack)
+        beyond = (times < low - self.time_slack) | (times > high + self.time_slack)
         if self.columns.time and beyond.any():
             example, low, high = (self.time_text(time) for time in (times[beyond][0], low, high))
             warn(

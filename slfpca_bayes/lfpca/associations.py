@@ -62,7 +62,7 @@ def associations(
     }
     if not any(names.values()):
         raise DataError("name at least one covariate, as in subject=['age'] or visit=['sleep']")
-    covariates, found = gather(fit.schema, fit.curves, fit.table, tables, names), []
+    covariates, found = gather(fit.matcher, fit.table, tables, names), []
     for level in fit.levels:
         frame = covariates.frame(names[level], fitted_keys(fit.curves, level))
         for term in names[level]:

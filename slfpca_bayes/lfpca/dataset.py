@@ -9,9 +9,10 @@ from scipy import stats
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.data.labels import as_array
+from slfpca_bayes.data.limits import check_memory
 from slfpca_bayes.lfpca.components import average_metric
 from slfpca_bayes.lfpca.prediction import mean_variance
-from slfpca_bayes.lfpca.settings import check_choice, check_prob
+from slfpca_bayes.lfpca.settings import SURFACES, check_choice, check_prob
 from slfpca_bayes.splines import basis
 
 if TYPE_CHECKING:
@@ -36,6 +37,10 @@ def variance_by_level(fit: "Decomposition") -> dict[str, float]:
 def to_dataset(fit: "Decomposition", positions: Any, times: Any) -> xr.Dataset:
     schema, estimate, c = fit.schema, fit.estimate, fit.visits.size
     (grid, at), squared = position_grid(fit, positions), schema.value_unit**2
+    check_memory(
+        (len(SURFACES[fit.kind]), len(grid), len(grid)),
+        "use fewer positions, or `predict` for curves at many",
+    )
     coords: dict[str, Any] = {"position": grid, "position_2": grid, "subject": as_array(fit.curves.subjects)}
     out: dict[str, Any] = {}
     if fit.problem.mean.has_time:

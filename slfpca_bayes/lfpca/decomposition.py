@@ -14,6 +14,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.data.frames import Table
+from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.observations import Intake, Rows
 from slfpca_bayes.data.scene import Level
 from slfpca_bayes.data.schema import Kind, Schema
@@ -61,6 +62,10 @@ class Decomposition:
     @property
     def visits(self) -> Visits:
         return self.problem.visits
+
+    @cached_property
+    def matcher(self) -> Matcher:
+        return Matcher(self.schema, self.curves)
 
     @cached_property
     def parameters(self) -> Parameters:

@@ -65,7 +65,7 @@ def request_coords(scene: Scene, dim: str) -> dict[str, Any]:
 
 def predict(fit: "Decomposition", rows: Table, given: Table | None, level: Level) -> xr.Dataset:
     frame = frame_of(rows, fit.schema)
-    scene, positions = locate(fit.schema, fit.curves, frame, given, level), positions_of(frame, fit.schema)
+    scene, positions = locate(fit.matcher, frame, given, level), positions_of(frame, fit.schema)
     visits, parameters = scene_visits(fit, scene), fit.parameters
     if level == "population":
         parameters = replace(parameters, subject=parameters.subject[:, :0], visit=parameters.visit[:, :0])

@@ -29,6 +29,7 @@ from slfpca_bayes.lfpca.settings import Settings
 
 FORMAT, FORMAT_VERSION = "slfpca-bayes", 1
 GROUPS = ("decomposition", "fit_state", "fit_rows")
+_ROW_FIELDS = ("curve", "position", "value", "labels")
 
 
 def as_group(arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> xr.Dataset:
@@ -63,8 +64,9 @@ def fit_groups(fit: Decomposition, rows: bool) -> dict[str, xr.Dataset]:
     }
     groups = {"decomposition": fit.to_dataset(), "fit_state": as_group(arrays, settings)}
     if rows and fit.rows is not None:
+        arrays = {name: getattr(fit.rows, name) for name in _ROW_FIELDS}
         groups["fit_rows"] = xr.Dataset(
-            {name: ("row", getattr(fit.rows, name)) for name in ("curve", "position", "value")}
+            {name: ("row", array) for name, array in arrays.items() if array is not None}
         )
     return groups
 
@@ -94,10 +96,8 @@ def restore_fit(groups: Mapping[str, xr.Dataset]) -> Decomposition:
     estimate = Estimate(state["mean"], state["mean_covariance"], subject, visit, **saved["estimate"])
     rows = None
     if "fit_rows" in groups:
-        rows = Rows(
-            *(groups["fit_rows"][name].values for name in ("curve", "position", "value")),
-            n_curves=len(curves),
-        )
+        fields = {name: array.values for name, array in groups["fit_rows"].items()}
+        rows = Rows(fields["curve"], fields["position"], fields["value"], len(curves), fields.get("labels"))
 
     # The compiled kernels trust their shapes, so a file must not be able to lie about them.
     c, order = mean.size, mean.size * (1 + bool(schema.columns.time))

@@ -125,7 +125,7 @@ def forecast(
     """
     schema = model.fit.schema
     frame = complete_rows(frame_of(today, schema), schema, "today")
-    if len(np.unique(locate(schema, model.fit.curves, frame, None, "visit").asked)) > 1:
+    if len(np.unique(locate(model.fit.matcher, frame, None, "visit").asked)) > 1:
         raise DataError("`today` must hold the rows of one visit of one subject")
     frame = frame.iloc[np.argsort(positions_of(frame, schema), kind="stable")]
     x, y = (

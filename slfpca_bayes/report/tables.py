@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slfpca_bayes.bayes.draws import MOST_BYTES
 from slfpca_bayes.bayes.intervals import BOUNDS, band
 from slfpca_bayes.bayes.model import ScoreModel
+from slfpca_bayes.data.limits import MOST_BYTES
 from slfpca_bayes.lfpca.decomposition import Decomposition
 from slfpca_bayes.lfpca.storage import replacing
 

@@ -114,7 +114,7 @@ def test_within_uses_the_frozen_the_given_or_the_training_mean(typing, people):
     new = study.table.query("id == 52")
 
     def within(row, given):
-        scene = locate(model.fit.schema, model.fit.curves, row.assign(day=99, T=5, sleep=9.0), given, "visit")
+        scene = locate(model.fit.matcher, row.assign(day=99, T=5, sleep=9.0), given, "visit")
         return Forecast.of(model.draws, scene, "visit", np.random.default_rng(0)).visits.design[
             scene.asked[0], -2
         ]

@@ -80,12 +80,16 @@ def test_a_new_subjects_noise_is_drawn_from_its_exact_posterior(fitted):
 def test_new_data_set_a_new_subjects_noise_and_change_nothing_in_place(typing):
     study, model = typing
     before, own = model.idata.copy(deep=True), study.table.query("id == 52")
-    curve, widths = own.tail(1), []
-    for sd in (0.0, 0.6):
-        given = own.assign(speed=own["speed"] + sd * np.random.default_rng(0).normal(size=len(own)))
-        band = model.bands(curve, given=given, noise=True, random_seed=0)
-        widths.append(float((band["upper"] - band["lower"]).mean()))
-    assert widths[1] > 1.5 * widths[0]
+    curves = study.truth.curves.query("id == 52").reset_index().set_index("day")["index"]
+    for sd in (0.15, 0.6):  # the population's is 0.25
+        noise = sd * np.random.default_rng(0).normal(size=len(own))
+        given = own.assign(
+            speed=study.truth.at(own["day"].map(curves).to_numpy(), own["hours_awake"]) + noise
+        )
+        draws = [
+            model.predict(own.tail(1), given=given, noise=noisy, random_seed=0) for noisy in (True, False)
+        ]
+        assert float((draws[0] - draws[1]).std()) == pytest.approx(noise.std(), rel=0.25)
     assert model.idata.identical(before)
 
 

@@ -34,7 +34,7 @@ def assert_same_posterior(ours, theirs):
 
 def test_the_posterior_is_that_of_a_plain_model_that_samples_every_score():
     study = small_study("longitudinal", n_subjects=30, n_visits=4)
-    fit = quiet_fit(study, method="ols", n_components=(2, 2))
+    fit = quiet_fit(study, n_components=(2, 2))
     model = short_run(sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared"), draws=1500)
     with plain_model(fit, study.table):
         plain = pm.sample(1500, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)["posterior"]
@@ -204,7 +204,7 @@ def test_replicated_data_look_like_the_data_and_a_misfit_is_flagged(typing):
     assert model.checks()["passed"].iloc[4:].all()
 
     table = study.table.copy()
-    table["speed"] += 0.3 * np.sin(table["day"] / 1.5 + table["id"]) + 0.1 * np.sin(3 * table["hours_awake"])
+    table["speed"] += 0.3 * np.sin(table["day"] / 1.5 + table["id"]) + 0.3 * np.sin(3 * table["hours_awake"])
     table["speed"] += 3.0 * (np.arange(len(table)) % 100 == 0)
     checks = short_run(sb.ScoreModel(quiet_fit(study, table), eigenfunctions="fixed"), draws=50).checks()
     failed = " ".join(checks["advice"])

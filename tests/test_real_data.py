@@ -1,0 +1,60 @@
+"""The four public data sets, and the R packages' results on them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import slfpca_bayes as sb
+from tests.conftest import short_run
+from tests.real_data import COLUMNS, FORMULAS, last_ratings, real, shared
+from tests.reference.intercepts import nested_intercepts
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+@pytest.mark.parametrize("method", ["ols", "likelihood"])
+def test_each_file_runs_through_sampling(name, method):
+    table, columns = real(name)
+    with warnings.catch_warnings(action="ignore", category=sb.FitWarning):  # the fixed mean follows time
+        fit = sb.fit(table, **columns, method=method, progressbar=False)
+        options = {"eigenfunctions": "fixed", "noise": "shared"} if method == "ols" else FORMULAS[name]
+        model = short_run(sb.ScoreModel(fit, **options), draws=25, tune=25, maxdepth=4, log_likelihood=None)
+    rows = table.sample(1000, random_state=0)
+    draws = model.predict(rows, noise=True, random_seed=0)
+    errors = (rows[columns["value"]].to_numpy() - draws.mean(("chain", "draw"))) / draws.std(
+        ("chain", "draw")
+    )
+    assert fit.converged and 0.6 < float(errors.std()) < 1.1
+
+
+@pytest.mark.parametrize(("name", "peer"), [("dti", "dti_denseflmm_slope"), ("cd4", "cd4_log_face_sparse")])
+def test_the_papers_estimator_gives_the_peers_first_eigenvalue(name, peer):
+    table, columns = real(name)
+    found = sb.fit(table, **columns, method="ols", progressbar=False).to_dataset()
+    expected = pd.read_csv(shared(f"peers/reference/{peer}_eigenvalues.csv"))["eigenvalue"][0]
+    assert found["subject_eigenvalue"].values[0] == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("method", ["ols", "likelihood"])
+def test_the_first_dti_eigenfunction_is_denseflmms(method):
+    table, columns = real("dti")
+    found = sb.fit(table, **columns, method=method, progressbar=False).to_dataset(93)
+    peer = pd.read_csv(shared("peers/reference/dti_denseflmm_slope_functions.csv"))
+    ours, theirs = (
+        np.r_[found["phi0"][0], found["phi1"][0]],
+        np.r_[peer["subject_1_intercept"], peer["subject_1_slope"]],
+    )
+    assert abs(ours @ theirs) / np.linalg.norm(ours) / np.linalg.norm(theirs) > 0.98
+
+
+@pytest.mark.parametrize(("value", "gain"), [("valence", 0.03), ("arousal", 0.10)])
+def test_mood_forecasts_beat_nested_intercepts(value, gain):
+    table, columns = real("mood")
+    seen, held = last_ratings(table.dropna(subset=value))
+    fit = sb.fit(seen, **columns | {"value": value}, domain=(0, 24), progressbar=False)
+    ours, theirs = (
+        np.sqrt(np.mean((held[value].to_numpy() - x) ** 2))
+        for x in (fit.predict(held)["estimate"].values, nested_intercepts(seen, held, value))
+    )
+    assert ours < (1 - gain) * theirs
