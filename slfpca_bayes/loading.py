@@ -28,5 +28,6 @@ def load(path: str | os.PathLike[str]) -> "Decomposition | ScoreModel":
         raise
     except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
         raise DataError(
-            f"cannot open {str(path)!r}: it is truncated, damaged, or not a file saved by slfpca-bayes ({error})"
+            f"cannot open {str(path)!r}: it is truncated, damaged, or not a file saved by slfpca-bayes "
+            f"({error})"
         ) from error

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 type Advance = Callable[[int], None]
 
@@ -19,7 +20,8 @@ def progress(description: str, total: int | None, show: bool) -> Iterator[Advanc
     from rich import progress as bars
     from rich.console import Console
 
-    console = Console(stderr=True)
+    # Rich can draw in a notebook only through ipywidgets, and complains without them.
+    console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
     with bars.Progress(
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),

@@ -142,4 +142,4 @@ def test_files_of_format_1_still_give_what_they_gave(name, tmp_path):
             saved.effect_curves("visit", positions=3)["estimate"], expected["effect_curves"], rtol=1e-8
         )
         assert_allclose(saved.residuals()["z"].iloc[:5], expected["residuals"], rtol=1e-8)
-        assert np.isfinite(saved.bands(rows.assign(id=0), given=rows.assign(id=0))["upper"]).all()
+        assert np.isfinite(saved.bands(rows.assign(id="x"), given=rows.assign(id="x"))["upper"]).all()

@@ -76,7 +76,7 @@ def _replay(
     """Forecasts for one subject, on the working scale, in time order and indexed by the table's row."""
     structure, fit, c = draws.structure, draws.structure.fit, draws.structure.fit.visits.size
     curve, position, value = _history(draws, scene)
-    place = np.argsort(np.lexsort(([order[key] for key in scene.visit_keys], scene.time)))
+    place = np.argsort(np.lexsort((np.array([order[key] for key in scene.visit_keys]), scene.time)))
     times, at = fit.schema.working_times(scene.time), basis.evaluate(position, c)
     design, designs, found = fit.problem.mean.design(times), dict[bytes, tuple[Floats, Floats]](), {}
     varies = any(design.formula.uses_within for design in structure.regressors.designs.values())
@@ -126,7 +126,8 @@ def backtest(draws: Draws, table: Table, prob: float, seed: Seed, show: bool) ->
     draws.structure.regressors.for_scene(whole, np.zeros(len(whole.time), dtype=bool), "visit")
     if fit.rows is not None and (repeats := count_repeats(fit, whole)):
         raise DataError(
-            f"{repeats:,} rows of the table repeat fitted rows; a backtest needs data that the fit has not seen"
+            f"{repeats:,} rows of the table repeat fitted rows; a backtest needs data that the fit has not "
+            "seen"
         )
     codes, subjects = encode(column(frame, schema.columns.subject, "subject"))
     order, keys, scores = _label_order(draws, frame, [*map(str, whole.visit_keys)]), [], []

@@ -67,7 +67,8 @@ class Density:
             outputs, lengths | dict(zip(values, inputs, strict=True)), rebuild_strict=False
         )
         logp = rewrite_pregrad(logp)
-        self._density = as_tape(inputs, [logp, *pytensor.grad(logp, inputs)], starts)
+        gradient: Any = pytensor.grad(logp, inputs)
+        self._density = as_tape(inputs, [logp, *gradient], starts)
         self._report = as_tape(inputs, reported, starts)
 
     def where(self, name: str) -> slice:

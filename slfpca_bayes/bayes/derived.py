@@ -36,7 +36,8 @@ def variance_summaries(draws: Draws) -> dict[str, xr.DataArray]:
             )
             variances[level] = (metric * draws.score_covariance(level)).sum((1, 2))
     variances["noise"] = draws.parts.noise.mean(1)
-    shares = np.column_stack(list(variances.values())) / sum(variances.values())[:, None]  # type: ignore[index]
+    shares = np.column_stack(list(variances.values()))
+    shares /= shares.sum(1, keepdims=True)
     return found | {
         "variance_share": draws.labelled(shares, ("level",), {"level": list(variances)}, "variance_share")
     }

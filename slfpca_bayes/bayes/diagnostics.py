@@ -51,7 +51,10 @@ def mixing_checks(posterior: xr.Dataset) -> list[Check]:
     for label, variables, most in (("R-hat", main, 1.01), ("R-hat of the curves' shapes", rest, 1.05)):
         if posterior.sizes["chain"] > 1 and variables.data_vars:
             value, name = _worst(azs.rhat(variables), 1)
-            advice = f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists fit fewer components"
+            advice = (
+                f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists fit "
+                "fewer components"
+            )
             checks.append(Check(label, value, f"at most {most}", value <= most, advice))
     if posterior.sizes["chain"] == 1:
         checks.append(
@@ -71,7 +74,7 @@ def sampler_checks(idata: xr.DataTree) -> list[Check]:
     checks = mixing_checks(idata["posterior"].to_dataset())
     count = int(idata["sample_stats"]["diverging"].sum())
     advice = (
-        f"{count} divergences may have left part of the posterior unseen; sample again with target_accept=0.99, "
-        "and if they persist fit fewer components"
+        f"{count} divergences may have left part of the posterior unseen; sample again with "
+        "target_accept=0.99, and if they persist fit fewer components"
     )
     return [*checks, Check("Divergences", count, "none", count == 0, advice)]

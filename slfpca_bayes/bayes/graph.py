@@ -60,7 +60,7 @@ def build_model(structure: Structure) -> pm.Model:
         ]
         mean = pt.concatenate([parts.mean, *columns], axis=1) if columns else parts.mean
         data = [pytensor.shared(array, borrow=True, shape=array.shape) for array in visits.packed]
-        terms = MarginalLikelihood()(mean, *loadings, parts.noise, *data, return_list=True)[0]
+        terms = MarginalLikelihood().make_node(mean, *loadings, parts.noise, *data).outputs[0]
         # The rows enter through their statistics, so what is "observed" is only each subject's row count.
         counts = _constant(sum_by_subject(visits.count, visits.starts))
         density = terms - counts * _constant(np.log(unit))

@@ -50,10 +50,10 @@ class MarginalLikelihood(Op):
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         if all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            gradient = WeightedGradient()(cotangents[0], *inputs, return_list=True)
+            gradient = WeightedGradient().make_node(cotangents[0], *inputs).outputs
         else:
             gradient = [grad_not_implemented(self, k, inputs[k]) for k in range(_N_PARAMETERS)]
-        return [*gradient, *(disconnected_type() for _ in range(_N_DATA))]  # type: ignore[misc]
+        return [*gradient, *(disconnected_type() for _ in range(_N_DATA))]
 
 
 class WeightedGradient(Op):
@@ -78,7 +78,7 @@ def _reuse_gradient(graph: FunctionGraph, node: Apply) -> Any:
         weight = pt.get_underlying_scalar_constant_value(node.inputs[0])
     except NotScalarConstantError:
         return None
-    return [weight * gradient for gradient in MarginalLikelihood()(*node.inputs[1:], return_list=True)[1:]]
+    return [weight * gradient for gradient in MarginalLikelihood().make_node(*node.inputs[1:]).outputs[1:]]
 
 
 # Both Ops step out to Python, which calls the cached kernel without the GIL. Calling the kernel from

@@ -109,7 +109,7 @@ class ScoreModel:
 
     @property
     def idata(self) -> xr.DataTree | None:
-        """The draws, or None before sampling. Assign thinned draws, or those of ``pm.sample``, to use them."""
+        """The draws, if any. Assign thinned draws, or those of ``pm.sample``, to use them."""
         return self._idata
 
     @idata.setter
@@ -239,7 +239,7 @@ class ScoreModel:
     def scores(self, level: str = "subject", *, random_seed: Seed = 0) -> xr.DataArray:
         """Draws of the ``"subject"`` or ``"visit"`` scores, covariate effects included. The two are joint."""
         check_choice("level", level, self.fit.levels)
-        rng, posterior = np.random.default_rng(random_seed), self._sampled()["posterior"]
+        rng, posterior = np.random.default_rng(random_seed), self._sampled()["posterior"].to_dataset()
         subject = (
             posterior["subject_score"]
             if self.fit.n_components[0]
@@ -366,7 +366,7 @@ class ScoreModel:
         return effects.variance_components(self._sampled()["posterior"].to_dataset(), prob)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
-        """Write the fit, the model and its draws to one netCDF file, atomically. It holds participants' data."""
+        """Write the fit, model and draws to one netCDF file, atomically. It holds participants' data."""
         from slfpca_bayes.bayes import storage
 
         storage.save_model(self, path, rows)

@@ -123,23 +123,32 @@ def model_checks(draws: Draws) -> list[Check]:
     drift = float((groups.mean().abs() - 3 * groups.size() ** -0.5).max().clip(min=0))
     checks = [
         Check(
-            "Rows inside their 95% leave-one-out interval", covered, f"within {slack:.2f} of 0.95", abs(covered - 0.95) <= slack,
+            "Rows inside their 95% leave-one-out interval",
+            covered,
+            f"within {slack:.2f} of 0.95",
+            abs(covered - 0.95) <= slack,
             "predictive intervals are off; look at the residuals, and consider transforming the value",
         ),
         Check(
-            "Share of residuals beyond 4 sd", extreme, f"at most {most:.2g}", extreme <= most,
+            "Share of residuals beyond 4 sd",
+            extreme,
+            f"at most {most:.2g}",
+            extreme <= most,
             "the noise has heavier tails than the model's; extreme values are likelier than it says",
         ),
         Check(
-            "Largest mean residual along the position, in sds, beyond chance", drift, "at most 0.1", drift <= 0.1,
+            "Largest mean residual along the position, in sds, beyond chance",
+            drift,
+            "at most 0.1",
+            drift <= 0.1,
             "the curves miss some of the shape; refit with a larger n_basis",
         ),
-    ]  # fmt: skip
+    ]
     if "visit" in fit.levels and len(lags := lag_correlations(draws)):
         value, bar = float(lags["observed"].mean()), 0.05 + 2 * float(lags["replicated"].std())
         advice = (
-            "consecutive visits are correlated, which the model ignores; intervals for subject curves and for "
-            "slowly changing visit covariates are too narrow"
+            "consecutive visits are correlated, which the model ignores; intervals for subject curves and "
+            "for slowly changing visit covariates are too narrow"
         )
         checks.append(
             Check(

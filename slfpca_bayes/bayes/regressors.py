@@ -42,8 +42,8 @@ class Regressors:
             if (text := formulas[level]) is not None and (formula := check_formula(text)).variables:
                 if not fit.n_components[fit.levels.index(level)]:
                     raise DataError(
-                        f"the fit has no {level} components, so `{level}_formula` has no scores to explain; leave "
-                        "it out, or refit with `n_components`"
+                        f"the fit has no {level} components, so `{level}_formula` has no scores to "
+                        "explain; leave it out, or refit with `n_components`"
                     )
                 taken = {}
                 if level == "visit":
@@ -63,9 +63,10 @@ class Regressors:
             shares = 1 - (x - time @ np.linalg.lstsq(time, x)[0]).var(0) / x.var(0)
             if shares.max() > 0.05 + 2 * time.shape[1] / len(x):
                 warn(
-                    f"term {design.names[shares.argmax()]!r} follows time ({shares.max():.0%} of its variance), and "
-                    "with eigenfunctions='fixed' the mean has already absorbed that part of its effect, which "
-                    "comes out too small; use eigenfunctions='uncertain', or fit with mean='curve'",
+                    f"term {design.names[shares.argmax()]!r} follows time ({shares.max():.0%} of its "
+                    "variance), and with eigenfunctions='fixed' the mean has already absorbed that part "
+                    "of its effect, which comes out too small; use eigenfunctions='uncertain', or fit "
+                    "with mean='curve'",
                     FitWarning,
                 )
 

@@ -110,7 +110,7 @@ class Sampler:
     def run(self, **settings: Any) -> tuple[xr.Dataset, xr.Dataset]:
         """Tune and sample afresh. Returns all the draws so far, and the sampler's statistics."""
         trace = _run(self._density, self._whitening, self._show, **settings)
-        self._points.append(self._whitening.point(trace["posterior"]["z"].values))
+        self._points.append(self._whitening.point(trace["posterior"].to_dataset()["z"].values))
         self._statistics.append(trace["sample_stats"].to_dataset()[list(_STATISTICS)].rename(_STATISTICS))
         points = np.concatenate(self._points, axis=1)
         arrays = self._density.variables(points.reshape(-1, points.shape[-1]))

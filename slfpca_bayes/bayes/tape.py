@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from pytensor.graph import Apply, FunctionGraph, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.scalar import basic as scalar
 from pytensor.tensor.basic import Alloc, Join, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -111,7 +111,7 @@ class Tape:
         return buffer[self._results]
 
     def _value(self, variable: Any) -> Any:
-        return self._example[variable] if variable in self._example else variable.data
+        return variable.data if isinstance(variable, Constant) else self._example[variable]
 
     def _reserve(self, values: Any) -> Ints:
         self._filled.append(np.ravel(values).astype(float))
@@ -126,7 +126,9 @@ class Tape:
         stacked = np.stack(np.broadcast_arrays(*operands), axis=-1)
         out = self._reserve(np.zeros(stacked.shape[: -2 if code == DOT else -1]))
         if stacked.size:
-            self._program.append((code, out.flat[0], out.size, stacked.size // out.size, self._n_operands))
+            self._program.append(
+                (code, int(out.flat[0]), out.size, stacked.size // out.size, self._n_operands)
+            )
             self._operands.append(stacked.ravel())
             self._n_operands += stacked.size
         return out
@@ -147,7 +149,7 @@ class Tape:
             scalar.Switch: SWITCH,
         }
         direct |= {scalar.LT: LESS, scalar.LE: AT_MOST}
-        swapped = {scalar.GT: LESS, scalar.GE: AT_MOST}
+        swapped: dict[type, int] = {scalar.GT: LESS, scalar.GE: AT_MOST}
         with_constant = {scalar.Neg: (MUL, -1.0), scalar.Reciprocal: (DIV, 1.0)}
         if op in chained:
             return reduce(lambda a, b: self._emit(chained[op], a, b), x)

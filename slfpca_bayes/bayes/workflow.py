@@ -44,7 +44,7 @@ def sample(
         posterior, statistics = sampler.run(draws=size, seed=int(rng.integers(2**62)), **settings)
         found = Draws.from_dataset(structure, posterior)
         posterior = posterior.assign(derived.variance_summaries(found))
-        if len(runs) == 1 or all(check.passed for check in mixing_checks(posterior)):
+        if len(runs) == 1 or all(check.passed or np.isnan(check.value) for check in mixing_checks(posterior)):
             break
     posterior.attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
     with progress("Drawing scores", None, show):

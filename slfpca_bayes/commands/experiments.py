@@ -61,7 +61,8 @@ def _write(study: str, results: pd.DataFrame, out: Path) -> None:
     for name, table in summaries.items():
         write_csv(table, out / f"{study}_{name}.csv")
         print(
-            f"\n{study} {name} (simulated data)\n{table.to_string(index=False, float_format='{:.4g}'.format)}",
+            f"\n{study} {name} (simulated "
+            f"data)\n{table.to_string(index=False, float_format='{:.4g}'.format)}",
             flush=True,
         )
 

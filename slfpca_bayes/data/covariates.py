@@ -106,9 +106,15 @@ class Covariates:
     def _conflict(self, name: str, key: Key, before: float | str, value: float | str) -> DataError:
         remedy = "a visit covariate has one value a visit, the same in every table"
         if name in self.of_subject:
-            remedy = "a subject covariate has one value a subject, the same in every table; or use it at the visit level"
+            remedy = (
+                "a subject covariate has one value a subject, the same in every table; or use it at the "
+                "visit level"
+            )
         elif key[1] is None:
-            remedy = f"its table needs the column {self.matcher.schema.columns.visit_key!r} to tell the visits apart"
+            remedy = (
+                f"its table needs the column {self.matcher.schema.columns.visit_key!r} to tell the visits "
+                "apart"
+            )
         return DataError(
             f"covariate {name!r} changes within {describe(key)} ({before!r} and {value!r}); {remedy}"
         )
@@ -134,8 +140,8 @@ class Covariates:
                 unit = "subject" if keys[0][1] is None else "visit"
                 raise DataError(
                     f"covariate {name!r} is missing for {found.count(None):,} {unit}(s), such as "
-                    f"{describe(keys[found.index(None)])}; supply or impute it, or leave out the term or those "
-                    f"{unit}s yourself, since nobody is dropped silently"
+                    f"{describe(keys[found.index(None)])}; supply or impute it, or leave out the term or "
+                    f"those {unit}s yourself, since nobody is dropped silently"
                 )
             if name not in self.categories:
                 data[name] = np.array(found, dtype=float)

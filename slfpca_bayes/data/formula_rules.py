@@ -34,8 +34,8 @@ class _Checker:
 
     def refuse(self, what: str) -> DataError:
         return DataError(
-            f"formula {self.text!r} may not contain {what}; it allows column names, arithmetic and the functions "
-            f"{', '.join(FUNCTIONS)}. Compute anything else as a column first"
+            f"formula {self.text!r} may not contain {what}; it allows column names, arithmetic and the "
+            f"functions {', '.join(FUNCTIONS)}. Compute anything else as a column first"
         )
 
     def factor(self, factor: Factor) -> None:
@@ -78,7 +78,8 @@ class _Checker:
                 self.column(first)
                 if name == "C" and (others or any(keyword.arg != "levels" for keyword in keywords)):
                     raise DataError(
-                        f"in {self.text!r}, C() takes only levels, the reference first: C(x, levels=['b', 'a'])"
+                        f"in {self.text!r}, C() takes only levels, the reference first: C(x, levels=['b', "
+                        "'a'])"
                     )
                 if name == "C" and isinstance(first, ast.Name):
                     self.categorical.add(self.variables[-1])

@@ -121,7 +121,8 @@ def build_design(
             if (column - others @ weights).std() < 1e-6:
                 culprits = ", ".join(repr(n) for n, w in zip(earlier, weights, strict=True) if abs(w) > 1e-6)
                 raise DataError(
-                    f"term {name!r} is collinear with {culprits}, so their effects cannot be told apart; leave one out"
+                    f"term {name!r} is collinear with {culprits}, so their effects cannot be told apart; "
+                    "leave one out"
                 )
         earlier[name] = column
     return design

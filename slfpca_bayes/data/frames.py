@@ -64,9 +64,9 @@ def respellings(columns: Iterable[Hashable], used: Sequence[str]) -> dict[Hashab
 
     A column that is itself used is left alone, so that "t" never stands in for a missing "T".
     """
-    columns, names = list(columns), {}
+    columns, names = list(columns), dict[Hashable, str]()
     for name in used:
-        matches = [column for column in columns if column == name]
+        matches: list[Hashable] = [column for column in columns if column == name]
         if not matches:
             wanted = name.strip().casefold()
             matches = [c for c in columns if c not in used and str(c).strip().casefold() == wanted]

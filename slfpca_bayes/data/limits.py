@@ -11,5 +11,6 @@ def check_memory(shape: tuple[int, ...], remedy: str, item_bytes: int = 8) -> No
     if (needed := item_bytes * math.prod(shape)) > MOST_BYTES:
         sizes = " × ".join(f"{size:,}" for size in shape)
         raise DataError(
-            f"{sizes} numbers would take {needed / 1e9:,.1f} GB, over the limit of {MOST_BYTES / 1e9:g} GB; {remedy}"
+            f"{sizes} numbers would take {needed / 1e9:,.1f} GB, over the limit of {MOST_BYTES / 1e9:g} "
+            f"GB; {remedy}"
         )

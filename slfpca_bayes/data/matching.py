@@ -45,7 +45,7 @@ class Matcher:
             return labels
 
     def visit_keys(self, subjects: list[str | None], labels: pd.Series) -> list[str | None]:
-        """Each row's visit key. A number or a date that is a fitted one up to rounding gets that one's key."""
+        """Each row's visit key. A number or date that is a fitted one up to rounding gets its key."""
         (codes, distinct), fitted = encode(labels), self.curves.visit
         keys = [*map(label_key, distinct), None]
         dated = fitted.dtype.kind == distinct.dtype.kind == "M"
@@ -73,11 +73,11 @@ class Matcher:
         return {_loosely(key): key for key in self.curves.subject_keys}
 
     def warn_of_lookalikes(self, subjects: list[str]) -> None:
-        """007 and 7 are two people; but when only one of them was fitted, a lost zero is the likelier cause."""
+        """007 and 7 are two people; but if only one was fitted, a lost zero is the likelier cause."""
         new = [key for key in subjects if key not in self.curves.subject_of]
         if alike := [key for key in new if _loosely(key) in self._lookalikes]:
             warn(
                 f"{len(alike):,} subject(s) are taken as new though they resemble fitted ones, such as "
-                f"{alike[0]!r} and {self._lookalikes[_loosely(alike[0])]!r}; if they are the same people, write "
-                f"{self.schema.columns.subject!r} as in the fit (sb.read_table keeps leading zeros)"
+                f"{alike[0]!r} and {self._lookalikes[_loosely(alike[0])]!r}; if they are the same people, "
+                f"write {self.schema.columns.subject!r} as in the fit (sb.read_table keeps leading zeros)"
             )

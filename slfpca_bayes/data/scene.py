@@ -115,8 +115,8 @@ class _Builder:
         if abs(time - known) > self.schema.time_slack:
             both = " and ".join(map(self.schema.time_text, (known, time)))
             raise DataError(
-                f"column {name!r} changes within visit {visit!r} of subject {subject!r} ({both}); a visit has "
-                "one time, so give a new visit a new label"
+                f"column {name!r} changes within visit {visit!r} of subject {subject!r} ({both}); a visit "
+                "has one time, so give a new visit a new label"
             )
         return visits[slot]
 

@@ -175,10 +175,10 @@ class Schema:
         low, high = self.time_range
         beyond = (times < low - self.time_slack) | (times > high + self.time_slack)
         if self.columns.time and beyond.any():
-            example, low, high = (self.time_text(time) for time in (times[beyond][0], low, high))
+            example, first, last = (self.time_text(time) for time in (times[beyond][0], low, high))
             warn(
-                f"{self.columns.time!r} is {example}, beyond the fitted range {low} to {high}; the mean and "
-                "each subject's slope are extrapolated along straight lines"
+                f"{self.columns.time!r} is {example}, beyond the fitted range {first} to {last}; the mean "
+                "and each subject's slope are extrapolated along straight lines"
             )
 
     def time_text(self, time: float) -> str:

@@ -64,7 +64,8 @@ def eliminate(visits: Visits, parameters: Parameters, keep: int) -> tuple[Floats
     subject = np.empty((n_draws * (keep > 0), (p + 1) * (p + 2) // 2, n_subjects))
     visit = np.empty((n_draws * (keep > 1), (p + q + 1) * (p + q + 2) // 2 + q, len(visits.time)))
     unused = (_NO_MATRIX, _NO_MATRIX, _NO_VECTOR)
-    kernel.run(*visits.packed, *arguments, _NO_VECTOR, terms, *unused, subject, visit)
+    data, blocks, starts, pairs = visits.packed
+    kernel.run(data, blocks, starts, pairs, *arguments, _NO_VECTOR, terms, *unused, subject, visit)
     return terms, subject, visit
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -102,7 +103,7 @@ class Visits:
     def runs(self, most: int) -> list[tuple[int, int]]:
         """Ranges of whole subjects with about ``most`` visits each."""
         bounds = subject_runs(self.starts, most).tolist()
-        return list(zip(bounds, bounds[1:], strict=False))
+        return list(pairwise(bounds))
 
     def in_basis(self, subject: Floats, visit: Floats) -> Self:
         """The statistics in the basis [Φ₀ + TΦ₁, Ψ], given by spline coefficients. Time is folded in."""

@@ -65,4 +65,4 @@ def decompose(theta: Floats, size: int) -> Components:
 def average_metric(order: int, size: int, times: Floats) -> Floats:
     """G such that tr(ΘG) is the variance that Θ gives a curve, averaged over positions and ``times``."""
     powers = times[:, None] ** np.arange(order // size)
-    return np.kron(powers.T @ powers / len(times), basis.gram_matrix(size))
+    return np.asarray(np.kron(powers.T @ powers / len(times), basis.gram_matrix(size)), dtype=float)

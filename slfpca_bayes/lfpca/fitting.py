@@ -99,8 +99,8 @@ def fit(
     with serial_blas():
         problem = set_up(observed, settings)
         estimate = _estimate(problem, observed, settings, progressbar)
-    ranks, notes = _kept_ranks(estimate, settings)
-    notes = (*estimate.notes, *notes)
+    ranks, of_ranks = _kept_ranks(estimate, settings)
+    notes = (*estimate.notes, *of_ranks)
     for note in notes:
         warn(note, FitWarning)
     rows = observed.rows if isinstance(observed.rows, Rows) else None

@@ -146,6 +146,9 @@ def choose_smoothing(
                     least, logs = found, trial
         return logs
 
+    best_logs = np.full(len(free), -5.0)
+    best = _Point(regression, smoothing(best_logs))
+
     def objective(logs: Floats) -> tuple[float, Floats]:
         nonlocal best, best_logs
         point = _Point(regression, smoothing(logs))
@@ -154,8 +157,6 @@ def choose_smoothing(
         return (point.value - origin) / unit, np.array([*map(point.gradient().get, free)]) / unit
 
     # The criterion has plateaus and side valleys, so scan each λ in turn before and after descending.
-    best_logs = np.full(len(free), -5.0)
-    best = _Point(regression, smoothing(best_logs))
     start, origin, unit = scan(best, best_logs, _COARSE), best.value, abs(best.second) / 10
     if not polish or not unit > 0:
         return smoothing(start)
@@ -175,8 +176,8 @@ def fit_regression(
     alpha, solver = solve(regression, smoothing)
     if solver.singular and polish:
         warn(
-            f"the data and the smoothing leave part of {', '.join(regression.penalties)} undetermined, so the "
-            "smallest coefficients that fit were taken; use more smoothing or a smaller `n_basis`",
+            f"the data and the smoothing leave part of {', '.join(regression.penalties)} undetermined, so "
+            "the smallest coefficients that fit were taken; use more smoothing or a smaller `n_basis`",
             FitWarning,
         )
     return alpha, smoothing

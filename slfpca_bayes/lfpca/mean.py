@@ -69,8 +69,11 @@ class MeanModel:
         """Roughness matrices for θ."""
         along = basis.roughness(self.size)
         if self.form == "surface":
-            across = np.kron(np.eye(self.size), basis.roughness(TIME_BASIS))
-            return {"mean": np.kron(along, np.eye(TIME_BASIS)), "mean_time": across}
+            factors = {
+                "mean": (along, np.eye(TIME_BASIS)),
+                "mean_time": (np.eye(self.size), basis.roughness(TIME_BASIS)),
+            }
+            return {name: np.kron(*pair).astype(float) for name, pair in factors.items()}
         return {} if self.form == "zero" else {"mean": np.pad(along, (0, self.width - 1))}
 
 

@@ -52,8 +52,8 @@ def _warn_of_repeats(fit: "Decomposition", scene: Scene) -> None:
             )
     elif repeats := count_repeats(fit, scene):
         warn(
-            f"{repeats:,} of the {len(scene.given.curve):,} rows of `given` repeat fitted rows and count twice, "
-            "which makes intervals too narrow; pass only new observations"
+            f"{repeats:,} of the {len(scene.given.curve):,} rows of `given` repeat fitted rows and count "
+            "twice, which makes intervals too narrow; pass only new observations"
         )
 
 

@@ -94,7 +94,8 @@ class Settings:
         if not isinstance(size, Integral) or not 4 <= int(size) <= 40:
             raise DataError(
                 f"`n_basis` must be a whole number from 4 to 40, not {size!r}. The covariance regression has "
-                "about 2·n_basis² unknowns; for finer detail, fit parts of the domain separately with `domain`"
+                "about 2·n_basis² unknowns; for finer detail, fit parts of the domain separately with "
+                "`domain`"
             )
         if pve is not None and not (isinstance(pve, Real) and 0 < float(pve) <= 1):
             raise DataError(f"`pve` must be a share above 0 and at most 1, such as 0.95, not {pve!r}")

@@ -167,8 +167,8 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, xr.Dataset]]:
             raise DataError(f"{str(path)!r} is a netCDF file, but not one saved by slfpca-bayes")
         if tree.attrs["format_version"] > FORMAT_VERSION:
             raise DataError(
-                f"{str(path)!r} has format version {tree.attrs['format_version']}, from a newer slfpca-bayes; "
-                f"this one reads up to {FORMAT_VERSION}, so upgrade it"
+                f"{str(path)!r} has format version {tree.attrs['format_version']}, from a newer "
+                f"slfpca-bayes; this one reads up to {FORMAT_VERSION}, so upgrade it"
             )
         return tree.attrs["content"], {
             name: group.to_dataset().load() for name, group in tree.children.items()

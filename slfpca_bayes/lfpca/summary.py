@@ -37,8 +37,8 @@ def summarise(fit: "Decomposition") -> Text:
         f"[{schema.domain[0]:.4g}, {schema.domain[1]:.4g}]" + " (simulated data)" * schema.simulated,
         f"  data    {len(fit.curves.subjects):,} subjects, {visits}{fit.intake.n_used:,} rows",
         *(f"          dropped {count:,} rows where {reason}" for reason, count in fit.intake.dropped.items()),
-        f"  method  {fit.settings.method}, {fit.settings.n_basis} basis functions, mean {fit.problem.mean.form!r}"
-        + ("" if estimate.converged else ", NOT CONVERGED"),
+        f"  method  {fit.settings.method}, {fit.settings.n_basis} basis functions, mean "
+        f"{fit.problem.mean.form!r}" + ("" if estimate.converged else ", NOT CONVERGED"),
     ]
     variances, squared = variance_by_level(fit), schema.value_unit**2
     total = sum(variances.values())

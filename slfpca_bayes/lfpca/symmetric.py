@@ -16,7 +16,7 @@ def upper(order: int) -> tuple[Ints, Ints, Floats]:
     return rows, columns, np.where(rows == columns, 1.0, 2.0)
 
 
-def unpack(alpha: Floats, order: int) -> Floats:
+def unpack(alpha: np.ndarray, order: int) -> np.ndarray:
     """The symmetric matrices whose upper triangles are ``alpha``: Dα, with D the duplication matrix."""
     rows, columns, _ = upper(order)
     where = np.empty((order, order), dtype=np.int64)

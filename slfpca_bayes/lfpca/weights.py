@@ -142,12 +142,10 @@ class Weights:
 
     def __init__(self, rows: Rows, visits: Visits, pilot: Parameters, beta: float, advance: Advance) -> None:
         self._rows, self._visits, self._pilot, self._beta, self._advance = rows, visits, pilot, beta, advance
-        self._order = np.argsort(rows.curve, kind="stable")
-        self._edges = np.searchsorted(rows.curve[self._order], visits.starts)
 
     def _subject(self, i: int) -> _Subject:
         rows, visits, pilot = self._rows, self._visits, self._pilot
-        index = self._order[self._edges[i] : self._edges[i + 1]]
+        index = rows.of_curves(*visits.starts[i : i + 2])
         curve, b = rows.curve[index], basis.evaluate(rows.position[index], visits.size)
         x = b if len(pilot.subject) == visits.size else np.hstack([b, visits.time[curve, None] * b])
         residual = rows.value[index] - np.einsum("nc,nc->n", b, visits.design[curve] @ pilot.mean.T)

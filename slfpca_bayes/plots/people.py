@@ -94,7 +94,8 @@ def curves(
             ax.plot(*points, "o", color="black", markersize=3.5 if len(own) < 30 else 1.2, label="observed")
             if "visit" in fit.levels:
                 key = fit.curves.visit[j]
-                title += f", {schema.columns.visit_key} {f'{key:.4g}' if isinstance(key, float) else label_key(key)}"
+                title += f", {schema.columns.visit_key} "
+                title += f"{key:.6g}" if isinstance(key, float) else label_key(key)
                 ribbon(ax, x, subject[:, place[j]], ORANGE, linestyle="--", label=f"subject, {prob:.0%} band")
             ribbon(ax, x, visit[:, place[j]], label=f"{fit.levels[-1]}, {prob:.0%} band")
             ax.set_title(plain(title, 28), fontsize="medium")

@@ -1,5 +1,6 @@
 """Results as CSV tables."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -48,19 +49,17 @@ def _scores(fit: Decomposition, model: ScoreModel | None, level: str) -> pd.Data
         else pd.DataFrame({fit.schema.columns.subject: fit.curves.subjects})
     )
     values = {"estimate": fit.scores[level]}
-    if model is not None and (size := values["estimate"].size):
-        thinned = ScoreModel._from_structure(model.structure)
+    if model is not None and model.idata is not None and (size := values["estimate"].size):
+        thinned = copy.copy(model)
         step = int(len(model.draws) * size * 8 / (MOST_BYTES / 20)) + 1
-        thinned.idata = model._sampled().isel(
-            draw=slice(None, None, min(step, max(len(model.draws) // 400, 1)))
-        )
+        thinned.idata = model.idata.isel(draw=slice(None, None, min(step, max(len(model.draws) // 400, 1))))
         draws = thinned.scores(level).values
         values = dict(zip(BOUNDS, band(draws.reshape(-1, *draws.shape[2:]), 0.95), strict=True))
     return beside(keys, {"component": np.arange(1, fit.scores[level].shape[1] + 1)}, values)
 
 
 def _eigenfunctions(fit: Decomposition, model: ScoreModel | None) -> pd.DataFrame:
-    found, bands, parts = fit.to_dataset(), model and model.eigenfunction_bands(times=2), []
+    found, bands, parts = fit.to_dataset(), None if model is None else model.eigenfunction_bands(times=2), []
     for name in ("phi0", "phi1", "psi"):
         if name in found:
             keys = pd.DataFrame({"function": name, "component": np.arange(1, len(found[name]) + 1)})

@@ -22,7 +22,7 @@ from slfpca_bayes.studies.simulate import Simulation, simulate
 
 SURFACES = ("K0", "K01", "K1", "KW")
 PARAMETERS = {"I": "n_subjects", "J": "n_visits", "m": "n_points", "noise": "noise_variance"}
-_SPARSE = {"I": (100, 800, 1200), "J": (3, 8, 20), "m": (3, 8), "noise": (0.1, 2)}
+_SPARSE: dict[str, Sequence[float]] = {"I": (100, 800, 1200), "J": (3, 8, 20), "m": (3, 8), "noise": (0.1, 2)}
 VARIATIONS: dict[str, dict[str, Sequence[float]]] = {
     "sim1": _SPARSE,
     "sim2": _SPARSE,
@@ -67,7 +67,10 @@ def oracle_curves(study: Simulation, grid: Floats) -> tuple[Floats, Floats]:
         pairs,
         np.column_stack([np.bincount(curve, x[a] * x[b]) for a, b in pairs]),
         np.column_stack([np.bincount(curve, column * residual) for column in x]),
-        *(np.bincount(curve, residual**2), np.bincount(curve) * 1.0, times, np.zeros((n, 0))),
+        np.bincount(curve, residual**2),
+        np.bincount(curve).astype(float),
+        times,
+        np.zeros((n, 0)),
         np.searchsorted(truth.subject, np.arange(len(truth.noise_sd) + 1)),
     )
     roots, unit = (

@@ -43,7 +43,7 @@ def _effect_metrics(study: Simulation, level: str, term: str, band: xr.Dataset) 
 
 def _two_stage(study: Simulation, decomposition: Decomposition) -> dict[str, float]:
     """The paper's regressions of predicted scores, carried to curves by the fitted eigenfunctions."""
-    found, metrics = decomposition.to_dataset(GRID), {}
+    found, metrics = decomposition.to_dataset(GRID), dict[str, float]()
     shapes = {
         "subject": found["phi0"] + decomposition.visits.time.mean() * found["phi1"],
         "visit": found["psi"],

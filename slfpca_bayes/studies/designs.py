@@ -45,8 +45,8 @@ def _fixed(rng: Rng, count: float, n: int) -> Ints:
     return np.full(n, int(count))
 
 
-def _by_subject(draw: Callable[[Rng, int], Floats]) -> Covariate:
-    return lambda rng, subject, time: draw(rng, subject.max() + 1)[subject]
+def _by_subject(draw: Callable[[Rng, int], np.ndarray]) -> Covariate:
+    return lambda rng, subject, time: draw(rng, int(subject.max()) + 1)[subject]
 
 
 def _bump(s: Floats, center: float, width: float) -> Floats:
@@ -115,7 +115,9 @@ def _typing_visits(rng: Rng, mean: float, n: int) -> Ints:
 
 
 def _typing_days(rng: Rng, counts: Ints) -> Floats:
-    return np.concatenate([rng.choice(min(74, int(1.4 * n) + 14), n, replace=False) for n in counts]) * 1.0
+    return np.concatenate([rng.choice(min(74, int(1.4 * n) + 14), n, replace=False) for n in counts]).astype(
+        float
+    )
 
 
 def _sleep(rng: Rng, subject: Ints, time: Floats) -> Floats:
@@ -123,7 +125,7 @@ def _sleep(rng: Rng, subject: Ints, time: Floats) -> Floats:
 
 
 def _weekend(rng: Rng, subject: Ints, time: Floats) -> Floats:
-    return ((time + rng.integers(7, size=subject.max() + 1)[subject]) % 7 >= 5) * 1.0
+    return ((time + rng.integers(7, size=subject.max() + 1)[subject]) % 7 >= 5).astype(float)
 
 
 _NORMAL_BY_SUBJECT = _by_subject(lambda rng, n: rng.normal(size=n)), 0.0, 1.0

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ class Simulation:
     """A simulated study: ``sb.fit(study.table, **study.columns)`` fits it."""
 
     table: pd.DataFrame
-    columns: dict[str, str]
+    columns: dict[str, Any]
     truth: Truth
 
     def __repr__(self) -> str:

@@ -127,9 +127,9 @@ def test_within_uses_the_frozen_the_given_or_the_training_mean(typing, people):
 
 def test_covariates_of_new_units_are_checked(typing, people):
     model, new = typing[1], people.head(1).assign(id=999)
-    with pytest.raises(sb.DataError, match="'sleep' is missing.*subject '999'"):
+    with pytest.raises(sb.DataError, match=r"'sleep' is missing.*subject '999'"):
         model.bands(new.drop(columns="sleep"))
-    with pytest.raises(sb.DataError, match="'sex' is 'other'.*not seen"):
+    with pytest.raises(sb.DataError, match=r"'sex' is 'other'.*not seen"):
         model.bands(new.assign(sex="other"))
     with pytest.raises(sb.DataError, match="'age' changes within subject '1'"):
         model.bands(people.head(1).assign(age=99))

@@ -59,14 +59,14 @@ def test_a_column_never_stands_in_for_one_that_differs_only_in_case():
 
 def test_lost_leading_zeros_raise_a_warning():
     fit = quiet_fit(STUDY, TABLE.assign(subject=TABLE["subject"].map("{:03d}".format)), method="ols")
-    with pytest.warns(sb.DataWarning, match="40 subject.* resemble fitted ones, such as '1' and '001'"):
+    with pytest.warns(sb.DataWarning, match=r"40 subject.* resemble fitted ones, such as '1' and '001'"):
         fit.predict(TABLE)
 
 
 def test_a_subjects_value_never_fills_a_gap_in_a_visit_covariate():
     fit = quiet_fit(STUDY, TABLE.assign(sleep=TABLE["T"].where(TABLE["visit"] != 2)), method="ols")
     baseline = pd.DataFrame({"subject": np.arange(1, 41), "sleep": 7.0})
-    with pytest.raises(sb.DataError, match="'sleep' is missing for .* visit '2'"):
+    with pytest.raises(sb.DataError, match=r"'sleep' is missing for .* visit '2'"):
         fit.associations(visit=["sleep"], covariates=baseline)
     with pytest.raises(sb.DataError, match="needs the column 'visit'"):
         fit.associations(visit=["rest"], covariates=TABLE[["subject", "T"]].assign(rest=TABLE["T"]))

@@ -212,3 +212,24 @@ def test_a_few_very_long_curves():
     study = sb.simulate("sim3", n_subjects=12, n_visits=4, n_points=5000, random_seed=1)
     fit = quiet_fit(study)
     assert fit.to_dataset()["noise_variance"].item() == pytest.approx(0.85, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mean": "zero"},
+        {"mean": "linear"},
+        {"mean": "curve"},
+        {"n_basis": 4},
+        {"smoothing": 0},
+        {"time_scale": "none"},
+    ],
+    ids=str,
+)
+def test_each_option_carries_through_to_bands_that_cover(options, tmp_path):
+    fit = quiet_fit(STUDY, TABLE.assign(T=60 * TABLE["T"]), domain=(0, 1), **options)
+    short_run(sb.ScoreModel(fit), draws=60).save(tmp_path / "model.nc")
+    model, truth = sb.load(tmp_path / "model.nc"), STUDY.truth.values(np.linspace(0, 1, 11))
+    bands = model.bands(positions=11, random_seed=0)
+    assert ((bands["lower"] < truth) & (truth < bands["upper"])).mean() > 0.9
+    assert model.eigenfunction_bands()["mu"].ndim == fit.to_dataset()["mu"].ndim + 1

@@ -1,0 +1,72 @@
+"""The code in the README and the manual runs, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import slfpca_bayes as sb
+from slfpca_bayes.cli import main
+from tests.real_data import shared
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def quickly(monkeypatch, tmp_path):
+    """An empty folder, and short chains: this tests the calls, not the posterior."""
+    sample, short = sb.ScoreModel.sample, {"draws": 40, "tune": 20, "chains": 2, "maxdepth": 3}
+    monkeypatch.setattr(sb.ScoreModel, "sample", lambda model, **options: sample(model, **options | short))
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings(action="ignore", category=sb.SamplingWarning):
+        yield
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_python_blocks_run(page, quickly):
+    if page.name == "mood.md":
+        shutil.copy(shared("data/mood.csv"), "mood.csv")
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
+
+
+def test_the_documented_commands_run(quickly):
+    for line in blocks(ROOT / "docs/commands.md", "sh")[0].replace("\\\n", " ").splitlines():
+        arguments = shlex.split(line)[1:]
+        assert (
+            main(
+                arguments
+                + {"demo": ["--n-subjects", "25"], "study": ["--workers", "1"]}.get(arguments[0], [])
+            )
+            == 0
+        )
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = next(
+        line for block in blocks(PAGES[0], "sh") for line in block.splitlines() if "pytest" in line
+    )
+    assert command in (ROOT / ".ci/run").read_text().splitlines()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        if anchor:
+            assert anchor in [
+                h.lower().replace(" ", "-") for h in re.findall("^#+ (.*)", target.read_text(), re.MULTILINE)
+            ]
