@@ -15,7 +15,9 @@ from slfpca_bayes.lfpca.decomposition import Decomposition
 from slfpca_bayes.lfpca.ranks import fit_likelihood
 from slfpca_bayes.lfpca.refine import SUBJECT_SURFACES, VISIT_SURFACES, loadings_block
 
-_SHAPE_SD = 1.0  # along a smooth direction; an eigenfunction has norm 1
+# How far an eigenfunction, whose norm is 1, may move along a smooth direction. A minor one gets less
+# room: it could otherwise turn into another function altogether, which gives the posterior a second mode.
+_SHAPE_SD, _MINOR_SHAPE_SD, _MINOR_SHARE = 1.0, 0.2, 0.05
 _MEAN_SD = 2.0  # of the mean's straight-line part, in sds of the values
 
 
@@ -41,7 +43,8 @@ def _shape_freedom(components: Components, n_free: int, penalty: Floats, size: i
     complement = linalg.solve_triangular(root, linalg.null_space((root @ components.vectors).T))
     roughness, rotation = linalg.eigh(complement.T @ penalty @ complement)
     directions, free = complement @ rotation, components.first(n_free)
-    precision = np.outer(np.maximum(roughness, 0), free.values) + _SHAPE_SD**-2
+    room = np.where(components.shares[:n_free] < _MINOR_SHARE, _MINOR_SHAPE_SD, _SHAPE_SD)
+    precision = np.outer(np.maximum(roughness, 0), free.values) + room**-2
     return Freedom(
         directions, -(directions.T @ penalty @ free.vectors) * free.values / precision, precision**-0.5
     )
