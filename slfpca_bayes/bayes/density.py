@@ -45,6 +45,9 @@ class Density:
             raise DataError("NUTS cannot sample discrete variables; use pm.sample on `pymc_model` instead")
         self._names = [rv.name for rv in model.free_RVs]
         values, known = [model.rvs_to_values[rv] for rv in model.free_RVs], dict(known)
+        self.n_known = sum(
+            np.size(known[name][0]) for name in self._names if name in known
+        )  # they come first
         if not set(self._names) <= set(known):
             with pytensor.config.change_flags(mode="FAST_COMPILE"):
                 initial = make_initial_point_fn(model=model, return_transformed=True)(0)

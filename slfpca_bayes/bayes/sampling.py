@@ -13,7 +13,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.bayes.density import Density
 from slfpca_bayes.bayes.graph import LOCAL, starting_values
 from slfpca_bayes.bayes.structure import Structure
-from slfpca_bayes.bayes.whitening import Whitening, whiten
+from slfpca_bayes.bayes.whitening import Whitening, whiten_first
 from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.progress import progress
 
@@ -105,7 +105,9 @@ class Sampler:
                     "the model's density is not finite at the fitted values; check its priors and additions"
                 )
             self._density = density
-            self._whitening = whiten(density, density.start, density.scale, density.where(LOCAL))
+            self._whitening = whiten_first(
+                density, density.start, density.scale, density.where(LOCAL), density.n_known
+            )
 
     def run(self, **settings: Any) -> tuple[xr.Dataset, xr.Dataset]:
         """Tune and sample afresh. Returns all the draws so far, and the sampler's statistics."""

@@ -59,6 +59,21 @@ def _improved(density: LogDensity, before: Whitening, step: float) -> Whitening:
     )
 
 
+def whiten_first(density: LogDensity, start: Floats, scale: Floats, local: slice, count: int) -> Whitening:
+    """Whiten the first ``count`` parameters with the others held at their start, and leave those to NUTS.
+
+    The others are a user's additions, whose joint mode may be degenerate, as a hierarchical scale's is.
+    """
+
+    def restricted(x: Floats) -> tuple[float, Floats]:
+        value, gradient = density(np.concatenate([x, start[count:]]))
+        return value, gradient[:count]
+
+    own, added = whiten(restricted, start[:count], scale[:count], local), np.arange(count, len(start))
+    center, root = np.append(own.center, start[added]), linalg.block_diag(own.root, np.diag(scale[added]))
+    return Whitening(center, np.append(own.shared, added), local, root, own.local_scale)
+
+
 def whiten(density: LogDensity, start: Floats, scale: Floats, local: slice) -> Whitening:
     """Find the mode from ``start``. A poor result slows the sampler but cannot bias it."""
     shared = np.delete(np.arange(len(start)), local)

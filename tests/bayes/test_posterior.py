@@ -243,3 +243,15 @@ def test_bad_priors_are_refused(typing, priors, message):
 def test_results_before_sampling_are_refused(typing):
     with pytest.raises(sb.DataError, match=r"call model\.sample"):
         sb.ScoreModel(typing[1].fit).bands()
+
+
+def test_an_addition_whose_joint_mode_is_degenerate_is_sampled(typing):
+    """Fifty noise levels can fit fifty outcomes exactly, so the density is unbounded as `scatter` shrinks."""
+    study, model = typing[0], sb.ScoreModel(typing[1].fit, eigenfunctions="fixed")
+    outcome = 4 * np.log(study.truth.noise_sd[:50] / 0.25) + np.random.default_rng(0).normal(0, 0.7, 50)
+    with model.pymc_model as extended:
+        mean = pm.Normal("slope", 0, 5) * pt.log(extended["subject_noise_sd"] / 0.25)
+        pm.Normal("outcome", mean, pm.HalfNormal("scatter", 2), observed=outcome)
+    idata = short_run(model, tune=200, maxdepth=7).idata
+    slope = idata["posterior"]["slope"]
+    assert abs(slope.mean() - 4) < 3 * slope.std() < 3 and idata["sample_stats"]["n_steps"].mean() < 40

@@ -10,11 +10,11 @@ import time
 CASES = {
     "literal": {},
     "fits": {},
-    "plain_pymc": {},
     "fixed_posterior": {},
     "default_posterior": {},
     "alert": {},
     "dense": {},
+    "plain_pymc": {},
     "wls": {},
     "growth baseline": {},
     "growth subjects": {"n_subjects": 3500},
