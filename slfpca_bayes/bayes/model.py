@@ -149,13 +149,14 @@ class ScoreModel:
         random_seed: Seed = None,
         progressbar: bool = True,
         *,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         log_likelihood: str | None = "auto",
         **kwargs: Any,
     ) -> xr.DataTree:
         """Draw from the posterior, keep the DataTree as `idata`, and warn if it fails a check.
 
         By default each chain takes 500 draws, and goes on to 1,000 or 2,000 if R-hat or ESS asks for more.
+        ``target_accept`` is 0.9, or 0.8 for the first draws of a nearly normal posterior.
         ``log_likelihood`` is the unit that ``az.loo`` leaves out (see `compute_log_likelihood`), or None for
         no such group. ``"auto"`` is a visit, or a row in the single-level model. ``kwargs`` go to nutpie.
         """
@@ -163,12 +164,12 @@ class ScoreModel:
 
         if log_likelihood is not None:
             check_choice("log_likelihood", log_likelihood, ("auto", *_UNITS))
-        settings = {
+        settings: dict[str, Any] = {
             "tune": tune,
             "chains": chains,
             "cores": cores,
-            "target_accept": target_accept,
         }
+        settings |= {} if target_accept is None else {"target_accept": target_accept}
         earlier = {} if self._idata is None else self._idata.children
         self.idata = workflow.sample(
             self.structure,

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, n_threads
 from slfpca_bayes.bayes.density import Density
 from slfpca_bayes.bayes.graph import LOCAL, starting_values
 from slfpca_bayes.bayes.structure import Structure
@@ -32,6 +32,9 @@ _STATISTICS = {
 # The integrator follows a standard normal exactly, so steps can be long. One of half a turn would only
 # flip the point's sign, hence the cap.
 _INTEGRATOR = {"exact_normal_trajectory": True, "max_step_size": 1.3}
+# On a normal posterior NUTS runs on to half a turn, where draws mirror each other and say little about
+# the tails. Three long steps give nearly independent draws for under half the work.
+SHORT_PATHS = {"maxdepth": 2, "target_accept": 0.8}
 
 
 def _run(density: Density, whitening: Whitening, show: bool, **settings: Any) -> xr.DataTree:
@@ -108,6 +111,18 @@ class Sampler:
             self._whitening = whiten_first(
                 density, density.start, density.scale, density.where(LOCAL), density.n_known
             )
+
+    def is_nearly_normal(self, seed: int) -> bool:
+        """Whether a short trial tunes to steps so long that `SHORT_PATHS` cross the posterior."""
+        settings = {"draws": 4, "tune": 60, "chains": 2, "cores": min(2, n_threads()), "seed": seed}
+        trial = _run(self._density, self._whitening, False, **settings, **SHORT_PATHS)[
+            "sample_stats"
+        ].to_dataset()
+        return bool(trial["step_size"].mean() > 0.7)
+
+    def forget(self) -> None:
+        self._points.clear()
+        self._statistics.clear()
 
     def run(self, **settings: Any) -> tuple[xr.Dataset, xr.Dataset]:
         """Tune and sample afresh. Returns all the draws so far, and the sampler's statistics."""

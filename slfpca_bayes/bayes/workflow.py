@@ -12,7 +12,7 @@ from slfpca_bayes.bayes import derived
 from slfpca_bayes.bayes.diagnostics import mixing_checks
 from slfpca_bayes.bayes.draws import Draws
 from slfpca_bayes.bayes.predictive import observed_data, replicate
-from slfpca_bayes.bayes.sampling import Sampler, labelled
+from slfpca_bayes.bayes.sampling import SHORT_PATHS, Sampler, labelled
 from slfpca_bayes.bayes.structure import Structure
 from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.progress import progress
@@ -40,8 +40,17 @@ def sample(
         derived.check_unit(structure.fit, unit, sum(runs) * settings["chains"])
 
     rng, sampler = np.random.default_rng(seed), Sampler(structure, model, show)
+    untouched = draws is None and not {"maxdepth", "target_accept"} & set(settings)
+    spare = rng.spawn(1)[0].integers(2**62, size=2).tolist()
+    quick, settings = untouched and sampler.is_nearly_normal(spare[0]), {"target_accept": 0.9} | settings
     for size in runs:
-        posterior, statistics = sampler.run(draws=size, seed=int(rng.integers(2**62)), **settings)
+        if quick:
+            posterior, statistics = sampler.run(draws=size, seed=spare[1], **settings | SHORT_PATHS)
+            if not (quick := not statistics["diverging"].any()):
+                sampler.forget()
+        if not quick:
+            posterior, statistics = sampler.run(draws=size, seed=int(rng.integers(2**62)), **settings)
+        quick = False  # only the first run may take short paths
         found = Draws.from_dataset(structure, posterior)
         posterior = posterior.assign(derived.variance_summaries(found))
         if len(runs) == 1 or all(check.passed or np.isnan(check.value) for check in mixing_checks(posterior)):

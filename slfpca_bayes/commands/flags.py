@@ -47,8 +47,8 @@ class Posterior:
     """Chains."""
     cores: int | None = None
     """Chains run at once."""
-    target_accept: float = 0.9
-    """Raise it if there are divergences."""
+    target_accept: float | None = None
+    """Raise it from about 0.9 if there are divergences."""
     random_seed: int | None = None
     """Makes the run repeatable."""
 
