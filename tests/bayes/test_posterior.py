@@ -33,8 +33,8 @@ def assert_same_posterior(ours, theirs):
 
 
 def test_the_posterior_is_that_of_a_plain_model_that_samples_every_score():
-    study = small_study("longitudinal", n_subjects=30, n_visits=4)
-    fit = quiet_fit(study, n_components=(2, 2))
+    study = small_study("longitudinal")
+    fit = quiet_fit(study)
     model = short_run(sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared"), draws=1500)
     with plain_model(fit, study.table):
         plain = pm.sample(1500, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)["posterior"]
