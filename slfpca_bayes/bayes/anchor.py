@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.errors import FitWarning, warn
 from slfpca_bayes.lfpca.components import Components, metric_root
 from slfpca_bayes.lfpca.decomposition import Decomposition
 from slfpca_bayes.lfpca.ranks import fit_likelihood
@@ -64,6 +65,13 @@ def make_anchor(fit: Decomposition, uncertain: bool) -> Anchor:
     refined = estimate if estimate.supported else fit_likelihood(fit.problem, estimate)
     names = {"subject": SUBJECT_SURFACES[: len(estimate.subject.vectors) // c], "visit": VISIT_SURFACES}
     for level, supported in zip(fit.levels, refined.supported or (), strict=False):
+        if supported > len(kept[level]):
+            warn(
+                f"the fit keeps {len(kept[level])} of the {supported} {level} components that the data "
+                "support, so bands lack the others' variance and the kept eigenfunctions may bend towards "
+                "them; refit with the default method and ranks, or use eigenfunctions='fixed'",
+                FitWarning,
+            )
         # A component without variance says nothing about its shape, and would only stall the sampler.
         n_free, components = min(supported, len(kept[level])), kept[level]
         if n_free and len(components) < len(components.vectors):

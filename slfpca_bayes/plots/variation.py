@@ -101,7 +101,7 @@ def covariances(source: Source, *, axes: Any = None, labels: Labels = None) -> F
         if surface.any():
             filled = ax.contourf(grid, grid, surface, levels=10, cmap="cividis")
             ax.contour(filled, colors="white", linewidths=0.5, negative_linestyles="dashed")
-            canvas.figure.colorbar(filled, ax=ax, format="%.2g")
+            canvas.figure.colorbar(filled, ax=ax, format="%.4g")
         else:
             ax.text(0.5, 0.5, "no variance", ha="center", transform=ax.transAxes)
         ax.set(

@@ -233,3 +233,8 @@ def test_each_option_carries_through_to_bands_that_cover(options, tmp_path):
     bands = model.bands(positions=11, random_seed=0)
     assert ((bands["lower"] < truth) & (truth < bands["upper"])).mean() > 0.9
     assert model.eigenfunction_bands()["mu"].ndim == fit.to_dataset()["mu"].ndim + 1
+
+
+def test_a_model_on_fewer_components_than_the_data_support_warns():
+    with pytest.warns(sb.FitWarning, match="keeps 1 of the 2 visit components"):
+        sb.ScoreModel(quiet_fit(STUDY, n_components=(2, 1)))
