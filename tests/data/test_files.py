@@ -46,7 +46,7 @@ def workbook(path, **sheets):
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "cr": CLEAN.replace("\n", "\r"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -81,7 +81,7 @@ def test_every_form_gives_the_clean_result(read, form, columns):
         ("\n \n", "empty"),
         ("a,b\n", "no rows"),
         (bytes(range(256)) * 4, "not text"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
         (CLEAN.encode("utf-16")[:-1], "line 4.*truncated"),
         (b"PK\x03\x04 cut", "truncated"),
         (b"PAR1\x15 cut", "truncated"),
