@@ -143,3 +143,28 @@ def test_files_of_format_1_still_give_what_they_gave(name, tmp_path):
         )
         assert_allclose(saved.residuals()["z"].iloc[:5], expected["residuals"], rtol=1e-8)
         assert np.isfinite(saved.bands(rows.assign(id="x"), given=rows.assign(id="x"))["upper"]).all()
+
+
+MODELS = json.loads((SAVED / "v1_model_results.json").read_text())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_models_of_format_1_keep_their_structure_and_figures(name):
+    """Between them: fixed and uncertain shapes, both kinds of noise, no rows, and replaced priors."""
+    model, expected = sb.load(SAVED / f"v1_{name}.nc"), MODELS[name]
+    rows, shapes = pd.DataFrame(expected["rows"]), model.eigenfunction_bands(positions=3, times=2)
+    figures = {
+        "variance_components": lambda: model.variance_components()["estimate"],
+        "effects": lambda: model.effects()["estimate"],
+        "log_likelihood": lambda: model.compute_log_likelihood("subject")["log_likelihood"]["value"][0, 0],
+        "population": lambda: model.predict(rows, level="population").mean(("chain", "draw")),
+        "mu": lambda: shapes["mu"],
+        "phi0": lambda: shapes["phi0"],
+        "subject_curves": lambda: model.effect_curves("subject", positions=3)["upper"],
+        "visit_curves": lambda: model.effect_curves("visit", positions=3)["upper"],
+        "residuals": lambda: model.residuals()["z"].iloc[:5],
+    }
+    for figure, values in expected["figures"].items():
+        assert_allclose(np.array(figures[figure](), dtype=float), values, rtol=1e-8, err_msg=figure)
+    assert_allclose(model.fit.predict(rows)["sd"], expected["sd"], rtol=1e-8)
+    assert repr(model).partition("Priors")[2] == expected["repr"].partition("Priors")[2]
