@@ -6,22 +6,22 @@ Names are imported on first use, so that importing the package is quick and PyMC
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from slfpca_bayes.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from slfpca_bayes import plots
-    from slfpca_bayes.bayes.backtest import summarize_backtest
-    from slfpca_bayes.bayes.model import ScoreModel
-    from slfpca_bayes.bayes.priors import Prior
-    from slfpca_bayes.data.errors import DataError, DataWarning, FitWarning, SamplingWarning
-    from slfpca_bayes.data.files import read_table
-    from slfpca_bayes.data.timestamps import from_timestamps
-    from slfpca_bayes.data.wide import from_wide
-    from slfpca_bayes.lfpca.decomposition import Decomposition
-    from slfpca_bayes.lfpca.fitting import fit
+    from slfpca_bayes.decomposition import Decomposition, fit
+    from slfpca_bayes.errors import DataError, DataWarning, FitWarning, SamplingWarning
     from slfpca_bayes.loading import load
+    from slfpca_bayes.model.priors import Prior
+    from slfpca_bayes.posterior.backtest import summarize_backtest
     from slfpca_bayes.report.page import write_report
+    from slfpca_bayes.score_model import ScoreModel
     from slfpca_bayes.studies.simulate import simulate
+    from slfpca_bayes.tables.files import read_table
+    from slfpca_bayes.tables.timestamps import from_timestamps
+    from slfpca_bayes.tables.wide import from_wide
 
-__version__ = "0.1.0"
 __all__ = [
     "DataError",
     "DataWarning",
@@ -42,20 +42,20 @@ __all__ = [
 ]
 
 _HOMES = {
-    "DataError": "data.errors",
-    "DataWarning": "data.errors",
-    "Decomposition": "lfpca.decomposition",
-    "FitWarning": "data.errors",
-    "Prior": "bayes.priors",
-    "SamplingWarning": "data.errors",
-    "ScoreModel": "bayes.model",
-    "fit": "lfpca.fitting",
-    "from_timestamps": "data.timestamps",
-    "from_wide": "data.wide",
+    "DataError": "errors",
+    "DataWarning": "errors",
+    "Decomposition": "decomposition",
+    "FitWarning": "errors",
+    "Prior": "model.priors",
+    "SamplingWarning": "errors",
+    "ScoreModel": "score_model",
+    "fit": "decomposition",
+    "from_timestamps": "tables.timestamps",
+    "from_wide": "tables.wide",
     "load": "loading",
-    "read_table": "data.files",
+    "read_table": "tables.files",
     "simulate": "studies.simulate",
-    "summarize_backtest": "bayes.backtest",
+    "summarize_backtest": "posterior.backtest",
     "write_report": "report.page",
 }
 

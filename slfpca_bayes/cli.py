@@ -10,10 +10,10 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
-from slfpca_bayes import __version__
 from slfpca_bayes.commands.flags import Posterior, Reading, Switch, parse_smoothing
 from slfpca_bayes.commands.folder import claim
-from slfpca_bayes.data.errors import DataError, SlfpcaWarning
+from slfpca_bayes.errors import DataError, SlfpcaWarning
+from slfpca_bayes.version import __version__
 
 app = App(
     name="slfpca-bayes",
@@ -95,8 +95,8 @@ def fit(
         Show progress.
     """
     from slfpca_bayes.commands import analysis
-    from slfpca_bayes.data.files import read_table
     from slfpca_bayes.data.schema import Columns
+    from slfpca_bayes.tables.files import read_table
 
     posterior, columns = posterior or Posterior(), Columns(value, position, subject, visit, time)
     used = [*columns.names, *analysis.formula_columns(posterior.model())]

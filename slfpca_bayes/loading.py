@@ -2,28 +2,28 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.lfpca import storage
-from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.decomposition import Decomposition
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.saving.file import read
+from slfpca_bayes.saving.fit import restore_fit
+from slfpca_bayes.saving.model import restore_model
+from slfpca_bayes.score_model import ScoreModel
 
-if TYPE_CHECKING:
-    from slfpca_bayes.bayes.model import ScoreModel
 
-
-def load(path: str | os.PathLike[str]) -> "Decomposition | ScoreModel":
+def load(path: str | os.PathLike[str]) -> Decomposition | ScoreModel:
     """Open a file written by ``fit.save`` or ``model.save``. No code in it is run."""
     if not Path(path).expanduser().is_file():
         raise DataError(f"there is no file {str(path)!r}")
     try:
-        content, groups = storage.read(path)
-        fit = storage.restore_fit(groups)
+        content, groups = read(path)
+        fit = Decomposition(*restore_fit(groups).state())
         if content == "decomposition":
             return fit
-        from slfpca_bayes.bayes.storage import restore_model
-
-        return restore_model(fit, groups)
+        structure, idata = restore_model(fit, groups)
+        model = ScoreModel._from_structure(structure)
+        model.idata = idata
+        return model
     except DataError:
         raise
     except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:

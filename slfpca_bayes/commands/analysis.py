@@ -8,15 +8,14 @@ from typing import Any
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from slfpca_bayes import plots
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.data.formula_rules import check_formula
-from slfpca_bayes.lfpca.decomposition import Decomposition
-from slfpca_bayes.lfpca.fitting import fit
-from slfpca_bayes.lfpca.settings import check_choice
-from slfpca_bayes.lfpca.storage import replacing
+import slfpca_bayes.plots as plots
+from slfpca_bayes.arguments import check_choice
+from slfpca_bayes.decomposition import Decomposition, fit
+from slfpca_bayes.formulas.rules import check_formula
 from slfpca_bayes.report import tables
 from slfpca_bayes.report.page import write_report
+from slfpca_bayes.saving.file import replacing
+from slfpca_bayes.score_model import ScoreModel
 
 FILES = ("fit.nc", "model.nc", "report.html", "bands.png", *(f"{name}.csv" for name in tables.NAMES))
 

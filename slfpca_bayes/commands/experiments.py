@@ -8,14 +8,14 @@ from typing import Any
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from slfpca_bayes import __version__
+from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.commands.folder import claim
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import nearest_hint
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.report.tables import write_csv
 from slfpca_bayes.studies import accuracy, calibration
 from slfpca_bayes.studies.boxplots import boxplots
 from slfpca_bayes.studies.runner import Task, run_tasks
+from slfpca_bayes.version import __version__
 
 STUDIES = (*accuracy.VARIATIONS, "calibration")
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.errors import DataError
 
 Switch = Annotated[bool, Parameter(negative=())]
 

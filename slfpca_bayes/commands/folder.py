@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.errors import DataError
 
 
 def claim(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path] = ()) -> None:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slfpca_bayes.bayes.intervals import BOUNDS
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.files import read_table
-from slfpca_bayes.data.frames import as_frame, column
 from slfpca_bayes.data.scene import locate
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.loading import load
+from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.report.tables import beside, write_csv
+from slfpca_bayes.score_model import ScoreModel
+from slfpca_bayes.tables.files import read_table
+from slfpca_bayes.tables.frames import as_frame, column
 
 
 def forecast(

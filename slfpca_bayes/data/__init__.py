@@ -1,1 +1,1 @@
-"""Files and frames in; checked, ordered, scaled observations out."""
+"""A table as checked observations, with its labels and units."""

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import column
 from slfpca_bayes.data.labels import encode
 from slfpca_bayes.data.schema import Columns, finite_numbers, time_numbers, typed_times
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.frames import column
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, sum_by_subject
 from slfpca_bayes.data.curves import Curves
-from slfpca_bayes.data.errors import DataError, warn
 from slfpca_bayes.data.schema import Columns
+from slfpca_bayes.errors import DataError, warn
 
 _FEW_SUBJECTS = 10
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Ints
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.errors import DataError
 
 _EXACT_INTEGERS = 2**53
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.data.curves import Curves
-from slfpca_bayes.data.errors import DataError, warn
-from slfpca_bayes.data.frames import column
 from slfpca_bayes.data.labels import encode, label_key
 from slfpca_bayes.data.schema import Schema
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.tables.frames import column
 
 _DIGITS = 1e-12  # a spreadsheet keeps 15 digits, and arithmetic may cost a few more
 

@@ -13,9 +13,9 @@ from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.design_checks import check_design
-from slfpca_bayes.data.errors import DataError, warn
 from slfpca_bayes.data.labels import encode, ranks, shown
 from slfpca_bayes.data.schema import Columns, Schema
+from slfpca_bayes.errors import DataError, warn
 
 
 class RowSource(Protocol):

@@ -9,10 +9,10 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import as_frame, column, respellings
 from slfpca_bayes.data.observations import Observations, combine
 from slfpca_bayes.data.schema import Columns, Schema
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.frames import as_frame, column, respellings
 
 type Domain = tuple[float, float] | None
 

@@ -6,14 +6,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.curves import Curves
-from slfpca_bayes.data.errors import DataError, warn
-from slfpca_bayes.data.frames import Table, as_frame, column
 from slfpca_bayes.data.labels import as_array, encode
 from slfpca_bayes.data.matching import Matcher, row_keys
 from slfpca_bayes.data.observations import Rows
 from slfpca_bayes.data.schema import Schema, finite_numbers, time_numbers
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.tables.frames import Table, as_frame, column
 
 type Level = Literal["population", "subject", "visit"]
 LEVELS = ("population", "subject", "visit")
@@ -43,8 +44,9 @@ class Scene:
         return np.repeat(np.arange(len(self.subject_keys)), np.diff(self.starts))
 
 
-def fitted_scene(curves: Curves, schema: Schema) -> Scene:
+def fitted_scene(curves: Curves, schema: Schema, level: Level) -> Scene:
     """The request for every fitted curve."""
+    check_choice("level", level, LEVELS)
     every, none = np.arange(len(curves)), Rows(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), len(curves))
     coords = curves.coords(schema)
     labels = {name.removeprefix("curve_"): coords[name][1] for name in coords if name != "curve"}
@@ -164,8 +166,7 @@ class _Builder:
 
 def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Level) -> Scene:
     """Set up a request at ``level`` for the rows of ``asked``, with the further observations ``given``."""
-    if level not in LEVELS:
-        raise DataError(f"`level` must be one of {LEVELS}, not {level!r}")
+    check_choice("level", level, LEVELS)
     if not len(asked):
         raise DataError("the table of what to predict has no rows")
     builder, schema, curves = _Builder(matcher), matcher.schema, matcher.curves

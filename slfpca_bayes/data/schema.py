@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.data.errors import DataError, warn
-from slfpca_bayes.data.parsing import parse_column, parse_local_times, parse_numbers
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.tables.parsing import parse_column, parse_local_times, parse_numbers
 
 type Kind = Literal["longitudinal", "multilevel", "single-level"]
 

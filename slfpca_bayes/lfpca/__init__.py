@@ -1,1 +1,1 @@
-"""The frequentist stage: mean, covariances, eigenfunctions and the `Decomposition`."""
+"""From a table to a fit, and what can be asked of it."""

@@ -1,20 +1,18 @@
 """The paper's two-stage tests: predicted scores regressed on one covariate at a time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.data.covariates import fitted_keys, gather
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import Table
-from slfpca_bayes.lfpca.settings import check_prob
-
-if TYPE_CHECKING:
-    from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.covariates import fitted_keys, gather
+from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.tables.frames import Table
 
 _COLUMNS = [
     "level",
@@ -49,7 +47,7 @@ def _test(covariate: pd.Series, scores: Floats, prob: float) -> dict[str, Any]:
 
 
 def associations(
-    fit: "Decomposition",
+    fit: Fitted,
     subject: Sequence[str],
     visit: Sequence[str],
     tables: Table | Sequence[Table] | None,

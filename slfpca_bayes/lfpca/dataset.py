@@ -1,31 +1,30 @@
 """A decomposition on grids, in the user's units."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
+from slfpca_bayes.arguments import check_choice, check_prob
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.data.errors import DataError
 from slfpca_bayes.data.labels import as_array
-from slfpca_bayes.data.limits import check_memory
-from slfpca_bayes.lfpca.components import average_metric
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.estimators.components import average_metric
 from slfpca_bayes.lfpca.prediction import mean_variance
-from slfpca_bayes.lfpca.settings import SURFACES, check_choice, check_prob
+from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.lfpca.settings import SURFACES
+from slfpca_bayes.limits import check_memory
 from slfpca_bayes.splines import basis
 
-if TYPE_CHECKING:
-    from slfpca_bayes.lfpca.decomposition import Decomposition
 
-
-def position_grid(fit: "Decomposition", positions: Any) -> tuple[Floats, Floats]:
+def position_grid(fit: Fitted, positions: Any) -> tuple[Floats, Floats]:
     """Positions in the user's unit, and the basis at them."""
     grid = fit.schema.grid(positions)
     return grid, basis.evaluate(fit.schema.working_positions(grid), fit.visits.size)
 
 
-def variance_by_level(fit: "Decomposition") -> dict[str, float]:
+def variance_by_level(fit: Fitted) -> dict[str, float]:
     """The working-scale variance of each level, averaged over positions and visits."""
     variances = {}
     for level in fit.levels:
@@ -34,7 +33,7 @@ def variance_by_level(fit: "Decomposition") -> dict[str, float]:
     return variances | {"noise": fit.estimate.noise}
 
 
-def to_dataset(fit: "Decomposition", positions: Any, times: Any) -> xr.Dataset:
+def to_dataset(fit: Fitted, positions: Any, times: Any) -> xr.Dataset:
     schema, estimate, c = fit.schema, fit.estimate, fit.visits.size
     (grid, at), squared = position_grid(fit, positions), schema.value_unit**2
     check_memory(
@@ -84,7 +83,7 @@ def to_dataset(fit: "Decomposition", positions: Any, times: Any) -> xr.Dataset:
     return xr.Dataset(out, coords, {"model": fit.kind, "method": fit.settings.method, **names})
 
 
-def marginal_mean(fit: "Decomposition", over: str, prob: float, positions: Any, times: Any) -> xr.Dataset:
+def marginal_mean(fit: Fitted, over: str, prob: float, positions: Any, times: Any) -> xr.Dataset:
     check_choice("over", over, ("position", "time"))
     check_prob(prob)
     schema, visits = fit.schema, fit.visits

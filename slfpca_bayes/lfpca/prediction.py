@@ -1,25 +1,23 @@
 """Prediction by the mixed model equations, with further observations folded in."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from slfpca_bayes.arrays import Floats, slices
-from slfpca_bayes.data.errors import warn
-from slfpca_bayes.data.frames import Table
 from slfpca_bayes.data.scene import Level, Scene, frame_of, locate, positions_of
+from slfpca_bayes.errors import warn
 from slfpca_bayes.gaussian.conditional import point_moments
 from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.splines import basis
 from slfpca_bayes.splines.statistics import visit_sums
-
-if TYPE_CHECKING:
-    from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.tables.frames import Table
 
 
-def scene_visits(fit: "Decomposition", scene: Scene) -> Visits:
+def scene_visits(fit: Fitted, scene: Scene) -> Visits:
     """The statistics of a scene's visits: the fitted ones plus those of the given rows."""
     _warn_of_repeats(fit, scene)
     sums = scene.given.total(visit_sums, None, shared=(fit.visits.size,))
@@ -29,7 +27,7 @@ def scene_visits(fit: "Decomposition", scene: Scene) -> Visits:
     return Visits.from_sums(sums, times, fit.problem.mean.design(times), scene.starts)
 
 
-def count_repeats(fit: "Decomposition", scene: Scene) -> int:
+def count_repeats(fit: Fitted, scene: Scene) -> int:
     """How many given rows have the visit, position and value of a fitted row."""
     curve, rows = scene.fitted_curve[scene.given.curve], fit.require_rows("a search for repeated rows")
     if not (curve >= 0).any():
@@ -43,7 +41,7 @@ def count_repeats(fit: "Decomposition", scene: Scene) -> int:
     return sum(key in fitted for key in keys(curve, scene.given.position, scene.given.value))
 
 
-def _warn_of_repeats(fit: "Decomposition", scene: Scene) -> None:
+def _warn_of_repeats(fit: Fitted, scene: Scene) -> None:
     if fit.rows is None:
         if (scene.fitted_curve[scene.given.curve] >= 0).any():
             warn(
@@ -63,7 +61,7 @@ def request_coords(scene: Scene, dim: str) -> dict[str, Any]:
     return {dim: np.arange(len(scene.asked)), **coords}
 
 
-def predict(fit: "Decomposition", rows: Table, given: Table | None, level: Level) -> xr.Dataset:
+def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.Dataset:
     frame = frame_of(rows, fit.schema)
     scene, positions = locate(fit.matcher, frame, given, level), positions_of(frame, fit.schema)
     visits, parameters = scene_visits(fit, scene), fit.parameters
@@ -82,7 +80,7 @@ def predict(fit: "Decomposition", rows: Table, given: Table | None, level: Level
     return xr.Dataset({"estimate": ("row", estimate), "sd": ("row", sd)}, coords)
 
 
-def mean_variance(fit: "Decomposition", at: Floats, design: Floats) -> Floats:
+def mean_variance(fit: Fitted, at: Floats, design: Floats) -> Floats:
     """The subject-clustered variance of bᵀM x, for rows b of ``at`` and x of ``design``."""
     weights = (at[:, :, None] * design[:, None]).reshape(len(at), -1)
     return np.maximum(np.einsum("na,na->n", weights @ fit.estimate.mean_covariance, weights), 0.0)

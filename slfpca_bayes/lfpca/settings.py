@@ -1,42 +1,21 @@
 """The options of a fit, checked before any work."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
 
-from slfpca_bayes.data.errors import DataError, FitWarning, warn
-from slfpca_bayes.data.frames import nearest_hint
+from slfpca_bayes.arguments import check_choice, interval, nearest_hint
 from slfpca_bayes.data.schema import Kind
+from slfpca_bayes.errors import DataError, FitWarning, warn
 
 SURFACES: dict[Kind, tuple[str, ...]] = {
     "longitudinal": ("K0", "K01", "K1", "KW"),
     "multilevel": ("K0", "KW"),
     "single-level": ("K0",),
 }
-DEFAULT_PVE = 0.99
-
-
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise DataError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_prob(prob: float) -> None:
-    if not (isinstance(prob, Real) and 0 < prob < 1):
-        raise DataError(f"`prob` must lie between 0 and 1, as 0.95 does, not {prob!r}")
-
-
-def interval(name: str, ends: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, ends)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not -np.inf < low < high < np.inf:
-        raise DataError(f"`{name}` must be (low, high) with low < high, not {ends!r}")
-    return low, high
 
 
 def _ranks(n_components: Any, kind: Kind) -> tuple[int, int]:

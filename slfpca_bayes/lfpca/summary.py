@@ -1,13 +1,10 @@
 """A decomposition in words."""
 
 import html
-from typing import TYPE_CHECKING
 
+from slfpca_bayes.estimators.estimate import DEFAULT_PVE
 from slfpca_bayes.lfpca.dataset import variance_by_level
-from slfpca_bayes.lfpca.settings import DEFAULT_PVE
-
-if TYPE_CHECKING:
-    from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.lfpca.record import Fitted
 
 
 class Text(str):
@@ -20,7 +17,7 @@ class Text(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def why_kept(fit: "Decomposition") -> str:
+def why_kept(fit: Fitted) -> str:
     settings = fit.settings
     if settings.n_components is not None:
         return "set by n_components"
@@ -29,7 +26,7 @@ def why_kept(fit: "Decomposition") -> str:
     return f"the fewest that hold {settings.pve or DEFAULT_PVE:.4g} of the level's variance (pve)"
 
 
-def summarise(fit: "Decomposition") -> Text:
+def summarise(fit: Fitted) -> Text:
     schema, columns, estimate = fit.schema, fit.schema.columns, fit.estimate
     visits = f"{len(fit.curves):,} visits, " if columns.visit_key else ""
     lines = [

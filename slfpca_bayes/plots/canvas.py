@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.decomposition import Decomposition
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.score_model import ScoreModel
 
 type Source = Decomposition | ScoreModel
 type Labels = Mapping[str, str] | None

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.bayes.predictive import lag_correlations
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels
+from slfpca_bayes.posterior.predictive import lag_correlations
+from slfpca_bayes.score_model import ScoreModel
 
 _SIZE = (4.6, 3.1)
 _MOST_POINTS = 4000

@@ -5,9 +5,9 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import BLUE, GREY, Canvas, Labels, bounds_of, ribbon, zero_line
+from slfpca_bayes.score_model import ScoreModel
 
 _ACROSS = 4
 

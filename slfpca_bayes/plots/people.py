@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from slfpca_bayes.arrays import Seed
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import Table, column
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.scene import Level, complete_rows, frame_of, locate, positions_of
 from slfpca_bayes.data.schema import finite_numbers
-from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.decomposition import Decomposition
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import GREY, ORANGE, Canvas, Labels, Source, bounds_of, fit_of, plain, ribbon
+from slfpca_bayes.score_model import ScoreModel
+from slfpca_bayes.tables.frames import Table, column
 
 
 def _spread(items: np.ndarray, count: int) -> np.ndarray:

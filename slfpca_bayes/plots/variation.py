@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.lfpca.decomposition import Decomposition
+from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, Source, fit_of, ribbon, zero_line
+from slfpca_bayes.score_model import ScoreModel
 
 _PARTS = {
     "phi0": ("subject", "intercept part"),

@@ -12,12 +12,13 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from slfpca_bayes import __version__, plots
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.bayes.predictive import lag_correlations
-from slfpca_bayes.lfpca.storage import replacing
+import slfpca_bayes.plots as plots
 from slfpca_bayes.lfpca.summary import why_kept
 from slfpca_bayes.plots.canvas import Source, fit_of
+from slfpca_bayes.posterior.predictive import lag_correlations
+from slfpca_bayes.saving.file import replacing
+from slfpca_bayes.score_model import ScoreModel
+from slfpca_bayes.version import __version__
 
 _DPI = 110
 

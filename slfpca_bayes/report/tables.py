@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slfpca_bayes.bayes.intervals import BOUNDS, band
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.data.limits import MOST_BYTES
-from slfpca_bayes.lfpca.decomposition import Decomposition
-from slfpca_bayes.lfpca.storage import replacing
+from slfpca_bayes.decomposition import Decomposition
+from slfpca_bayes.limits import MOST_BYTES
+from slfpca_bayes.posterior.intervals import BOUNDS, band
+from slfpca_bayes.saving.file import replacing
+from slfpca_bayes.score_model import ScoreModel
 
 NAMES = ("subject_scores", "visit_scores", "eigenfunctions", "effects", "term_tests", "variances")
 

@@ -11,12 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.data.errors import DataError, FitWarning
+from slfpca_bayes.decomposition import Decomposition, fit
+from slfpca_bayes.errors import DataError, FitWarning
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.lfpca.decomposition import Decomposition
-from slfpca_bayes.lfpca.fitting import fit
 from slfpca_bayes.studies.runner import Task
 from slfpca_bayes.studies.simulate import Simulation, simulate
 

@@ -9,10 +9,9 @@ import xarray as xr
 from scipy import stats
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.bayes.model import ScoreModel
-from slfpca_bayes.data.errors import SlfpcaWarning
-from slfpca_bayes.lfpca.decomposition import Decomposition
-from slfpca_bayes.lfpca.fitting import fit
+from slfpca_bayes.decomposition import Decomposition, fit
+from slfpca_bayes.errors import SlfpcaWarning
+from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.studies.runner import Task
 from slfpca_bayes.studies.simulate import Simulation, simulate
 

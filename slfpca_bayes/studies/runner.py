@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slfpca_bayes.data.errors import DataError
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.progress import progress
 
 

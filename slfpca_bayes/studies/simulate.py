@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats, Seed
-from slfpca_bayes.data.errors import DataError
-from slfpca_bayes.data.frames import nearest_hint
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.studies.designs import DESIGNS, Design
 from slfpca_bayes.studies.truth import Truth
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import slfpca_bayes as sb
-from slfpca_bayes.lfpca import ranks, refine
+from slfpca_bayes.estimators import ranks, refine
 from slfpca_bayes.studies.accuracy import score
 from tests.conftest import quiet_fit, small_study, working_rows
 from tests.reference import dense, kernels

@@ -1,0 +1,161 @@
+"""`fit` and its result, `Decomposition`: the front of the frequentist stage."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from slfpca_bayes.data.scene import Level
+from slfpca_bayes.data.schema import Columns
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.lfpca import dataset, prediction, summary
+from slfpca_bayes.lfpca.associations import associations
+from slfpca_bayes.lfpca.fitting import fit_table
+from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.lfpca.settings import Settings
+from slfpca_bayes.saving.file import write
+from slfpca_bayes.saving.fit import fit_groups
+from slfpca_bayes.tables.frames import Table
+
+
+class Decomposition(Fitted):
+    """A mean, subject and visit components, and noise. Made by `fit` or `load`.
+
+    The methods work in the user's names and units.
+    """
+
+    def to_dataset(self, positions: Any = 101, times: Any = 21) -> xr.Dataset:
+        """The mean, covariances, eigenfunctions, shares and scores. Each grid is a count or an array."""
+        return dataset.to_dataset(self, positions, times)
+
+    def predict(self, rows: Table, *, given: Table | None = None, level: Level = "visit") -> xr.Dataset:
+        """``estimate`` and ``sd`` of the noise-free curve at each of ``rows``, in their order.
+
+        ``level`` is ``"population"`` for μ, ``"subject"`` to add the subject's curve and ``"visit"`` to add
+        the visit's. ``given`` holds further observations to condition on; subjects and visits may be new.
+        At the population level ``sd`` is the mean's standard error. At the others it takes the mean and
+        the covariances as known; `ScoreModel` does not.
+        """
+        return prediction.predict(self, rows, given, level)
+
+    def marginal_mean(
+        self, over: str, *, prob: float = 0.95, positions: Any = 101, times: Any = 21
+    ) -> xr.Dataset:
+        """The mean along ``"position"`` or ``"time"``, with pointwise intervals clustered by subject.
+
+        The other argument of μ is averaged over the fitted visits' times or the fitted rows' positions.
+        """
+        return dataset.marginal_mean(self, over, prob, positions, times)
+
+    def associations(
+        self,
+        subject: Sequence[str] = (),
+        visit: Sequence[str] = (),
+        *,
+        covariates: Table | Sequence[Table] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The paper's tests of predicted scores, one covariate at a time: t-tests and one-way ANOVAs.
+
+        Predicted scores are shrunk, so these estimates are **attenuated** and their intervals do not cover
+        the true effects. They are here for comparison with `ScoreModel.effects`.
+        """
+        return associations(self, subject, visit, covariates, prob)
+
+    def summary(self) -> str:
+        """What was fitted, the variance at each level, and how many components were kept and why."""
+        return summary.summarise(self)
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write one netCDF file, atomically. It holds participants' data, even with ``rows=False``."""
+        write(fit_groups(self, rows), "decomposition", path)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return summary.summarise(self)._repr_html_()
+
+
+def fit(
+    data: Table,
+    *,
+    value: str,
+    position: str,
+    subject: str,
+    visit: str | None = None,
+    time: str | None = None,
+    method: str = "likelihood",
+    mean: str = "auto",
+    domain: Sequence[float] | None = None,
+    n_basis: int = 10,
+    pve: float | None = None,
+    n_components: int | Sequence[int] | None = None,
+    smoothing: float | Mapping[str, float] | None = None,
+    time_scale: str = "standardize",
+    beta: float = 0.05,
+    progressbar: bool = True,
+) -> Decomposition:
+    """Decompose sparse, repeated curves into a mean, subject components, visit components and noise.
+
+    Parameters
+    ----------
+    data
+        One row an observation: a pandas, Polars or Dask frame, an xarray Dataset or a file's path.
+    value, position, subject, visit, time
+        Column names. ``visit`` and ``time`` give the longitudinal model, and so does ``time`` alone.
+        ``visit`` alone gives the multilevel model, and neither gives single-level FPCA.
+    method
+        ``"likelihood"`` refines the paper's estimate by penalised likelihood. ``"ols"`` is the paper's
+        unweighted fit, and ``"wls"`` its weighted one, with the share ``beta`` on the diagonal.
+    mean
+        ``"surface"`` μ(s, T), ``"linear"`` μ(s) + Tβ, ``"curve"`` μ(s) or ``"zero"``. ``"auto"`` takes the
+        surface for five or more distinct times, the linear form for fewer, and the curve for none.
+    domain
+        The range of positions; by default the data's. Rows outside it are dropped, with a warning.
+    n_basis
+        The number of cubic B-splines, 4 to 40.
+    pve, n_components
+        The share of variance to keep at each level, or the (subject, visit) ranks. With neither,
+        ``"likelihood"`` keeps what the data support and the other methods keep 99%.
+    smoothing
+        One number for every covariance penalty, or a dict by "K0", "K01", "K1", "KW", "mean" and
+        "mean_time". What is not given is chosen from the data.
+    time_scale
+        ``"standardize"`` works in (T − mean)/sd over the visits; ``"none"`` uses T as it is.
+
+    Examples
+    --------
+    >>> import slfpca_bayes as sb
+    >>> study = sb.simulate("sim1", n_subjects=100, n_visits=8, random_seed=1)
+    >>> sb.fit(study.table, **study.columns).n_components
+    (2, 2)
+    """
+    columns = _columns(value=value, position=position, subject=subject, visit=visit, time=time)
+    settings = Settings.checked(
+        columns.kind,
+        method=method,
+        mean=mean,
+        domain=domain,
+        n_basis=n_basis,
+        pve=pve,
+        n_components=n_components,
+        smoothing=smoothing,
+        time_scale=time_scale,
+        beta=beta,
+    )
+    return Decomposition(*fit_table(data, columns, settings, progressbar).state())
+
+
+def _columns(**roles: str | None) -> Columns:
+    for role, name in roles.items():
+        if not (isinstance(name, str) and name) and (name is not None or role not in ("visit", "time")):
+            raise DataError(f"`{role}` must be the name of a column, as text, not a {type(name).__name__}")
+        twins = [other for other, used in roles.items() if used == name]
+        if name and len(twins) > 1 and twins != ["visit", "time"]:
+            raise DataError(
+                f"column {name!r} cannot be both {' and '.join(twins)}; only visit and time may share"
+            )
+    return Columns(**roles)  # type: ignore[arg-type]

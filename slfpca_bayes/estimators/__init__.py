@@ -1,0 +1,1 @@
+"""Arrays in, an estimate out: the paper's two estimators, and the likelihood."""

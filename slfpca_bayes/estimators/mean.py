@@ -1,0 +1,127 @@
+"""The mean μ(s, T) = b(s)ᵀ M x(T) in its four forms, and its fit under working independence."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from slfpca_bayes.arrays import Floats, subject_weigher
+from slfpca_bayes.estimators.igcv import NormalEquations, Regression, Solver, fit_regression
+from slfpca_bayes.estimators.smoothing import total_penalty
+from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.splines import basis
+
+TIME_BASIS = 7
+_TIMES_FOR_SURFACE = 5
+
+
+@dataclass(frozen=True)
+class MeanModel:
+    """M, of shape (c, d), is a linear function of the free coefficients θ."""
+
+    form: str
+    size: int
+    time_range: tuple[float, float]  # in working time
+
+    @classmethod
+    def for_times(cls, form: str, size: int, times: Floats) -> Self:
+        if form == "auto":
+            distinct = len(np.unique(times))
+            form = "surface" if distinct >= _TIMES_FOR_SURFACE else "linear" if distinct > 1 else "curve"
+        return cls(form, size, (float(times.min()), float(times.max())))
+
+    @property
+    def has_time(self) -> bool:
+        return self.form in ("surface", "linear")
+
+    @property
+    def width(self) -> int:
+        return {"surface": TIME_BASIS, "linear": 2, "curve": 1, "zero": 0}[self.form]
+
+    def design(self, times: Floats) -> Floats:
+        """x(T), (n, d). Beyond the fitted times the mean continues along its tangent."""
+        if not self.has_time:
+            return np.ones((len(times), self.width))
+        scaled = (times - self.time_range[0]) / (self.time_range[1] - self.time_range[0])
+        if self.form == "linear":
+            return np.column_stack([np.ones_like(scaled), 2 * scaled - 1])
+        return basis.evaluate(scaled, TIME_BASIS)
+
+    @cached_property
+    def embedding(self) -> Floats:
+        """The matrix that takes θ to M, flattened row by row."""
+        if self.form != "linear":
+            return np.eye(self.size * self.width)
+        # B-splines sum to one, so Tβ is the same coefficient on all of them.
+        return np.column_stack([np.kron(np.eye(self.size), [[1], [0]]), np.tile([0.0, 1.0], self.size)])
+
+    def matrix(self, theta: Floats) -> Floats:
+        return (theta @ self.embedding.T).reshape(*theta.shape[:-1], self.size, self.width)
+
+    def coefficients(self, matrix: Floats) -> Floats:
+        """The θ of a matrix M of this form."""
+        return matrix.ravel() @ self.embedding / self.embedding.sum(0)
+
+    @cached_property
+    def penalties(self) -> dict[str, Floats]:
+        """Roughness matrices for θ."""
+        along = basis.roughness(self.size)
+        if self.form == "surface":
+            factors = {
+                "mean": (along, np.eye(TIME_BASIS)),
+                "mean_time": (np.eye(self.size), basis.roughness(TIME_BASIS)),
+            }
+            return {name: np.kron(*pair).astype(float) for name, pair in factors.items()}
+        return {} if self.form == "zero" else {"mean": np.pad(along, (0, self.width - 1))}
+
+    def penalty(self, smoothing: Mapping[str, float]) -> Floats:
+        return total_penalty(self.penalties, smoothing, self.embedding.shape[1])
+
+
+def mean_regression(visits: Visits, model: MeanModel) -> Regression:
+    n_subjects, (n, d), c = visits.n_subjects, visits.design.shape, visits.size
+    weigher, embedding = subject_weigher(visits.design, visits.starts), sparse.csr_array(model.embedding)
+
+    def by_subject(vectors: Floats) -> Floats:
+        return (weigher @ vectors).reshape(n_subjects, d, c).swapaxes(1, 2).reshape(-1, c * d) @ embedding
+
+    def apply(theta: Floats) -> Floats:
+        matrices = np.broadcast_to(model.matrix(theta), (n_subjects, c, d))
+        return by_subject(visits.times_gram(weigher.T @ matrices.swapaxes(1, 2).reshape(-1, c)))
+
+    outer = np.einsum("ja,jb->jab", visits.design, visits.design).reshape(n, d * d)
+    gram = np.zeros((c, c, d, d))
+    rows, columns = visits.pairs.T
+    gram[rows, columns] = gram[columns, rows] = (visits.gram.T @ outer).reshape(-1, d, d)
+    gram = embedding.T @ gram.swapaxes(1, 2).reshape(c * d, c * d) @ embedding
+    penalties = {name: sparse.csr_array(penalty) for name, penalty in model.penalties.items()}
+    equations = NormalEquations(gram, by_subject(visits.cross), apply)
+    return Regression(equations, float(visits.squares.sum()), penalties)
+
+
+def clustered_covariance(model: MeanModel, gram: Floats, penalty: Floats, scatter: Floats, n: int) -> Floats:
+    """The covariance of M: the sandwich over n subjects, plus the usual allowance for smoothing bias."""
+    solver = Solver(gram + penalty)
+    inverse = solver.half.T @ solver.half
+    scatter = scatter * n / (n - 1)
+    # The bias term is the penalty read as a prior, in units of the variance that the scores show.
+    dispersion = np.vdot(inverse, scatter) / np.vdot(inverse, gram)
+    return model.embedding @ inverse @ (scatter + dispersion * penalty) @ inverse @ model.embedding.T
+
+
+def fit_mean(
+    visits: Visits, model: MeanModel, fixed: Mapping[str, float], polish: bool = True
+) -> tuple[Floats, Floats, dict[str, float]]:
+    """M, its covariance and its smoothing, cross-validated by subject."""
+    if model.form == "zero":
+        return np.zeros((model.size, 0)), np.zeros((0, 0)), {}
+    regression = mean_regression(visits, model)
+    theta, smoothing = fit_regression(regression, fixed, polish)
+    scores = regression.plain.moments - regression.plain.apply(theta)
+    covariance = clustered_covariance(
+        model, regression.plain.gram, regression.penalty(smoothing), scores.T @ scores, len(scores)
+    )
+    return model.matrix(theta), covariance, smoothing

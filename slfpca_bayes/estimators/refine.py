@@ -1,0 +1,150 @@
+"""Maximum penalised likelihood over the mean, the loadings and the noise, at given ranks.
+
+Each round chooses the smoothing from a quadratic approximation, then runs L-BFGS in coordinates that
+the expected information has whitened.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg, optimize
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.estimators.estimate import NOISE_FLOOR
+from slfpca_bayes.estimators.moments import Problem
+from slfpca_bayes.estimators.smoothing import Block, update_smoothing
+from slfpca_bayes.gaussian.information import Information, information
+from slfpca_bayes.gaussian.likelihood import Parameters, value_and_gradient
+from slfpca_bayes.splines import basis
+
+SUBJECT_SURFACES, VISIT_SURFACES = ("K0", "K1"), ("KW",)
+_STEPS_PER_ROUND, _FREE_ROUNDS = 40, 4
+
+
+@dataclass(frozen=True)
+class Effort:
+    """When to stop: the rounds allowed, and the gain and change in log λ that count as none."""
+
+    rounds: int
+    gain: float
+    smoothing: float
+
+
+ROUGH, FULL = Effort(15, 0.02, 0.5), Effort(100, 1e-6, 0.02)
+
+
+@dataclass(frozen=True)
+class Refined:
+    parameters: Parameters
+    smoothing: dict[str, float]
+    information: Information
+    log_likelihood: float
+    freedom: float  # effective number of coefficients
+    converged: bool
+
+
+@lru_cache(maxsize=8)
+def loadings_block(names: tuple[str, ...], size: int, rank: int, time_square: float = 1.0) -> Block:
+    """Every column of a part's loadings has the same λ, so the penalty ignores their rotation."""
+    rough, parts = np.kron(basis.roughness(size), np.eye(rank)), np.eye(len(names))
+    ridge = np.repeat([1.0, time_square][: len(names)], size * rank) / size
+    return Block({name: np.kron(np.diag(parts[k]), rough) for k, name in enumerate(names)}, ridge)
+
+
+class _Objective:
+    """The log-likelihood as a function of one vector: θ, subject loadings, visit loadings, log σ²."""
+
+    def __init__(self, problem: Problem, like: Parameters) -> None:
+        self.problem, self.like = problem, like
+        c, (p, q), n_mean = problem.visits.size, like.ranks, problem.mean.embedding.shape[1]
+        time_square = float(np.mean(problem.visits.time**2))
+        self.blocks = [
+            Block(problem.mean.penalties, np.full(n_mean, 1e-6)),
+            loadings_block(SUBJECT_SURFACES[: len(like.subject) // c], c, p, time_square),
+            loadings_block(VISIT_SURFACES, c, q),
+        ]
+        self.edges = np.cumsum([len(block.ridge) for block in self.blocks])
+
+    def pack(self, at: Parameters) -> Floats:
+        theta = self.problem.mean.coefficients(at.mean)
+        return np.concatenate([theta, at.subject.ravel(), at.visit.ravel(), np.log(at.noise)])
+
+    def unpack(self, x: Floats) -> Parameters:
+        theta, subject, visit, noise = np.split(x, self.edges)
+        subject, visit = subject.reshape(self.like.subject.shape), visit.reshape(self.like.visit.shape)
+        return Parameters(self.problem.mean.matrix(theta), subject, visit, np.exp(noise))
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        terms, by = value_and_gradient(self.problem.visits.packed, self.unpack(x), parallel=True)
+        by_theta = by.mean.ravel() @ self.problem.mean.embedding
+        return terms.sum(), np.concatenate(
+            [by_theta, by.subject.ravel(), by.visit.ravel(), [by.log_noise.sum()]]
+        )
+
+    def curvatures(self, found: Information) -> list[Floats]:
+        embedding = self.problem.mean.embedding
+        return [embedding.T @ found.mean @ embedding, found.subject.loadings, found.visit.loadings]
+
+
+def _climb(
+    objective: _Objective, x: Floats, curvatures: list[Floats], smoothing: Mapping[str, float], gain: float
+) -> tuple[Floats, bool]:
+    """A higher point at fixed smoothing, and whether less than ``gain`` is left to be had."""
+    n_rows = objective.problem.visits.count.sum()
+    roots = [block.root(h, smoothing) for block, h in zip(objective.blocks, curvatures, strict=True)]
+    root = linalg.block_diag(*roots, np.sqrt(2 / n_rows))
+    penalty = linalg.block_diag(*(block.penalty(smoothing) for block in objective.blocks), 0.0)
+
+    def loss(z: Floats) -> tuple[float, Floats]:
+        point = x + root @ z
+        value, gradient = objective(point)
+        pull = penalty @ point
+        if not np.isfinite(value):  # a trial step so wild that it overflowed
+            return 1e300, np.zeros_like(z)
+        return point @ pull / 2 - value, (pull - gradient) @ root
+
+    noise_bounds = (np.log([NOISE_FLOOR, 1e3]) - x[-1]) / root[-1, -1]
+    bounds = [(None, None)] * (len(x) - 1) + [tuple(noise_bounds)]
+    options = {"maxiter": _STEPS_PER_ROUND, "gtol": np.sqrt(gain / 10), "ftol": 0.0, "maxcor": 20}
+    result = optimize.minimize(loss, np.zeros(len(x)), jac=True, bounds=bounds, options=options)
+    slope = result.jac[:-1] if result.x[-1] <= noise_bounds[0] else result.jac
+    # Sums of squares cancel to about 1e-16·n/σ², and no search can see gains below that.
+    rounding = 1e-13 * n_rows / np.exp(x[-1])
+    return x + root @ result.x, bool(np.abs(slope).max(initial=0.0) ** 2 <= max(gain, rounding))
+
+
+def refine(
+    problem: Problem,
+    start: Parameters,
+    smoothing: Mapping[str, float],
+    effort: Effort,
+    found: Information | None = None,
+) -> Refined:
+    """Climb from ``start``, whose information may already be ``found``."""
+    objective = _Objective(problem, start)
+    x, chosen, converged = objective.pack(start), dict(smoothing), False
+    found = found or information(problem.visits, start)
+    at_top, free = False, [name for name in chosen if name not in problem.fixed]
+    step, reach = np.zeros(len(free)), np.full(len(free), np.inf)
+    for round_ in range(effort.rounds + 1):
+        (value, gradient), curvatures, update = objective(x), objective.curvatures(found), dict(chosen)
+        pieces = np.split(x, objective.edges), np.split(gradient, objective.edges)
+        for block, *quadratic in zip(objective.blocks, *pieces, curvatures, strict=False):
+            update |= update_smoothing(block, quadratic[0], quadratic[1], quadratic[2], chosen, problem.fixed)
+        wanted = np.log([update[name] / chosen[name] for name in free])
+        if round_ >= _FREE_ROUNDS:
+            # With few subjects the approximation overshoots, and λ would cycle. So bisect once it turns back.
+            reach = np.where(wanted * step < 0, np.abs(step) / 2, reach)
+        step = np.clip(wanted, -reach, reach)
+        converged = bool(at_top and np.abs(step).max(initial=0.0) < effort.smoothing)
+        if converged or round_ == effort.rounds:
+            break
+        chosen |= {name: chosen[name] * float(np.exp(move)) for name, move in zip(free, step, strict=True)}
+        x, at_top = _climb(objective, x, curvatures, chosen, effort.gain)
+        found = information(problem.visits, objective.unpack(x))
+
+    roots = [block.root(h, chosen) for block, h in zip(objective.blocks, curvatures, strict=True)]
+    freedom = sum(float(np.vdot(root, h @ root)) for root, h in zip(roots, curvatures, strict=True))
+    return Refined(objective.unpack(x), chosen, found, float(value), freedom, converged)

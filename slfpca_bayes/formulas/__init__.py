@@ -1,0 +1,1 @@
+"""Covariates, terms and their levels."""

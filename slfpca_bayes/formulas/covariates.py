@@ -1,0 +1,213 @@
+"""Covariates' values by subject or by visit, gathered from any of the user's tables."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arguments import nearest_hint
+from slfpca_bayes.data.curves import Curves
+from slfpca_bayes.data.labels import label_key
+from slfpca_bayes.data.matching import Matcher, row_keys
+from slfpca_bayes.data.partitioned import distinct_rows
+from slfpca_bayes.data.schema import Schema, finite_numbers
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.frames import Table, as_frame, column, is_dask
+from slfpca_bayes.tables.parsing import parse_column
+
+type Key = tuple[str, str | None]  # a subject's key, and a visit's or None
+type Values = dict[Key, float | str]
+
+
+def fitted_keys(curves: Curves, level: str) -> list[Key]:
+    if level == "subject":
+        return [(key, None) for key in curves.subject_keys]
+    return [(curves.subject_keys[i], key) for i, key in zip(curves.subject, curves.visit_keys, strict=True)]
+
+
+def describe(key: Key) -> str:
+    return ("" if key[1] is None else f"visit {key[1]!r} of ") + f"subject {key[0]!r}"
+
+
+def _is_categorical(series: pd.Series, explicit: bool) -> bool:
+    """Whether a covariate holds categories. Numbers with a stray word among them are refused."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return True
+    if series.dtype.kind == "M":
+        if not explicit:
+            raise DataError(f"covariate {series.name!r} holds dates; derive a number or a category from them")
+        return True
+    if series.dtype.kind in "biufm" or pd.api.types.infer_dtype(series) == "boolean":
+        return False
+    if explicit:
+        return True
+    if parse_column(series).dtype.kind in "biuf":
+        return False
+    present = series.dropna()
+    numeric = pd.to_numeric(present, errors="coerce").notna()
+    if numeric.mean() > 0.5:
+        if not numeric.all():
+            raise DataError(
+                f"covariate {series.name!r} is mostly numbers, but row {present.index[~numeric][0]} holds "
+                f"{present[~numeric].iloc[0]!r}; correct it, or write C({series.name}) to mean categories"
+            )
+        return False
+    return True
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Numbers are floats. A categorical covariate has text values and an entry in ``categories``."""
+
+    matcher: Matcher
+    values: dict[str, Values]
+    categories: dict[str, list[str]]
+    of_subject: frozenset[str]  # those that may not change within a subject
+    earlier: Self | None = None  # consulted for what `values` lacks
+
+    @cached_property
+    def _of_visit(self) -> set[str]:
+        """Those that some table gives by visit. A subject's value never fills a gap in them."""
+        if self.earlier:
+            return self.earlier._of_visit
+        return {name for name, values in self.values.items() if any(visit for _, visit in values)}
+
+    def add(self, frame: pd.DataFrame) -> None:
+        """Take in whichever covariates ``frame`` has. A value that contradicts a known one is refused."""
+        columns = self.matcher.schema.columns
+        frame = as_frame(frame, [*columns.names, *self.values])
+        names = [name for name in self.values if name in frame]
+        if not names or columns.subject not in frame:
+            return
+        subjects, visits = row_keys(frame[columns.subject]), None
+        if columns.visit_key in frame:
+            visits = self.matcher.visit_keys(subjects, self.matcher.visit_labels(frame))
+        for name in names:
+            by_subject = visits is None or name in self.of_subject
+            if by_subject and self.earlier and name in self._of_visit:
+                continue  # a request above the visit level, where it plays no part
+            series = column(frame, name, "covariate")
+            found: list[Any] = row_keys(series) if name in self.categories else _numbers(series)
+            known = self.earlier.values[name] if self.earlier else {}
+            for row, (subject, value) in enumerate(zip(subjects, found, strict=True)):
+                visit = None if visits is None or by_subject else visits[row]
+                if subject is not None and value is not None and (by_subject or visit is not None):
+                    before = self.values[name].setdefault(
+                        (subject, visit), known.get((subject, visit), value)
+                    )
+                    if before != value and (
+                        isinstance(value, str) or not math.isclose(float(before), value, rel_tol=1e-7)
+                    ):
+                        raise self._conflict(name, (subject, visit), before, value)
+
+    def _conflict(self, name: str, key: Key, before: float | str, value: float | str) -> DataError:
+        remedy = "a visit covariate has one value a visit, the same in every table"
+        if name in self.of_subject:
+            remedy = (
+                "a subject covariate has one value a subject, the same in every table; or use it at the "
+                "visit level"
+            )
+        elif key[1] is None:
+            remedy = (
+                f"its table needs the column {self.matcher.schema.columns.visit_key!r} to tell the visits "
+                "apart"
+            )
+        return DataError(
+            f"covariate {name!r} changes within {describe(key)} ({before!r} and {value!r}); {remedy}"
+        )
+
+    def extended(self, frames: Iterable[pd.DataFrame]) -> Self:
+        """These covariates and those in ``frames``, leaving this object as it is."""
+        more = replace(self, values={name: {} for name in self.values}, earlier=self)
+        for frame in frames:
+            more.add(frame)
+        return more
+
+    def lookup(self, name: str, key: Key) -> float | str | None:
+        values = self.values[name]
+        found = values.get(key, None if name in self._of_visit else values.get((key[0], None)))
+        return self.earlier.lookup(name, key) if found is None and self.earlier else found
+
+    def frame(self, names: Sequence[str], keys: Sequence[Key]) -> pd.DataFrame:
+        """One row for each key. A missing value or an unseen category is refused."""
+        data: dict[str, Any] = {}
+        for name in names:
+            found = [self.lookup(name, key) for key in keys]
+            if None in found:
+                unit = "subject" if keys[0][1] is None else "visit"
+                raise DataError(
+                    f"covariate {name!r} is missing for {found.count(None):,} {unit}(s), such as "
+                    f"{describe(keys[found.index(None)])}; supply or impute it, or leave out the term or "
+                    f"those {unit}s yourself, since nobody is dropped silently"
+                )
+            if name not in self.categories:
+                data[name] = np.array(found, dtype=float)
+                continue
+            codes = {category: code for code, category in enumerate(self.categories[name])}
+            if unseen := [k for k, value in enumerate(found) if value not in codes]:
+                raise DataError(
+                    f"covariate {name!r} is {found[unseen[0]]!r} for {describe(keys[unseen[0]])}, a category "
+                    f"that the fit has not seen; {nearest_hint(found[unseen[0]], codes)}"
+                )
+            data[name] = pd.Categorical.from_codes([codes[str(value)] for value in found], list(codes))
+        return pd.DataFrame(data, index=pd.RangeIndex(len(keys)))
+
+
+def _numbers(series: pd.Series) -> list[float | None]:
+    if series.dtype == object and pd.api.types.infer_dtype(series) == "boolean":
+        series = series.astype("boolean")
+    return [None if math.isnan(number) else number for number in finite_numbers(series).tolist()]
+
+
+def _sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[str]) -> list[pd.DataFrame]:
+    """Each table's distinct rows of keys and wanted covariates."""
+    columns, frames, seen = schema.columns, [], []
+    extra = [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
+    for table in ([] if fitted is None else [fitted]) + extra:
+        frame = as_frame(table._meta if is_dask(table) else table, [*columns.names, *names], columns.labels)
+        seen.extend(frame.columns)
+        column(frame, columns.subject, "the key of a covariate table")
+        wanted = dict.fromkeys(filter(None, (columns.subject, columns.visit_key, *names)))
+        found = [name for name in wanted if name in frame]
+        frames.append(distinct_rows(table, found) if is_dask(table) else frame[found].drop_duplicates())
+    for name in names:
+        if not any(name in frame for frame in frames):
+            hint = (
+                nearest_hint(name, seen)
+                if seen
+                else "a saved fit keeps none, so pass a table as `covariates`"
+            )
+            raise DataError(f"no table has the covariate {name!r}; {hint}")
+    return frames
+
+
+def gather(
+    matcher: Matcher,
+    fitted: Table | None,
+    tables: Table | Sequence[Table] | None,
+    names: Mapping[str, Sequence[str]],
+    categorical: Iterable[str] = (),
+) -> Covariates:
+    """The covariates ``names`` (by level), from the ``fitted`` table and further ``tables``."""
+    schema, curves = matcher.schema, matcher.curves
+    if names["visit"] and not schema.columns.visit_key:
+        raise DataError("the single-level model has no visits, so its covariates are all subject covariates")
+    every = list(dict.fromkeys([*names["subject"], *names["visit"]]))
+    covariates = Covariates(matcher, {name: {} for name in every}, {}, frozenset(names["subject"]))
+    frames = _sources(schema, fitted, tables, every) if every else []
+    for name in every:
+        first = next(column(f, name, "covariate") for f in frames if name in f)
+        if _is_categorical(first, name in categorical):
+            declared = first.cat.categories if isinstance(first.dtype, pd.CategoricalDtype) else []
+            covariates.categories[name] = [label_key(category) for category in declared]
+    for frame in frames:
+        covariates.add(frame)
+    for name, declared in covariates.categories.items():
+        keys = fitted_keys(curves, "subject" if name in covariates.of_subject else "visit")
+        used = {str(value) for key in keys if (value := covariates.lookup(name, key)) is not None}
+        declared[:] = [category for category in declared if category in used] + sorted(used - set(declared))
+    return covariates

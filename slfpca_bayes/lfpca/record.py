@@ -1,0 +1,89 @@
+"""The plain record of a fit, which every function that works on one takes."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.curves import Curves
+from slfpca_bayes.data.matching import Matcher
+from slfpca_bayes.data.observations import Intake, Rows
+from slfpca_bayes.data.schema import Kind, Schema
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.estimators.estimate import Estimate
+from slfpca_bayes.estimators.moments import Problem
+from slfpca_bayes.gaussian.conditional import condition
+from slfpca_bayes.gaussian.likelihood import Parameters
+from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.lfpca.settings import Settings
+from slfpca_bayes.tables.frames import Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fitted:
+    """The data's sums and the estimates, on the working scale."""
+
+    schema: Schema
+    curves: Curves
+    intake: Intake
+    settings: Settings
+    problem: Problem
+    estimate: Estimate
+    n_components: tuple[int, int]  # kept at the subject and the visit level
+    notes: tuple[str, ...]  # the warnings that the fit raised about its estimates
+    rows: Rows | None  # absent after a fit on Dask, or a save without them
+    table: Table | None = None  # where covariates are looked up; never saved
+
+    @property
+    def kind(self) -> Kind:
+        """``"longitudinal"``, ``"multilevel"`` or ``"single-level"``."""
+        return self.schema.columns.kind
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.converged
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return ("subject",) if self.kind == "single-level" else ("subject", "visit")
+
+    @property
+    def visits(self) -> Visits:
+        return self.problem.visits
+
+    @cached_property
+    def matcher(self) -> Matcher:
+        return Matcher(self.schema, self.curves)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return self.estimate.parameters(self.n_components)
+
+    @cached_property
+    def scores(self) -> dict[str, Floats]:
+        """Predicted scores by level, in the value's unit."""
+        subjects, visits = condition(self.visits, self.parameters)
+        standard = {"subject": subjects.mean[0].T, "visit": visits.mean(subjects.mean)[0].T}
+        return {
+            level: z * np.sqrt(getattr(self.estimate, level).values[: z.shape[1]]) * self.schema.value_unit
+            for level, z in standard.items()
+        }
+
+    def require_rows(self, purpose: str) -> Rows:
+        if self.rows is None:
+            raise DataError(
+                f"{purpose} needs the rows, and this fit holds only their statistics (it was fitted on Dask "
+                "or saved with rows=False); fit a table that is in memory"
+            )
+        return self.rows
+
+    def curve_table(self) -> pd.DataFrame:
+        """The fitted curves, one a row, in the order of the dimension ``curve``."""
+        return self.curves.table(self.schema)
+
+    def state(self) -> list[Any]:
+        """The fields, from which a front is made."""
+        return [getattr(self, field.name) for field in fields(self)]

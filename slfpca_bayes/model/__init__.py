@@ -1,0 +1,1 @@
+"""What the score model is: its terms, its priors and its graph."""

@@ -1,0 +1,1 @@
+"""Any PyMC model in, draws out. Nothing here knows of curves."""

@@ -1,0 +1,1 @@
+"""Any file or frame in, a plain table out. Nothing here knows of curves."""

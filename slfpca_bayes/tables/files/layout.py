@@ -1,0 +1,167 @@
+"""Find the table among the titles, blanks and totals of a sheet or a text file."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.tables.parsing import MISSING, trim
+
+SAMPLE_ROWS = 200  # the header is sought within this many rows
+
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,:/ +\-TZeE]*")
+_TOTAL = re.compile(
+    r"((grand |sub-?)?totals?|sum|summe|gesamt|totaal|totale|somme|mean|average|avg|median)\b\s*(:|\(.*\))?",
+    re.IGNORECASE,
+)
+
+
+def spell(cell: Any) -> str:
+    """Return a cell as trimmed text, as it would be named in a header."""
+    if isinstance(cell, str):
+        return trim(cell)
+    return "" if pd.isna(cell) else str(cell).removesuffix(".0")
+
+
+def key(name: Any) -> str:
+    """Return the form in which column names are compared."""
+    return spell(name).casefold()
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell looks like a number, a date or a time rather than a name."""
+    return _NUMBER.fullmatch(spell(cell)) is not None
+
+
+def count_matches(row: Sequence[Any], wanted: set[str]) -> int:
+    """Count the wanted names in a row."""
+    return len(wanted.intersection(map(key, row))) if wanted else 0
+
+
+def find_header(rows: list[tuple[int, list[Any]]], wanted: set[str], word: str) -> int:
+    """Return the place of the header among the first rows, given as (row number, cells), none blank.
+
+    The header is the row above the data with the most wanted names, and then the most names.
+    No row that looks like data is ever skipped.
+    """
+    if not rows:
+        raise DataError("the file is empty; export it again")
+    filled = [[text for text in map(spell, row) if text not in MISSING] for _, row in rows]
+    remarks = [spell(row[0]).startswith("# ") and count_matches(row, wanted) < 2 for _, row in rows]
+    width = max((len(row) for row, remark in zip(filled, remarks, strict=True) if not remark), default=0)
+    best, best_score = None, (0, 0)
+    for place, row in enumerate(filled):
+        if remarks[place] and len(rows[place][1]) != len(rows[-1][1]):
+            continue
+        unnamed_index = len(row) == width - 1 > 1 and not spell(rows[place][1][0])  # as R and pandas write
+        score = (count_matches(row, wanted) if len(row) > 1 else 0, len(set(row)) + unnamed_index)
+        headed = best is not None and (best_score[0] > 1 or 2 * len(filled[best]) > width)
+        numbers = sum(map(is_number, row))
+        if numbers and (len(row) == width or len(row) > max(2, width / 2) or (numbers > 1 and headed)):
+            if best is not None and headed and score[0] <= best_score[0]:
+                return best
+            below = rows[place + 1][1] if place + 1 < len(rows) else []
+            if score[0] > 1 or _is_numbered_header(rows[place][1], below):
+                return place
+            if best is not None and best_score[1] > 1:
+                return best
+            raise DataError(
+                f"{word} {rows[place][0]} holds data, and no row above it names the columns; add a header"
+                + (", or pass delimiter=... (--delimiter)" if word == "line" else "")
+            )
+        if score > best_score:
+            best, best_score = place, score
+    return best or 0
+
+
+def _is_numbered_header(row: list[Any], below: list[Any]) -> bool:
+    """Whether a row with numbers in it is a header all the same, as that of a wide table is."""
+    if any(
+        spell(a) not in MISSING and not is_number(a) and is_number(b)
+        for a, b in zip(row, below, strict=False)
+    ):
+        return True
+    cells = [spell(cell) for cell in row if is_number(cell)]
+    clocks = [re.sub(r"^(\d+):(\d\d)(:\d\d)?$", r"\1.\2", cell) for cell in cells]
+    try:
+        numbers = [float(cell.replace(",", ".")) for cell in clocks]
+    except ValueError:
+        return False
+    return len(numbers) >= 3 and all(a < b for a, b in itertools.pairwise(numbers))
+
+
+def tidy(header: Sequence[Any], cells: pd.DataFrame) -> pd.DataFrame:
+    """Name the columns, drop blank rows and columns, and refuse rows that are not data."""
+    word = cells.index.name
+    names = [" ".join(spell(name).split("\n")) for name in header]
+    filled = np.column_stack([_filled(cells[column]) for column in cells]).astype(bool)
+    keep = [bool(name) or bool(used) for name, used in zip(names, filled.any(axis=0), strict=True)]
+    for i, name in enumerate(names):
+        if keep[i] and not name:
+            names[i] = f"column_{i + 1}"
+            if any(keep[:i]):  # a first column without a name holds the row names of R or pandas
+                row = cells.index[filled[:, i].argmax()]
+                warn(f"column {i + 1} has no name but has data in {word} {row}; it is read as {names[i]!r}")
+    frame = cells.set_axis(names, axis=1).loc[filled.any(axis=1), keep]
+    refuse_duplicates(list(frame.columns))
+    if all(map(is_number, frame.columns)) and len(frame):
+        warn(f"the row that starts {list(frame.columns[:3])} is read as the header; add one if it is data")
+    if len(frame) > 1:
+        _refuse_second_header(frame)
+        _refuse_totals(frame)
+        _refuse_comments(frame)
+    return frame
+
+
+def refuse_duplicates(names: list[str]) -> None:
+    """Refuse a header that has a name twice."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise DataError(f"the header has {count} columns named {name!r}; rename or delete all but one")
+
+
+def _filled(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, pd.StringDtype):
+        return (column.str.strip() != "").to_numpy()
+    return np.array([not isinstance(cell, str) or bool(trim(cell)) for cell in column], dtype=bool)
+
+
+def _refuse_second_header(frame: pd.DataFrame) -> None:
+    """Refuse a first row that has only words above columns of numbers."""
+    first = [spell(cell) for cell in frame.iloc[0]]
+    if any(re.match(r"[-+−]?\d", cell) for cell in first):
+        return
+    for name, cell in zip(frame.columns, first, strict=True):
+        below = [text for text in map(spell, frame[name].iloc[1:20]) if text not in MISSING]
+        if cell not in MISSING and below and all(map(is_number, below)):
+            raise DataError(
+                f"{frame.index.name} {frame.index[0]} has {cell!r} above the numbers of column {name!r}, "
+                "like a row of units or a second header; delete it, so that one row names the columns"
+            )
+
+
+def _refuse_totals(frame: pd.DataFrame) -> None:
+    """Refuse a summary below the data, which would pass for one more subject."""
+    for row, cells in frame.tail(5).iterrows():
+        name, cell = next(((name, cell) for name, cell in cells.items() if spell(cell)), (None, ""))
+        if _TOTAL.fullmatch(spell(cell)) and (frame[name] == cell).sum() == 1:
+            raise DataError(
+                f"{frame.index.name} {row} starts with {cell!r}, so it looks like a summary and not an "
+                "observation; delete it, or rename that cell if it is data"
+            )
+
+
+def _refuse_comments(frame: pd.DataFrame) -> None:
+    """Refuse rows that were commented out, which would pass for other subjects."""
+    first = frame.iloc[:, 0].astype("str")
+    marked = first.str.startswith("#") & ~first.str.strip().isin(MISSING)
+    if marked.any() and first.str.match(r"\s*[^#\s]").sum() > marked.sum():
+        raise DataError(
+            f"{frame.index.name} {marked.idxmax()} starts with '#', unlike most rows; "
+            "delete it if it is a comment, or remove the '#' if it is data"
+        )

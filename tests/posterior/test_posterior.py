@@ -1,0 +1,257 @@
+"""The posterior itself: against a plain PyMC model, against simulated truth, and through ArviZ."""
+
+import warnings
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import slfpca_bayes as sb
+from slfpca_bayes.model.graph import OBSERVED
+from slfpca_bayes.posterior import diagnostics
+from slfpca_bayes.sampler.density import Density, as_tape
+from tests.conftest import quiet_fit, short_run, small_study, working_rows
+from tests.reference import dense
+from tests.reference.plain_pymc import plain_model
+
+
+def assert_same_posterior(ours, theirs):
+    """Means and sds within five Monte Carlo standard errors."""
+    for method, statistic in (("mean", np.mean), ("sd", np.std)):
+        error = np.hypot(
+            *(az.mcse(draws.rename("x").to_dataset(), method=method)["x"].values for draws in (ours, theirs))
+        )
+        assert (
+            np.abs(statistic(ours.values, axis=(0, 1)) - statistic(theirs.values, axis=(0, 1))) < 5 * error
+        ).all()
+
+
+def test_the_posterior_is_that_of_a_plain_model_that_samples_every_score():
+    study = small_study("longitudinal")
+    fit = quiet_fit(study)
+    model = short_run(sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared"), draws=1500)
+    with plain_model(fit, study.table):
+        plain = pm.sample(1500, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)["posterior"]
+    for name in ("noise_sd", "subject_sd", "visit_sd", "subject_coupling", "visit_coupling", "subject_score"):
+        assert_same_posterior(model.idata["posterior"][name], plain[name])
+    assert_same_posterior(model.scores("visit"), plain["visit_score"])
+
+
+def test_pymc_itself_can_sample_the_model_and_hand_back_its_draws():
+    fit = quiet_fit(small_study("single-level"))
+    ours, theirs = (sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared") for _ in range(2))
+    theirs.idata = pm.sample(
+        500, tune=300, chains=2, cores=1, random_seed=1, progressbar=False, model=theirs.pymc_model
+    )
+    assert_same_posterior(
+        short_run(ours, draws=500).idata["posterior"]["subject_eigenvalue"],
+        theirs.idata["posterior"]["subject_eigenvalue"],
+    )
+
+
+@pytest.mark.parametrize("eigenfunctions", ["fixed", "uncertain"])
+def test_the_pymc_likelihood_is_the_dense_density_in_the_users_units(typing, eigenfunctions):
+    """Rebuilt from the posterior's named variables alone, covariates and personal noise included."""
+    fit = typing[1].fit
+    model = short_run(
+        sb.ScoreModel(fit, subject_formula="age", visit_formula="sleep", eigenfunctions=eigenfunctions),
+        draws=5,
+        log_likelihood="subject",
+    )
+    point, rows, unit = (
+        model.idata["posterior"].isel(chain=0, draw=0),
+        working_rows(fit),
+        fit.schema.value_unit,
+    )
+    anchor, curves = model.structure.anchor, typing[0].truth.curves.query("id <= 50")
+    mean, vectors, loadings = anchor.mean, {}, {}
+    for level in ("subject", "visit"):
+        root, vectors[level] = np.diag(point[f"{level}_sd"]), anchor.components[level].vectors
+        root[np.tril_indices(len(root), -1)] = point[f"{level}_coupling"]
+        if eigenfunctions == "uncertain":
+            vectors[level] = (
+                vectors[level] + anchor.freedom[level].directions @ point[f"{level}_shape"].values
+            )
+        loadings[level] = vectors[level] @ root / unit
+    if eigenfunctions == "uncertain":
+        mean = mean + (anchor.freedom["mean"].directions @ point["mean_shape"].values).reshape(mean.shape)
+    _, phi, psi = dense.factors(rows, mean, vectors["subject"], vectors["visit"])
+    age = (curves["age"] - curves.drop_duplicates("id")["age"].mean()).to_numpy()[rows.curve]
+    sleep = (curves["sleep"] - curves["sleep"].mean()).to_numpy()[rows.curve]
+    rows.value -= (
+        age * (phi @ point["subject_effect"].values[0]) + sleep * (psi @ point["visit_effect"].values[0])
+    ) / unit
+    noise = (point["subject_noise_sd"].values / unit) ** 2 + 1e-8
+    expected = [
+        dense.log_density(rows[rows.subject == i], mean, *loadings.values(), noise) for i in range(50)
+    ]
+    expected = np.array(expected) - np.bincount(rows.subject) * np.log(unit)
+    assert_allclose(model.idata["log_likelihood"]["value"][0, 0], expected, rtol=1e-9)
+    found = pm.compute_log_likelihood(
+        model.idata,
+        model=model.pymc_model,
+        extend_inferencedata=False,
+        progressbar=False,
+        compile_kwargs={"mode": "FAST_COMPILE"},
+    )
+    assert_allclose(found[OBSERVED][0, 0], expected, rtol=1e-9)
+
+
+def test_the_tape_gives_pytensors_own_density_and_gradient_for_an_extended_model(typing):
+    model = sb.ScoreModel(
+        typing[1].fit, visit_formula="weekend", priors={"noise_sd": sb.Prior("HalfStudentT", nu=4, sigma=1)}
+    ).pymc_model
+    with model:
+        weights = pm.Dirichlet("weights", np.ones(3))
+        pm.Poisson(
+            "count", pt.exp(pt.tanh(model["visit_effect"]).sum() + weights[[0, 0, 2]]), observed=[1, 0, 3]
+        )
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        density, start = Density(model, {}), model.initial_point()
+        theirs = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
+    rng = np.random.default_rng(0)
+    point = {v.name: start[v.name] + 0.05 * rng.normal(size=start[v.name].shape) for v in model.value_vars}
+    value, gradient = density(np.concatenate(list(point.values()), axis=None))
+    assert value == pytest.approx(theirs(point)[0], rel=1e-10)
+    assert_allclose(gradient, theirs(point)[1], rtol=1e-8, atol=1e-8)
+
+
+def test_the_tape_follows_pytensor_through_every_kind_of_step():
+    x, m = pt.tensor(shape=(4,)), pt.tensor(shape=(2, 4))
+    outputs = [
+        pt.switch(x > 0.3, pt.log1p(x), -(x**2.5)) / pt.sqrt(x + 1),
+        (m.T @ pt.exp(m))[::2].sum(0) + 1 / x,
+        pt.concatenate([m[:, 1:3].inc(x[:2]), x[None, ::-1]]).reshape((6, 2))[[0, 5, 5]],
+        x[1].set(3.0) * pt.sort(x) + (x <= 0.5) + pt.argmax(x),
+    ]
+    first, second = (np.random.default_rng(seed).uniform(size=12) for seed in (0, 1))
+    tape = as_tape([x, m], outputs, [first[:4], first[4:].reshape(2, 4)])
+    expected = [
+        output.eval(
+            {x: second[:4], m: second[4:].reshape(2, 4)}, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+        for output in outputs
+    ]
+    assert_allclose(tape(second), np.concatenate(expected, axis=None), rtol=1e-12)
+
+
+def test_arviz_works_on_the_result_as_it_is(sampled):
+    study, model = sampled
+    posterior = model.idata["posterior"]
+    assert posterior["subject_score"].dims == ("chain", "draw", "subject", "subject_component")
+    assert posterior["subject"].values.tolist() == study.table["subject"].unique().tolist()
+    assert "subject_eigenvalue[1]" in az.summary(model.idata, var_names=["subject_eigenvalue"]).index
+    assert float(az.rhat(model.idata)["noise_sd"]) < 1.05
+    az.plot_trace(model.idata, var_names=["noise_sd"])
+    az.plot_energy(model.idata)
+    plt.close("all")
+
+
+def test_a_seed_fixes_the_draws_on_any_number_of_cores(sampled):
+    again = short_run(sb.ScoreModel(sampled[1].fit), cores=2)
+    assert again.idata["posterior"].to_dataset().equals(sampled[1].idata["posterior"].to_dataset())
+
+
+def test_leave_one_out_prefers_the_model_that_made_the_data():
+    study = sb.simulate("covariates", n_subjects=50, n_visits=12, noise_spread=0.4, random_seed=1)
+    fit = quiet_fit(study)
+    models = {
+        "true": sb.ScoreModel(fit, visit_formula="z"),
+        "no covariate": sb.ScoreModel(fit),
+        "one noise": sb.ScoreModel(fit, visit_formula="z", noise="shared"),
+    }
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a stray Pareto k
+        table = az.compare({name: short_run(model).idata for name, model in models.items()})
+        by_row = az.loo(models["true"].compute_log_likelihood("row"))
+    assert table.index[0] == "true" and (table["elpd_diff"].abs().iloc[1:] > 2 * table["dse"].iloc[1:]).all()
+    assert by_row.n_data_points == len(study.table)
+    noise = models["true"].idata["posterior"]["subject_noise_sd"].mean(("chain", "draw"))
+    assert np.corrcoef(noise, study.truth.noise_sd)[0, 1] > 0.9
+
+
+def test_the_prior_of_personal_noise_is_the_stated_log_normal(typing):
+    """The sampler's coordinates depend on the data; the prior that they imply must not."""
+    model = sb.ScoreModel(
+        typing[1].fit,
+        priors={"noise_spread": pm.Gamma.dist(4, 10), "noise_sd": sb.Prior("HalfNormal", sigma=2)},
+    )
+    prior = model.sample_prior_predictive(300, random_seed=1)["prior"]
+    z = (np.log(prior["subject_noise_sd"] / prior["noise_sd"]) / prior["noise_spread"]).values
+    assert stats.kstest(z.ravel(), "norm").pvalue > 0.001
+    assert stats.kstest(prior["noise_spread"].values.ravel(), stats.gamma(4, scale=0.1).cdf).pvalue > 0.001
+    assert "noise_spread      Gamma(alpha=4, beta=10)" in repr(model)
+    assert short_run(model, draws=10).idata["prior_predictive"]["value"].shape == (
+        1,
+        300,
+        model.fit.intake.n_used,
+    )
+
+
+def test_replicated_data_look_like_the_data_and_a_misfit_is_flagged(typing):
+    study, model = typing
+    copy = sb.ScoreModel._from_structure(model.structure)
+    copy.idata = model.idata.copy()
+    idata = copy.sample_posterior_predictive(random_seed=1)
+    observed, replicated = idata["observed_data"]["value"], idata["posterior_predictive"]["value"]
+    assert_allclose(observed, study.table.query("id <= 50")["speed"])
+    assert float(replicated.std()) == pytest.approx(float(observed.std()), rel=0.02)
+    assert model.checks()["passed"].iloc[4:].all()
+
+    table = study.table.copy()
+    table["speed"] += 0.3 * np.sin(table["day"] / 1.5 + table["id"]) + 0.3 * np.sin(3 * table["hours_awake"])
+    table["speed"] += 3.0 * (np.arange(len(table)) % 100 == 0)
+    checks = short_run(sb.ScoreModel(quiet_fit(study, table), eigenfunctions="fixed"), draws=50).checks()
+    failed = " ".join(checks["advice"])
+    assert (
+        "consecutive visits are correlated" in failed
+        and "heavier tails" in failed
+        and "larger n_basis" in failed
+    )
+
+
+def test_poor_sampling_warns_and_says_what_to_do(sampled):
+    with pytest.warns(sb.SamplingWarning) as caught:
+        sb.ScoreModel(sampled[1].fit, eigenfunctions="fixed").sample(20, 20, 2, 1, 1, False)
+    assert any("ESS" in str(warning.message) and "draws=40" in str(warning.message) for warning in caught)
+    idata = sampled[1].idata.copy(deep=True)
+    idata["sample_stats"]["diverging"][0, :3] = True
+    idata["posterior"]["noise_sd"][0] += 1
+    advice = " ".join(check.advice for check in diagnostics.sampler_checks(idata) if not check.passed)
+    assert "3 divergences" in advice and "target_accept" in advice and "disagree on noise_sd" in advice
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"noise_sdd": sb.Prior("HalfNormal", sigma=1)}, "no prior called 'noise_sdd'.*'noise_sd'"),
+        ({"noise_sd": sb.Prior("Normal", sigma=1)}, "cannot have a Normal prior"),
+        ({"subject_sd": sb.Prior("HalfNormal", sigma=[1, 2, 3, 4, 5])}, "shape"),
+        ({"noise_sd": 1.0}, "must be like sb.Prior"),
+    ],
+)
+def test_bad_priors_are_refused(typing, priors, message):
+    with pytest.raises(sb.DataError, match=message):
+        sb.ScoreModel(typing[1].fit, priors=priors)
+
+
+def test_results_before_sampling_are_refused(typing):
+    with pytest.raises(sb.DataError, match=r"call model\.sample"):
+        sb.ScoreModel(typing[1].fit).bands()
+
+
+def test_an_addition_whose_joint_mode_is_degenerate_is_sampled(typing):
+    """Fifty noise levels can fit fifty outcomes exactly, so the density is unbounded as `scatter` shrinks."""
+    study, model = typing[0], sb.ScoreModel(typing[1].fit, eigenfunctions="fixed")
+    outcome = 4 * np.log(study.truth.noise_sd[:50] / 0.25) + np.random.default_rng(0).normal(0, 0.7, 50)
+    with model.pymc_model as extended:
+        mean = pm.Normal("slope", 0, 5) * pt.log(extended["subject_noise_sd"] / 0.25)
+        pm.Normal("outcome", mean, pm.HalfNormal("scatter", 2), observed=outcome)
+    idata = short_run(model, tune=200, maxdepth=7).idata
+    slope = idata["posterior"]["slope"]
+    assert abs(slope.mean() - 4) < 3 * slope.std() < 3 and idata["sample_stats"]["n_steps"].mean() < 40
