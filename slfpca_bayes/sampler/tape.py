@@ -11,7 +11,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from numba import njit
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.scalar import basic as scalar
 from pytensor.tensor.basic import Alloc, Join, Split
@@ -21,12 +20,13 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, IncSubtensor, Subtensor
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.compiling import compiled
 
 DOT, ADD, SUB, MUL, DIV, POW, EXP, LOG, LOG1P, SQRT, LESS, AT_MOST, SWITCH = range(13)
 _MOVES = (Alloc, AdvancedSubtensor, DimShuffle, Join, Reshape, SpecifyShape, Split, Subtensor)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _replay(program: Ints, index: Ints, buffer: Floats) -> None:
     """Each instruction is (code, first output, outputs, operands an output, first entry in ``index``)."""
     for step in range(len(program)):

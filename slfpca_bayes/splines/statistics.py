@@ -1,16 +1,16 @@
 """The two passes over the rows. Both give sums, so partitions of a table can be added up."""
 
 import numpy as np
-from numba import njit
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.compiling import compiled
 from slfpca_bayes.splines.basis import PIECES, band_pairs
 
 POSITION_POWERS = 13  # four basis functions multiply to degree 12
 SQUARE_POWERS = 7
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _locate(position: float, size: int, local: Floats) -> tuple[int, float]:
     """Fill ``local`` with the four live splines; return their interval and the place within it."""
     scaled = position * (size - 3)
@@ -21,7 +21,7 @@ def _locate(position: float, size: int, local: Floats) -> tuple[int, float]:
     return interval, t
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_visits(curve: Ints, position: Floats, value: Floats, size: int, sums: Floats) -> None:
     local = np.empty(4)
     entries = 4 * size - 6
@@ -45,7 +45,7 @@ def visit_sums(curve: Ints, position: Floats, value: Floats, n_curves: int, size
     return sums
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_diagonal(
     curve: Ints,
     position: Floats,

@@ -1,0 +1,19 @@
+"""Numba's compiler, with the settings that every kernel shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """``function`` compiled on first use, free of the GIL, and cached on disk where that can be written.
+
+    The cache sees changes to the function's own file only. After editing a compiled helper that another
+    file calls, delete the ``__pycache__`` folders.
+    """
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return njit(**options)(function)
