@@ -9,6 +9,7 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import encode
+from slfpca_bayes.data.ratings import coded, scale_of
 from slfpca_bayes.data.schema import Columns, finite_numbers, time_numbers, typed_times
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.frames import column
@@ -25,6 +26,7 @@ class Summary:
     example: str  # the first dropped row
     dates: bool
     zone: str | None
+    scale: dict[str, float] | None  # the code of each label, if the value came as labels
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ def _positions(frame: pd.DataFrame, name: str) -> Floats:
 
 def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | None) -> Cleaned:
     """Parse the columns, and set aside the rows with a missing entry or outside ``domain``."""
-    value = finite_numbers(column(frame, columns.value, "value"))
+    written = column(frame, columns.value, "value")
+    scale = scale_of(written)
+    value = coded(written, scale) if scale else finite_numbers(written)
     position = _positions(frame, columns.position)
     subject, subjects = encode(column(frame, columns.subject, "subject"))
     missing = {columns.value: np.isnan(value), columns.position: np.isnan(position)}
@@ -97,7 +101,7 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
     dates = times is not None and times.dtype.kind == "M"
     zones = [_zone(x) for x in (times, frame.get(columns.visit)) if x is not None]
     summary = Summary(
-        table, values, len(frame), dict(+dropped), example, dates, next(filter(None, zones), None)
+        table, values, len(frame), dict(+dropped), example, dates, next(filter(None, zones), None), scale
     )
     return Cleaned(summary, curve, position, value, np.flatnonzero(~unusable) if example else None)
 

@@ -137,6 +137,13 @@ def combine(
     schema = Schema(
         columns, center * center_value, unit, domain or (low, high), *scale, span, used[0].dates, used[0].zone
     )
+    if any(summary.scale != used[0].scale for summary in used):
+        raise DataError(
+            f"column {columns.value!r} has other categories in one partition than in another; give it one "
+            "pd.CategoricalDtype([...], ordered=True)"
+        )
+    if labelled := used[0].scale:
+        schema = replace(schema, categories=tuple(labelled), codes=tuple(labelled.values()))
     if (changing := np.flatnonzero(merged["last_time"] != time)).size:
         j = changing[0]
         raise DataError(

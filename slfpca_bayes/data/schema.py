@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.ratings import coded
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.parsing import parse_column, parse_local_times, parse_numbers
 
@@ -99,6 +100,14 @@ class Schema:
     dates: bool = False
     zone: str | None = None
     simulated: bool = False  # the table came from `simulate`, and every output says so
+    categories: tuple[str, ...] | None = None  # the labels of a value that came as labels, in order
+    codes: tuple[float, ...] | None = None  # their values: 1, 2, ..., or those of an SPSS or Stata file
+
+    def values_of(self, column: pd.Series) -> Floats:
+        """A later table's values in the user's unit, NaN where missing. Fitted labels become their codes."""
+        if self.categories and self.codes:
+            return coded(column, dict(zip(self.categories, self.codes, strict=True)))
+        return finite_numbers(column)
 
     def working_values(self, values: Floats) -> Floats:
         return (values - self.value_center) / self.value_unit

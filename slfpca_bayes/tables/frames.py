@@ -48,7 +48,8 @@ def as_frame(table: Table, used: Sequence[str] = (), labels: Sequence[str] = ())
         frame = frame.reset_index(drop=True)
     if names := respellings(frame.columns, used):
         frame = frame.rename(columns=names)
-        frame.attrs["ambiguous"] = {names.get(k, k): v for k, v in frame.attrs.get("ambiguous", {}).items()}
+        for about in {"ambiguous", "codes"} & set(frame.attrs):  # what read_table knows of each column
+            frame.attrs[about] = {names.get(name, name): fact for name, fact in frame.attrs[about].items()}
     return frame
 
 

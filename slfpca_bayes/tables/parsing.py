@@ -359,6 +359,9 @@ def parse_numbers(series: pd.Series) -> np.ndarray:
         values = _hours(cells)
     if values is not None:
         return cells.spread(values).to_numpy(dtype=float)
+    truths = cells.typed.str.lower().map({"true": 1.0, "false": 0.0})
+    if cells.stored.empty and truths.notna().all():
+        return cells.spread(truths).to_numpy(dtype=float)
     # Blame the first cell that departs from the form that most cells have.
     stored = pd.Series(True, index=cells.stored.index)
     forms = [pd.concat([cells.typed.str.fullmatch(pattern), stored]) for pattern in _NUMBER.values()]
@@ -366,6 +369,12 @@ def parse_numbers(series: pd.Series) -> np.ndarray:
     counts = np.bincount(cells.codes)
     best = max(forms, key=lambda fit: counts[fit.index[fit]].sum())
     place = best.index[~best].min()
+    if not best.any():
+        raise DataError(
+            f"{cells.example(place)}, and no number in any row; check that it is the column you mean. Labels "
+            "need numbers, from .map({label: number, ...}), or for the value an order, from "
+            "pd.Categorical(..., categories=[lowest, ..., highest], ordered=True)"
+        )
     cause = "written unlike the rest" if any(fit[place] for fit in forms) else "not a number"
     raise DataError(
         f"{cells.example(place)}, which is {cause}; write it as a plain number like the rest of the column, "

@@ -49,6 +49,8 @@ def type_columns(
             )
     result = pd.DataFrame(typed, copy=False).reset_index(drop=True)
     result.attrs["ambiguous"] = notes
+    if codes := frame.attrs.get("codes"):
+        result.attrs["codes"] = codes
     return result
 
 

@@ -59,10 +59,15 @@ def read_stats(
             ) from error
     if suffix == ".xpt" and len(content) % 80:  # this format stores no row count, only whole records
         raise DataError("the .xpt file is truncated; copy or export it again")
+    codes = {}
     for name, meanings in about.variable_value_labels.items():
         if key(name) not in map(key, labels):
             frame[name] = _labelled(frame[name], meanings, used=wanted is None or key(name) in wanted)
-    return _numbered(frame)
+            if frame[name].dtype == "category" and not any(isinstance(code, str) for code in meanings):
+                codes[spell(name)] = {spell(meaning): float(code) for code, meaning in meanings.items()}
+    frame = _numbered(frame)
+    frame.attrs["codes"] = codes
+    return frame
 
 
 def _labelled(column: pd.Series, meanings: dict[object, str], used: bool) -> pd.Series:

@@ -1,0 +1,51 @@
+"""A value stored as labels, such as "never" to "always", and the codes that stand for them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.labels import encode, label_key
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.parsing import MISSING, parse_numbers, trim
+
+
+def _are_numbers(labels: list[object]) -> bool:
+    try:
+        return not np.isnan(parse_numbers(pd.Series(labels, dtype=object))).all()
+    except DataError:
+        return False
+
+
+def scale_of(column: pd.Series) -> dict[str, float] | None:
+    """Each label's code, in order: 1, 2, ... for an ordered Categorical, or those of an SPSS or Stata file.
+
+    None for any other column, and for categories that are themselves numbers.
+    """
+    if not isinstance(column.dtype, pd.CategoricalDtype) or _are_numbers(column.cat.categories.tolist()):
+        return None
+    labels = [label for label in (trim(label_key(c)) for c in column.cat.categories) if label not in MISSING]
+    if column.cat.ordered:
+        return {label: float(code) for code, label in enumerate(dict.fromkeys(labels), 1)} or None
+    stored = column.attrs.get("codes", {}).get(column.name, {})
+    if not labels or not set(labels) <= set(stored):
+        return None
+    return {label: stored[label] for label in sorted(labels, key=stored.get)}
+
+
+def coded(column: pd.Series, scale: Mapping[str, float]) -> Floats:
+    """The codes of a column of labels, NaN where missing. A code may stand for its label."""
+    known = dict.fromkeys(MISSING, np.nan) | dict(scale)
+    if not any(_are_numbers([label]) for label in scale):
+        known |= {label_key(code): code for code in scale.values()}
+    places, distinct = encode(column)
+    labels = [trim(label_key(label)) for label in distinct]
+    for place, label in enumerate(labels):
+        if label not in known:
+            raise DataError(
+                f"column {column.name!r} has {label!r} in row {column.index[np.argmax(places == place)]}, "
+                f"which is not one of the fitted labels {list(scale)}; write it as one of them, or leave the "
+                "cell empty if it is missing"
+            )
+    return np.array([*(known[label] for label in labels), np.nan])[places]

@@ -1,0 +1,106 @@
+"""Values that lie far from all others, as 999 does where it stands for "missing"."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats, Ints
+
+_KEPT = 100  # distinct values kept at each end of a column
+_SAMPLE = 100_000
+_CODE = re.compile(r"-?(9+[78]?|77+|88+|99+\.9+|9\.99+)|-[178]")
+
+# A gap is measured in ranges of the other values. A usual code for "missing" needs less of one.
+_FAR, _FAR_FOR_DIGIT, _FAR_FOR_CODE = 3.0, 0.75, 0.4
+_RARE = 0.05  # a greater share of rows that stand apart is taken as the study's design
+_FEWEST_ROWS = 8
+
+
+@dataclass(frozen=True)
+class Tails:
+    """A column's least and greatest distinct values. Those of a table's parts can be joined."""
+
+    values: Floats  # ascending
+    counts: Ints
+    rows: np.ndarray  # the label of the first row that holds each
+    total: int
+
+    @classmethod
+    def of(cls, values: Floats, rows: pd.Index, kept: Ints | None = None) -> Self:
+        """``values`` has no NaN, and stands in ``rows``, or at the places ``kept`` of them."""
+        places = np.arange(0)
+        if len(values):  # a sample's tails reach at least as far in as the column's
+            sample = np.unique(values[:: len(values) // _SAMPLE + 1])
+            low, high = sample[: _KEPT + 1][-1], sample[-_KEPT - 1 :][0]
+            places = np.flatnonzero((values <= low) | (values >= high))
+        codes, distinct = pd.factorize(values[places])
+        first = places[np.searchsorted(np.maximum.accumulate(codes), np.arange(len(distinct)))]
+        labels = rows[first if kept is None else kept[first]].to_numpy()
+        return cls._ends(distinct, np.bincount(codes), labels, len(values))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        values, counts, rows = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("values", "counts", "rows")
+        )
+        distinct, first, codes = np.unique(values, return_index=True, return_inverse=True)
+        counts = np.bincount(codes, counts).astype(np.int64)
+        return cls._ends(distinct, counts, rows[first], sum(part.total for part in parts))
+
+    @classmethod
+    def _ends(cls, values: Floats, counts: Ints, rows: np.ndarray, total: int) -> Self:
+        order = np.argsort(values)
+        order = np.delete(order, np.s_[_KEPT : max(_KEPT, len(order) - _KEPT)])
+        return cls(values[order], counts[order], rows[order], total)
+
+    def far(self) -> Ints:
+        """The places of the values that a wide gap parts from the rest, at either end or at both."""
+        n = len(self.values)
+        if n < 3 or self.total < _FEWEST_ROWS:
+            return np.arange(0)
+        # Try every number of values cut from below, against every number cut from above.
+        cuts = np.arange(min(n - 1, _KEPT))
+        below, above = cuts[:, None], cuts[None, :]
+        low_reach, low_rows = self._reach(self.values, self.counts, cuts)
+        high_reach, high_rows = self._reach(self.values[::-1], self.counts[::-1], cuts)
+        rest = self.values[n - 1 - above] - self.values[below] + np.diff(self.values).min()
+        apart = (low_reach[below] > rest) & (high_reach[above] > rest)
+        apart &= (below + above <= n - 2) & (2 * (low_rows[below] + high_rows[above]) < self.total)
+        low, high = np.unravel_index(np.argmax(apart * (below + above)), apart.shape)
+        return np.r_[:low, n - high : n]
+
+    def _reach(self, values: Floats, counts: Ints, cuts: Ints) -> tuple[Floats, Ints]:
+        """For each cut from one end: the widest rest from which those values are far, and their rows."""
+        inner = values[cuts[:-1]]
+        coded = np.array([_CODE.fullmatch(f"{value:.10g}") is not None for value in inner], dtype=bool)
+        rows, uncoded = np.cumsum(counts[cuts[:-1]]), np.cumsum(counts[cuts[:-1]] * ~coded)
+        needed = np.where(coded, np.where(np.abs(inner) < 10, _FAR_FOR_DIGIT, _FAR_FOR_CODE), _FAR)
+        reach = np.abs(np.diff(values[cuts])) / needed * (uncoded <= max(1, _RARE * self.total))
+        return np.append(np.inf, reach), np.append(0, rows)
+
+    def warning(self, name: str, unit: str = "row", shown: Any = "{:.10g}".format) -> str | None:
+        """What to tell the user of the far values, if there are any. ``shown`` spells a value."""
+        if not len(far := self.far()):
+            return None
+        low, high = np.delete(self.values, far)[[0, -1]]
+        far = far[np.argsort(-self.counts[far], kind="stable")]
+        codes = [shown(value) for value in self.values[far[:5]]]
+        listed = ", ".join(code if re.fullmatch(r"-?[\d.]+(e.\d+)?", code) else repr(code) for code in codes)
+        count = self.counts[far].sum()
+        return (
+            f"column {name!r} is {' or '.join(codes)}{' or the like' * (len(far) > 5)} in {count:,} "
+            f"{unit}{'s' * int(count > 1)} (such as row {self.rows[far[0]]}), far from its other values, "
+            f"{shown(low)} to {shown(high)}; if that means missing, pass na_values={{{name!r}: [{listed}]}} "
+            "to sb.fit (--na-values on the command line), and if it is a slip, correct it"
+        )
+
+
+def far_values(name: str, values: Floats, rows: pd.Index | Sequence[Any]) -> str | None:
+    """The warning for values far from all others, or None. ``rows`` labels them, and NaN is passed over."""
+    values = np.asarray(values, dtype=float)
+    kept = np.flatnonzero(np.isfinite(values))
+    return Tails.of(values[kept], pd.Index(rows), kept).warning(name)
