@@ -1,5 +1,6 @@
 """Run the sampler or the prior, and gather the draws into ArviZ's groups."""
 
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -21,6 +22,36 @@ from slfpca_bayes.sampler.run import SHORT_PATHS, Sampler, labelled
 _RUNS = (500, 500, 1000)  # draws a chain, added until the checks pass
 
 
+def _check_counts(**counts: Any) -> None:
+    for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
+        if not isinstance(counts[name], Integral) or counts[name] < least:
+            raise DataError(f"`{name}` must be a whole number of at least {least}, not {counts[name]!r}")
+
+
+def _runs(
+    sampler: Sampler,
+    sizes: Sequence[int],
+    try_short: bool,
+    rng: np.random.Generator,
+    settings: dict[str, Any],
+) -> Iterator[tuple[xr.Dataset, xr.Dataset]]:
+    """All the draws after each run. The first takes short paths, if they suit and do not diverge."""
+    trial_seed, short_seed = rng.spawn(1)[0].integers(2**62, size=2).tolist()
+    if try_short and sampler.is_nearly_normal(trial_seed):
+        posterior, statistics = sampler.run(draws=sizes[0], seed=short_seed, **settings | SHORT_PATHS)
+        if statistics["diverging"].any():
+            sampler.forget()
+        else:
+            yield posterior, statistics
+            sizes = sizes[1:]
+    for size in sizes:
+        yield sampler.run(draws=size, seed=int(rng.integers(2**62)), **{"target_accept": 0.9} | settings)
+
+
+def _has_mixed(posterior: xr.Dataset) -> bool:
+    return all(check.passed or np.isnan(check.value) for check in mixing_checks(posterior))
+
+
 @serial_blas()
 def sample(
     structure: Structure,
@@ -33,31 +64,18 @@ def sample(
 ) -> xr.DataTree:
     if settings["cores"] is None:
         settings["cores"] = n_threads()
-    runs = _RUNS if draws is None else (draws,)
-    for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
-        if not isinstance(value := settings.get(name, runs[0]), Integral) or int(value) < least:
-            raise DataError(f"`{name}` must be a whole number of at least {least}, not {value!r}")
+    sizes = _RUNS if draws is None else (draws,)
+    _check_counts(draws=sizes[0], **settings)
     if unit is not None:
-        derived.check_unit(structure.fit, unit, sum(runs) * settings["chains"])
+        derived.check_unit(structure.fit, unit, sum(sizes) * settings["chains"])
 
-    rng, sampler = (
-        np.random.default_rng(seed),
-        Sampler(model, starting_values(structure), LOCAL, structure.coords, show),
-    )
-    untouched = draws is None and not {"maxdepth", "target_accept"} & set(settings)
-    spare = rng.spawn(1)[0].integers(2**62, size=2).tolist()
-    quick, settings = untouched and sampler.is_nearly_normal(spare[0]), {"target_accept": 0.9} | settings
-    for size in runs:
-        if quick:
-            posterior, statistics = sampler.run(draws=size, seed=spare[1], **settings | SHORT_PATHS)
-            if not (quick := not statistics["diverging"].any()):
-                sampler.forget()
-        if not quick:
-            posterior, statistics = sampler.run(draws=size, seed=int(rng.integers(2**62)), **settings)
-        quick = False  # only the first run may take short paths
+    rng = np.random.default_rng(seed)
+    sampler = Sampler(model, starting_values(structure), LOCAL, structure.coords, show)
+    try_short = draws is None and not set(SHORT_PATHS) & set(settings)
+    for posterior, statistics in _runs(sampler, sizes, try_short, rng, settings):  # noqa: B007
         found = Draws.from_dataset(structure, posterior)
         posterior = posterior.assign(derived.variance_summaries(found))
-        if len(runs) == 1 or all(check.passed or np.isnan(check.value) for check in mixing_checks(posterior)):
+        if draws is not None or _has_mixed(posterior):
             break
     posterior.attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
     with progress("Drawing scores", None, show):

@@ -37,32 +37,30 @@ def _replay(program: Ints, index: Ints, buffer: Floats) -> None:
                 x *= y
                 for m in range(at + 2, at + width, 2):
                     x += buffer[index[m]] * buffer[index[m + 1]]
-            elif code <= POW:
-                x = (
-                    x + y
-                    if code == ADD
-                    else x - y
-                    if code == SUB
-                    else x * y
-                    if code == MUL
-                    else x / y
-                    if code == DIV
-                    else x**y
-                )
-            elif code <= SQRT:
-                x = (
-                    np.exp(x)
-                    if code == EXP
-                    else np.log(x)
-                    if code == LOG
-                    else np.log1p(x)
-                    if code == LOG1P
-                    else np.sqrt(x)
-                )
+            elif code == ADD:
+                x = x + y
+            elif code == SUB:
+                x = x - y
+            elif code == MUL:
+                x = x * y
+            elif code == DIV:
+                x = x / y
+            elif code == POW:
+                x = x**y
+            elif code == EXP:
+                x = np.exp(x)
+            elif code == LOG:
+                x = np.log(x)
+            elif code == LOG1P:
+                x = np.log1p(x)
+            elif code == SQRT:
+                x = np.sqrt(x)
+            elif code == LESS:
+                x = 1.0 if x < y else 0.0
+            elif code == AT_MOST:
+                x = 1.0 if x <= y else 0.0
             elif code == SWITCH:
                 x = y if x != 0 else buffer[index[at + 2]]
-            else:
-                x = 1.0 if x < y or (code == AT_MOST and x == y) else 0.0
             buffer[k] = x
             at += width
 
@@ -87,16 +85,10 @@ class Tape:
         self._n_operands = 0
         self._steps: list[Callable[[Floats], None]] = []
         self._example: dict[Variable, Any] = dict(zip(graph.inputs, [*varying, *fixed], strict=True))
-        self._place = {
-            v: self._reserve(x) for v, x in zip(graph.inputs, varying, strict=False)
-        }  # what varies
+        # Where in the buffer each variable lies, if it depends on the varying inputs.
+        self._place = {v: self._reserve(x) for v, x in zip(graph.inputs, varying, strict=False)}
         for node in graph.toposort():
-            results = _perform(node, [self._value(variable) for variable in node.inputs])
-            self._example.update(zip(node.outputs, results, strict=True))
-            if any(variable in self._place for variable in node.inputs) and not isinstance(
-                node.op, Shape | Shape_i
-            ):
-                self._place.update(zip(node.outputs, self._trace(node) or self._call(node), strict=True))
+            self._follow(node)
         self._flush()
         places = [self._where(variable) for variable in graph.outputs]
         self.shapes = [place.shape for place in places]
@@ -109,6 +101,14 @@ class Tape:
         for step in self._steps:
             step(buffer)
         return buffer[self._results]
+
+    def _follow(self, node: Apply) -> None:
+        """Run a node on the example and, unless its result is constant, record it."""
+        results = _perform(node, [self._value(variable) for variable in node.inputs])
+        self._example.update(zip(node.outputs, results, strict=True))
+        varies = any(variable in self._place for variable in node.inputs)
+        if varies and not isinstance(node.op, Shape | Shape_i):
+            self._place.update(zip(node.outputs, self._trace(node) or self._call(node), strict=True))
 
     def _value(self, variable: Any) -> Any:
         return variable.data if isinstance(variable, Constant) else self._example[variable]

@@ -1,7 +1,7 @@
 """Coordinates in which the posterior is close to a standard normal, from the Hessian at its mode."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
@@ -34,29 +34,51 @@ class Whitening:
         return whitened
 
 
-def _improved(density: LogDensity, before: Whitening, step: float) -> Whitening:
-    """Whiten again by the Hessian, taken by finite differences along the present axes."""
-    n, size, whitened = len(before.shared), len(before.center), before.density(density)
+def _curvature(density: LogDensity, axes: Whitening, step: float) -> tuple[Floats, Floats, Floats]:
+    """Minus the Hessian along ``axes``: the shared block, the local-by-shared one, the locals' diagonal."""
+    n, size, whitened = len(axes.shared), len(axes.center), axes.density(density)
     origin = whitened(np.zeros(size))[1]
 
-    def column(k: int) -> Floats:
-        # The locals do not interact, so one move of them all gives their diagonal.
+    def column(moved: int | slice) -> Floats:
         z = np.zeros(size)
-        z[k if k < n else slice(n, None)] = step
+        z[moved] = step
         return (origin - whitened(z)[1]) / step
 
-    columns = np.array(thread_map(column, range(n + 1))).T
-    own = np.maximum(np.abs(columns[n:, n]), 0.1)
-    follow = -columns[n:, :n] / own[:, None]
-    hessian = (columns[:n, :n] + columns[:n, :n].T) / 2 + columns[n:, :n].T @ follow
-    balance = np.maximum(np.abs(np.diag(hessian)), 1e-2) ** -0.5
-    values, vectors = linalg.eigh(hessian * np.outer(balance, balance))
-    turn = balance[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))) @ vectors.T
+    # The locals do not interact, so one move of them all gives their diagonal.
+    moves: list[int | slice] = [*range(n), slice(n, None)]
+    columns = np.array(thread_map(column, moves)).T
+    return (columns[:n, :n] + columns[:n, :n].T) / 2, columns[n:, :n], columns[n:, n]
+
+
+def _inverse_root(precision: Floats) -> Floats:
+    """R with R·Rᵀ the inverse of ``precision``. Away from a mode, negative curvature counts by its size."""
+    balance = np.maximum(np.abs(np.diag(precision)), 1e-2) ** -0.5
+    values, vectors = linalg.eigh(precision * np.outer(balance, balance))
+    return balance[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))) @ vectors.T
+
+
+def _improved(density: LogDensity, before: Whitening, step: float) -> Whitening:
+    """Whiten again by the Hessian, taken by finite differences along the present axes."""
+    shared, cross, local = _curvature(density, before, step)
+    local = np.maximum(np.abs(local), 0.1)
+    follow = -cross / local[:, None]  # how each local's mode moves with the shared parameters
     root = before.root.copy()
     root[before.local] += before.local_scale[:, None] * follow
-    return Whitening(
-        before.center, before.shared, before.local, root @ turn, before.local_scale / np.sqrt(own)
-    )
+    turn = _inverse_root(shared + cross.T @ follow)
+    return replace(before, root=root @ turn, local_scale=before.local_scale / np.sqrt(local))
+
+
+def _climb(density: LogDensity, axes: Whitening) -> tuple[Floats, float]:
+    """A point nearer the mode, and the steepest slope left there along ``axes``."""
+    whitened = axes.density(density)
+
+    def loss(z: Floats) -> tuple[float, Floats]:
+        value, gradient = whitened(z)
+        return (-value, -gradient) if np.isfinite(value) else (1e300, np.zeros_like(z))
+
+    options = {"maxiter": 60, "gtol": 0.02, "ftol": 0}
+    result = optimize.minimize(loss, np.zeros(len(axes.center)), jac=True, method="L-BFGS-B", options=options)
+    return axes.point(result.x), np.abs(result.jac).max()
 
 
 def whiten_first(density: LogDensity, start: Floats, scale: Floats, local: slice, count: int) -> Whitening:
@@ -81,21 +103,8 @@ def whiten(density: LogDensity, start: Floats, scale: Floats, local: slice) -> W
     root[shared, np.arange(len(shared))] = scale[shared]
     whitening = _improved(density, Whitening(start, shared, local, root, scale[local]), 1e-6)
     for _ in range(6):
-        whitened = whitening.density(density)
-
-        def loss(z: Floats, whitened: LogDensity = whitened) -> tuple[float, Floats]:
-            value, gradient = whitened(z)
-            return (-value, -gradient) if np.isfinite(value) else (1e300, np.zeros_like(z))
-
-        result = optimize.minimize(
-            loss,
-            np.zeros(len(start)),
-            jac=True,
-            method="L-BFGS-B",
-            options={"maxiter": 60, "gtol": 0.02, "ftol": 0},
-        )
-        moved = Whitening(whitening.point(result.x), shared, local, whitening.root, whitening.local_scale)
-        whitening = _improved(density, moved, 1e-2)
-        if np.abs(result.jac).max() < 0.05:
+        center, slope = _climb(density, whitening)
+        whitening = _improved(density, replace(whitening, center=center), 1e-2)
+        if slope < 0.05:
             break
     return whitening
