@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 @pytest.fixture
@@ -58,15 +58,15 @@ def test_ci_runs_the_readmes_test_command():
     command = next(
         line for block in blocks(PAGES[0], "sh") for line in block.splitlines() if "pytest" in line
     )
-    assert command in (ROOT / ".ci/run").read_text().splitlines()
+    assert command in (ROOT / ".ci/run").read_text("utf-8").splitlines()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / (path or page.name)
         assert target.exists(), path
         if anchor:
             assert anchor in [
-                h.lower().replace(" ", "-") for h in re.findall("^#+ (.*)", target.read_text(), re.MULTILINE)
+                h.lower().replace(" ", "-") for h in re.findall("^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             ]

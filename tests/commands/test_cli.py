@@ -33,7 +33,7 @@ def test_the_demo_runs_and_its_model_forecasts(tmp_path, capsys):
     printed = capsys.readouterr()
     assert "simulated data" in printed.out and "within(sleep)" in printed.out and "warning:" in printed.err
     assert (
-        "Simulated data" in (out / "report.html").read_text() and (out / "bands.png").stat().st_size > 10_000
+        "Simulated data" in (out / "report.html").read_text("utf-8") and (out / "bands.png").stat().st_size > 10_000
     )
     model, effects = sb.load(out / "model.nc"), pd.read_csv(out / "effects.csv")
     assert_allclose(effects["estimate"], model.effects()["estimate"])
@@ -145,7 +145,7 @@ def test_users_text_stays_text_and_the_report_loads_nothing(tmp_path):
     table.to_csv(tmp_path / "table.csv", index=False)
     flags = ["--value", "<b>y</b>", "--position", r"$\x_1$", *FLAGS[4:], "--subject-formula", "`=group`"]
     assert run("fit", tmp_path / "table.csv", *flags, "--out", tmp_path, *QUICK) == 0
-    page = (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text("utf-8")
     assert "&lt;b&gt;y&lt;/b&gt;" in page and not re.search("<(b|i|u|script)>", page)
     assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="([^"]*)', page))
     assert {"'=A1", "<script>", "'@4"} <= set(pd.read_csv(tmp_path / "subject_scores.csv")["subject"])

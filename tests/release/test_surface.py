@@ -9,7 +9,7 @@ def test_nothing_that_a_release_offered_is_lost():
     now, releases = surface(), sorted(Path(__file__).parent.glob("surface_*.txt"))
     assert releases
     for path in releases:
-        then = set(path.read_text().splitlines())
+        then = set(path.read_text("utf-8").splitlines())
         # An argument may become optional, but a call that was whole may not come to need more.
         needs = {line for line in then if " requires " in line}
         assert sorted(then - needs - now) == []

@@ -93,6 +93,10 @@ def test_ambiguity_names_the_option_that_settles_it(text, option, expected, flag
     assert parse_column(column(text), **option)[0] == expected
 
 
+def test_two_digit_years_lie_in_a_fixed_century():
+    assert parse_column(column("31/12/49", "31/12/50"), dayfirst=True).dt.year.tolist() == [2049, 1950]
+
+
 def test_an_option_that_the_cells_contradict_is_refused():
     with pytest.raises(DataError, match="does not fit dayfirst=True"):
         parse_column(column("01/31/2023"), dayfirst=True)

@@ -6,7 +6,10 @@ import pandas as pd
 
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.files.layout import key
-from slfpca_bayes.tables.parsing import Cells, is_text, parse_cells, parse_labels
+from slfpca_bayes.tables.parsing.cells import Cells, is_text
+from slfpca_bayes.tables.parsing.columns import parse_cells, parse_labels
+from slfpca_bayes.tables.parsing.dates import shown_dayfirst
+from slfpca_bayes.tables.parsing.numbers import decimal_marks
 
 
 def type_columns(
@@ -21,7 +24,7 @@ def type_columns(
     labelled = _resolve(labels, frame)
     strict = set(frame) if used is None else _resolve(used, frame)
     cells = {name: Cells.of(frame[name]) for name in frame if name not in labelled and is_text(frame[name])}
-    marks = {name: column.marks() for name, column in cells.items()}
+    marks = {name: decimal_marks(column) for name, column in cells.items()}
     shown = {found[0] for found in marks.values() if len(found) == 1}
     # A file's delimiter speaks against one decimal mark, so that other columns alone do not settle it.
     against = {",": ",", ";": "."}.get(delimiter or "")
@@ -61,7 +64,7 @@ def _parse(
     try:
         return parse_cells(cells[name], decimal, dayfirst, usual)
     except DataError:
-        orders = {column.dayfirst() for column in cells.values()} - {None}
+        orders = {shown_dayfirst(column) for column in cells.values()} - {None}
         if dayfirst is not None or len(orders) != 1:
             raise
         return parse_cells(cells[name], decimal, orders.pop(), usual)
