@@ -38,6 +38,7 @@ class Scene:
     given: Rows
     labels: dict[str, np.ndarray] = field(default_factory=dict)  # subject, visit and time of each request
     frames: tuple[pd.DataFrame, ...] = ()  # where new covariates may be found
+    given_frame: pd.DataFrame | None = None  # the table's rows behind `given`, in its order
 
     @property
     def subject(self) -> Ints:
@@ -172,9 +173,10 @@ def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Le
     builder, schema, curves = _Builder(matcher), matcher.schema, matcher.curves
     place, labels = builder.add(asked, level)
     frames, observed, position, value = [asked], np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
+    complete = None
     if given is not None and len(frame := frame_of(given, schema)):
         frames.append(frame)
-        frame = complete_rows(frame, schema, "given")
+        frame = complete = complete_rows(frame, schema, "given")
         observed, position = builder.add(frame, "visit")[0], positions_of(frame, schema)
         value = schema.working_values(finite_numbers(column(frame, schema.columns.value, "value")))
 
@@ -194,4 +196,5 @@ def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Le
         Rows(moved[observed], position, value, len(order)),
         labels,
         tuple(frames),
+        complete,
     )

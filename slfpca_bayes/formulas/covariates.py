@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arguments import nearest_hint
+from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.matching import Matcher, row_keys
@@ -33,7 +34,7 @@ def describe(key: Key) -> str:
     return ("" if key[1] is None else f"visit {key[1]!r} of ") + f"subject {key[0]!r}"
 
 
-def _is_categorical(series: pd.Series, explicit: bool) -> bool:
+def is_categorical(series: pd.Series, explicit: bool) -> bool:
     """Whether a covariate holds categories. Numbers with a stray word among them are refused."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return True
@@ -57,6 +58,24 @@ def _is_categorical(series: pd.Series, explicit: bool) -> bool:
             )
         return False
     return True
+
+
+def declared_categories(series: pd.Series) -> list[str]:
+    declared = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else []
+    return list(dict.fromkeys(map(label_key, declared)))
+
+
+def in_order(used: set[str], declared: Sequence[str]) -> list[str]:
+    return [category for category in declared if category in used] + sorted(used - set(declared))
+
+
+def keys_of_rows(matcher: Matcher, frame: pd.DataFrame) -> tuple[list[str | None], list[str | None] | None]:
+    """Each row's subject key, and its visit key if the frame tells visits apart."""
+    columns = matcher.schema.columns
+    subjects = row_keys(frame[columns.subject])
+    if columns.visit_key not in frame:
+        return subjects, None
+    return subjects, matcher.visit_keys(subjects, matcher.visit_labels(frame))
 
 
 @dataclass(frozen=True)
@@ -83,9 +102,7 @@ class Covariates:
         names = [name for name in self.values if name in frame]
         if not names or columns.subject not in frame:
             return
-        subjects, visits = row_keys(frame[columns.subject]), None
-        if columns.visit_key in frame:
-            visits = self.matcher.visit_keys(subjects, self.matcher.visit_labels(frame))
+        subjects, visits = keys_of_rows(self.matcher, frame)
         for name in names:
             by_subject = visits is None or name in self.of_subject
             if by_subject and self.earlier and name in self._of_visit:
@@ -119,6 +136,15 @@ class Covariates:
         return DataError(
             f"covariate {name!r} changes within {describe(key)} ({before!r} and {value!r}); {remedy}"
         )
+
+    def fitted_to(self, matcher: Matcher) -> Self:
+        """These covariates, with only the categories that the units of ``matcher`` have."""
+        categories = {}
+        for name, declared in self.categories.items():
+            keys = fitted_keys(matcher.curves, "subject" if name in self.of_subject else "visit")
+            used = {str(value) for key in keys if (value := self.lookup(name, key)) is not None}
+            categories[name] = in_order(used, declared)
+        return replace(self, matcher=matcher, categories=categories)
 
     def extended(self, frames: Iterable[pd.DataFrame]) -> Self:
         """These covariates and those in ``frames``, leaving this object as it is."""
@@ -157,13 +183,17 @@ class Covariates:
         return pd.DataFrame(data, index=pd.RangeIndex(len(keys)))
 
 
-def _numbers(series: pd.Series) -> list[float | None]:
+def numbers(series: pd.Series) -> Floats:
     if series.dtype == object and pd.api.types.infer_dtype(series) == "boolean":
         series = series.astype("boolean")
-    return [None if math.isnan(number) else number for number in finite_numbers(series).tolist()]
+    return finite_numbers(series)
 
 
-def _sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[str]) -> list[pd.DataFrame]:
+def _numbers(series: pd.Series) -> list[float | None]:
+    return [None if math.isnan(number) else number for number in numbers(series).tolist()]
+
+
+def sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[str]) -> list[pd.DataFrame]:
     """Each table's distinct rows of keys and wanted covariates."""
     columns, frames, seen = schema.columns, [], []
     extra = [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
@@ -193,21 +223,16 @@ def gather(
     categorical: Iterable[str] = (),
 ) -> Covariates:
     """The covariates ``names`` (by level), from the ``fitted`` table and further ``tables``."""
-    schema, curves = matcher.schema, matcher.curves
+    schema = matcher.schema
     if names["visit"] and not schema.columns.visit_key:
         raise DataError("the single-level model has no visits, so its covariates are all subject covariates")
     every = list(dict.fromkeys([*names["subject"], *names["visit"]]))
     covariates = Covariates(matcher, {name: {} for name in every}, {}, frozenset(names["subject"]))
-    frames = _sources(schema, fitted, tables, every) if every else []
+    frames = sources(schema, fitted, tables, every) if every else []
     for name in every:
         first = next(column(f, name, "covariate") for f in frames if name in f)
-        if _is_categorical(first, name in categorical):
-            declared = first.cat.categories if isinstance(first.dtype, pd.CategoricalDtype) else []
-            covariates.categories[name] = [label_key(category) for category in declared]
+        if is_categorical(first, name in categorical):
+            covariates.categories[name] = declared_categories(first)
     for frame in frames:
         covariates.add(frame)
-    for name, declared in covariates.categories.items():
-        keys = fitted_keys(curves, "subject" if name in covariates.of_subject else "visit")
-        used = {str(value) for key in keys if (value := covariates.lookup(name, key)) is not None}
-        declared[:] = [category for category in declared if category in used] + sorted(used - set(declared))
-    return covariates
+    return covariates.fitted_to(matcher)

@@ -3,6 +3,8 @@
 import ast
 import re
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -14,15 +16,40 @@ FUNCTIONS = ("C", "I", "log", "sqrt", "scale", "poly", "bs", "within")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 _LARGEST = 20  # for a power, a degree or a number of spline columns
 _LONGEST = 2000
+_TEXT_OR_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One factor of a term. In its tree, every column's name stands in backticks."""
+
+    name: str
+    tree: ast.expr
+    variables: tuple[str, ...]
+
+    @cached_property
+    def withins(self) -> list[ast.Call]:
+        """Its calls of `within`, the innermost first."""
+        calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+        return [call for call in reversed(calls) if ast.unparse(call.func) == "within"]
 
 
 @dataclass(frozen=True)
 class CheckedFormula:
     text: str
-    formula: SimpleFormula  # always with an intercept, so that categories get treatment contrasts
+    factors: dict[str, Expression]
+    terms: tuple[tuple[str, ...], ...]  # each term's factors; the intercept is always implied
     variables: tuple[str, ...]
     categorical: frozenset[str]  # the variables that stand alone inside C()
     uses_within: bool
+
+    @property
+    def formula(self) -> SimpleFormula:
+        def factor(name: str) -> Factor:
+            return Factor(name, eval_method="lookup" if name in self.variables else "python")
+
+        terms = [Term(map(factor, term)) for term in self.terms]
+        return SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])
 
 
 class _Checker:
@@ -34,21 +61,35 @@ class _Checker:
 
     def refuse(self, what: str) -> DataError:
         return DataError(
-            f"formula {self.text!r} may not contain {what}; it allows column names, arithmetic and the "
-            f"functions {', '.join(FUNCTIONS)}. Compute anything else as a column first"
+            f"formula {self.text!r} may not contain {self.spelt(what)}; it allows column names, "
+            f"arithmetic and the functions {', '.join(FUNCTIONS)}. Compute anything else as a column "
+            "first"
         )
 
-    def factor(self, factor: Factor) -> None:
+    def alias(self, match: re.Match[str]) -> str:
+        """A plain name in place of a quoted one, which may be a keyword or hold any character."""
+        if match[1] is None:
+            return match[0]
+        aliases = {name: alias for alias, name in self.quoted.items()}
+        alias = aliases.get(match[1], f"_quoted_{len(aliases)}_")
+        self.quoted[alias] = match[1]
+        return f" {alias} "
+
+    def spelt(self, code: str) -> str:
+        return re.sub(
+            r"_quoted_\d+_", lambda m: f"`{self.quoted[m[0]]}`" if m[0] in self.quoted else m[0], code
+        )
+
+    def factor(self, factor: Factor) -> Expression:
+        before = len(self.variables)
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            self.variables.append(factor.expr)
+            name, tree = self.quoted.get(factor.expr, factor.expr), cast(ast.expr, ast.Name(factor.expr))
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
-            self.quoted = {
-                f"_quoted_{k}": name for k, name in enumerate(re.findall(r"`([^`]*)`", factor.expr))
-            }
-            names = iter(self.quoted)
-            self.column(ast.parse(re.sub(r"`[^`]*`", lambda _: next(names), factor.expr), mode="eval").body)
-        elif factor.expr != "1":
+            name, tree = self.spelt(factor.expr), ast.parse(factor.expr, mode="eval").body
+        else:
             raise self.refuse(f"the constant {factor.expr} outside I()")
+        self.column(tree)
+        return Expression(name, tree, tuple(dict.fromkeys(self.variables[before:])))
 
     def column(self, node: ast.expr) -> None:
         """An expression that must involve a column."""
@@ -61,6 +102,12 @@ class _Checker:
         match node:
             case ast.Name(id=name):
                 self.variables.append(self.quoted.get(name, name))
+                node.id = f"`{self.variables[-1]}`"
+            case ast.Attribute() if re.fullmatch(r"[\w.]+", dotted := ast.unparse(node)):
+                raise DataError(
+                    f"formula {self.text!r} may not contain {dotted!r}; if that is a column, put its name in "
+                    f"backticks: `{dotted}`"
+                )
             case ast.Constant(value=int() | float()):
                 pass
             case ast.UnaryOp(op=op, operand=operand) if isinstance(op, _ARITHMETIC):
@@ -104,6 +151,21 @@ class _Checker:
             raise self.refuse(f"a power or degree above {_LARGEST}")
 
 
+def _refuse_other_parts(checker: _Checker, code: str) -> None:
+    """What lme4 would take beside the fixed terms is said elsewhere here."""
+    bare = _TEXT_OR_QUOTED.sub("", code)
+    if "~" in bare:
+        raise DataError(
+            f"formula {checker.text!r} may not contain a left-hand side; the fit has named the value, so "
+            "write only what follows the ~"
+        )
+    if "|" in bare:
+        raise DataError(
+            f"formula {checker.text!r} may not contain random terms such as (1 | id); every subject and "
+            "visit already has its own curve, so leave them out, and name personal slopes in `slopes`"
+        )
+
+
 def check_formula(text: str) -> CheckedFormula:
     """Parse a right-hand side, without evaluating any of it."""
     if not isinstance(text, str) or len(text) > _LONGEST:
@@ -111,24 +173,28 @@ def check_formula(text: str) -> CheckedFormula:
     checker = _Checker(text)
     if any(float(power) > _LARGEST for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", text)):
         raise checker.refuse(f"a power or degree above {_LARGEST}")
+    code = _TEXT_OR_QUOTED.sub(checker.alias, text.strip().removeprefix("~"))
+    _refuse_other_parts(checker, code)
+    factors, terms = dict[str, Expression](), dict[frozenset[str], tuple[str, ...]]()
     try:
-        formula = Formula(text.strip().removeprefix("~"))
+        formula = Formula(code)
         if not isinstance(formula, SimpleFormula):
-            raise checker.refuse("a left-hand side or several parts")
-        terms = [term for term in formula if str(term) != "1"]
-        for term in terms:
-            for factor in term.factors:
-                checker.factor(factor)
+            raise checker.refuse("several parts")
+        for term in formula:
+            if str(term) != "1":
+                own = {found.name: found for found in map(checker.factor, term.factors)}
+                factors |= own
+                terms.setdefault(frozenset(own), tuple(own))
     except (FormulaicError, SyntaxError) as error:
-        raise DataError(f"cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None
+        raise DataError(
+            f"cannot read the formula {text!r}: {checker.spelt(str(error).splitlines()[0])} (a column's name "
+            "needs backticks if it is a keyword or holds spaces or signs)"
+        ) from None
     if clash := set(checker.variables) & checker.calls:
         raise DataError(
             f"formula {text!r} uses {clash.pop()!r} as a column and as a function; rename the column"
         )
+    variables, categorical = tuple(dict.fromkeys(checker.variables)), frozenset(checker.categorical)
     return CheckedFormula(
-        text,
-        SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms]),
-        tuple(dict.fromkeys(checker.variables)),
-        frozenset(checker.categorical),
-        "within" in checker.calls,
+        text, factors, tuple(terms.values()), variables, categorical, "within" in checker.calls
     )

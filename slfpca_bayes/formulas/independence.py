@@ -1,0 +1,98 @@
+"""Columns whose effects cannot be told apart, found by their values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.expressions import is_constant
+from slfpca_bayes.formulas.study import GROUPS
+from slfpca_bayes.formulas.terms import Terms
+
+_COLLINEAR = 1e-6  # of a column's sd
+_TIME, _POSITION = "the mean's trend in time", "the mean's trend along the position"
+
+
+class _Span:
+    """Standardised columns, each independent of those before it."""
+
+    def __init__(self) -> None:
+        self.columns: dict[str, Floats] = {}
+        self.basis: list[Floats] = []
+
+    def add(self, name: str, values: Floats) -> list[str]:
+        """Take in a column, or else name those from which it follows."""
+        column = rest = (values - values.mean()) / values.std()
+        for direction in self.basis:
+            rest = rest - direction * (direction @ rest)
+        if rest.std() < _COLLINEAR:
+            weights = np.linalg.lstsq(np.column_stack(list(self.columns.values())), column)[0]
+            return [other for other, w in zip(self.columns, weights, strict=True) if abs(w) > _COLLINEAR]
+        self.columns[name] = column
+        self.basis.append(rest / np.linalg.norm(rest))
+        return []
+
+    def spread(self, index: Ints) -> "_Span":
+        finer = _Span()
+        for name, column in self.columns.items():
+            finer.add(name, column[index])
+        return finer
+
+
+def _screen(terms: Terms, group: str, matrix: Floats, span: _Span, n_units: int) -> list[int]:
+    """The columns to keep. One that only completes, with its own term, what the mean holds is not kept."""
+    columns, kept = terms.columns[group], []
+    unit = "visit" if group == "noise" else group
+    if columns and sum(column.line[1] == 0 for column in columns) > n_units - 2:
+        text = terms.codings[terms.recipes[group][0].argument].formula.text
+        raise DataError(f"formula {text!r} has {len(columns)} columns for only {n_units} {unit}s")
+    for k, (column, recipe) in enumerate(zip(columns, terms.recipes[group], strict=True)):
+        if is_constant(matrix[:, k]):
+            raise DataError(f"term {column.name!r} is constant over all {unit}s; leave it out")
+        culprits = set(found := span.add(column.name, matrix[:, k]))
+        own = {other.name for other in columns if other.term == column.term}
+        if not culprits:
+            kept.append(k)
+        elif recipe.argument != "formula" or not culprits - own or culprits - own - {_TIME, _POSITION}:
+            raise DataError(
+                f"term {column.name!r} is collinear with {', '.join(map(repr, found))}, so their effects "
+                "cannot be told apart; leave one out"
+            )
+    return kept
+
+
+def independent(terms: Terms) -> tuple[Terms, list[str]]:
+    """Refuse constant and collinear columns, across all levels. Also returns what the user must be told."""
+    study, fitted, span = terms.variables.study, terms.fitted, _Span()
+    curves, (a, b) = study.matcher.curves, np.reshape([c.line for c in terms.columns["subject"]], (-1, 2)).T
+    if study.holds_time:
+        span.add(_TIME, curves.time)
+    subject = fitted.subject[curves.subject] * (a + b * curves.time[:, None])
+    kept = {"subject": _screen(terms, "subject", subject, span, len(curves.subjects))}
+    if "formula" not in terms.codings:
+        span.columns = {
+            name if name == _TIME else f"{name} (subject level)": x for name, x in span.columns.items()
+        }
+    kept["visit"] = _screen(terms, "visit", fitted.visit, span, len(curves))
+    if study.rows is not None and terms.columns["row"]:
+        span = span.spread(study.rows.curve)
+        if study.holds_position:
+            span.add(_POSITION, study.rows.position)
+    kept["row"] = _screen(terms, "row", fitted.row, span, len(fitted.row))
+    kept["noise"] = _screen(terms, "noise", fitted.noise, _Span(), len(curves))
+
+    left = [column for g in GROUPS for k, column in enumerate(terms.columns[g]) if k not in kept[g]]
+    if not left:
+        return terms, []
+    columns = {group: [terms.columns[group][k] for k in kept[group]] for group in GROUPS}
+    recipes = {group: [terms.recipes[group][k] for k in kept[group]] for group in GROUPS}
+    notes = [
+        f"term {column.term!r} includes a straight line that the mean holds, so its column {column.name!r} "
+        "is left to the mean and its other columns are departures from that line; compare its values with "
+        "`contrast`"
+        for column in left
+        if any(other.term == column.term for group in GROUPS for other in columns[group])
+    ]
+    held = terms.held | {column.name: None for column in left}
+    return replace(terms, columns=columns, recipes=recipes, held=held), notes

@@ -1,0 +1,110 @@
+"""Rows, visits and subjects that lack a covariate: refused, or dropped and counted."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.data.matching import row_keys
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.formulas.covariates import keys_of_rows, numbers
+from slfpca_bayes.formulas.study import Kept
+from slfpca_bayes.formulas.variables import Variables
+from slfpca_bayes.tables.frames import as_frame
+
+
+def _gaps(variables: Variables) -> dict[str, np.ndarray]:
+    """For each covariate that has any, which units of its own level lack it."""
+    gaps = {name: np.isnan(variables.fitted(level)[name]) for name, level in _stored(variables).items()}
+    return {name: gap for name, gap in gaps.items() if gap.any()}
+
+
+def _stored(variables: Variables) -> dict[str, str]:
+    following = variables.of_time | variables.of_position
+    return {name: level for name, level in variables.levels.items() if name not in following}
+
+
+def refuse_missing(variables: Variables) -> None:
+    for name, gap in _gaps(variables).items():
+        level = variables.levels[name]
+        raise DataError(
+            f"covariate {name!r} is missing for {gap.sum():,} {level}(s), such as "
+            f"{variables.fitted(level).describe(int(np.argmax(gap)))}; supply or impute it, leave out "
+            f'the term, or pass missing="drop" to leave out those {level}s'
+        )
+
+
+def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
+    if not (gaps := _gaps(variables)):
+        return variables, None
+    study, curves = variables.study, variables.study.matcher.curves
+    visits, rows = np.ones(len(curves), dtype=bool), None
+    for name in gaps.keys() - variables.rows.keys():
+        visits &= ~np.isnan(variables.of_visits[name])
+    if study.rows is not None:
+        rows = visits[study.rows.curve]
+        for name in gaps.keys() & variables.rows.keys():
+            rows &= ~gaps[name]
+        visits = np.bincount(study.rows.curve[rows], minlength=len(curves)) > 0
+
+    causes = "; ".join(
+        f"{name!r} is missing for {gap.sum():,} {variables.levels[name]}(s)" for name, gap in gaps.items()
+    )
+    n_subjects = len(np.unique(curves.subject[visits]))
+    if n_subjects < 2:
+        raise DataError(
+            f'missing="drop" leaves {n_subjects} subject(s), since {causes}; leave out such terms'
+        )
+    n_rows = int(study.counts.sum())
+    lost = {
+        "rows": (n_rows - int(study.counts[visits].sum() if rows is None else rows.sum()), n_rows),
+        "visits": (int((~visits).sum()), len(curves)),
+        "subjects": (len(curves.subjects) - n_subjects, len(curves.subjects)),
+    }
+    if not study.matcher.schema.columns.visit_key:
+        del lost["visits"]
+    counts = ", ".join(f"{count:,} of {total:,} {unit}" for unit, (count, total) in lost.items())
+    reason = f"{' or '.join(map(repr, gaps))} is missing"
+    kept = Kept(visits, rows, reason, f"dropped {counts} for lack of a covariate: {causes}")
+    return _restricted(variables, kept), kept
+
+
+def _restricted(variables: Variables, kept: Kept) -> Variables:
+    """The covariates of what was kept. A category that went with the dropped rows is forgotten."""
+    study = kept.restrict(variables.study)
+    rows, categories = {name: values[kept.rows] for name, values in variables.rows.items()}, {}
+    for name, labels in variables.row_categories.items():
+        used, codes = np.unique(rows[name], return_inverse=True)
+        rows[name], categories[name] = codes.astype(float), [labels[int(code)] for code in used]
+    units = variables.units.fitted_to(study.matcher)
+    return replace(variables, study=study, units=units, rows=rows, row_categories=categories)
+
+
+def usable(
+    variables: Variables, frame: pd.DataFrame, name: str, others: Sequence[pd.DataFrame]
+) -> pd.DataFrame:
+    """New observations, less those with a gap that neither the fit nor another row fills."""
+    matcher, columns = variables.study.matcher, variables.study.matcher.schema.columns
+    table = as_frame(frame, [*columns.names, *variables.levels])
+    if not (names := [key for key in _stored(variables) if key in table]) or columns.subject not in table:
+        return frame
+    units, (subjects, visits) = variables.units.extended([table, *others]), keys_of_rows(matcher, table)
+    keys, gaps = list(zip(subjects, visits or [None] * len(table), strict=True)), {}
+    for key in names:
+        if variables.levels[key] != "row":
+            gap = pd.isna(np.array([units.lookup(key, (s or "", v)) for s, v in keys], dtype=object))
+        elif key in variables.categories:
+            gap = pd.isna(np.array(row_keys(table[key]), dtype=object))
+        else:
+            gap = np.isnan(numbers(table[key]))
+        if gap.any():
+            gaps[key] = gap
+    if not gaps:
+        return frame
+    lacking = np.any(list(gaps.values()), axis=0)
+    warn(
+        f"dropped {lacking.sum():,} of the {len(frame):,} rows of `{name}`, which lack a covariate: "
+        + "; ".join(f"{key!r} in {gap.sum():,}" for key, gap in gaps.items())
+    )
+    return frame[~lacking]

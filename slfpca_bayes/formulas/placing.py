@@ -1,0 +1,147 @@
+"""Each design column's level, and what is left to the mean."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.coding import Coding, Recipe, refuse_gaps
+from slfpca_bayes.formulas.expressions import Evaluator
+from slfpca_bayes.formulas.rules import CheckedFormula, Expression
+from slfpca_bayes.formulas.study import BY_LEVEL, GROUPS, LEVELS, Column
+from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.formulas.variables import Line, Variables, line_through
+
+
+def level_of(variables: Variables, factor: Expression) -> str:
+    return max((variables.levels[name] for name in factor.variables), key=LEVELS.index)
+
+
+def is_positional(variables: Variables, factor: Expression) -> bool:
+    """Whether the factor is one function of the position for everybody."""
+    return set(factor.variables) <= set(variables.of_position) and not factor.withins
+
+
+def make_evaluator(variables: Variables, argument: str) -> Evaluator:
+    return Evaluator(argument, variables.categories, frozenset(variables.of_time | variables.of_position))
+
+
+def term_name(factors: tuple[str, ...]) -> str:
+    return ":".join(f"`{name}`" if ":" in name else name for name in factors)
+
+
+class _Placer:
+    """Fits one formula's factors to the data, and places its columns."""
+
+    def __init__(self, variables: Variables, argument: str, formula: CheckedFormula) -> None:
+        self.variables, self.study, self.argument, self.formula = (
+            variables,
+            variables.study,
+            argument,
+            formula,
+        )
+        self.levels = {
+            name: BY_LEVEL.get(argument) or level_of(variables, f) for name, f in formula.factors.items()
+        }
+        self.positional = {name for name, f in formula.factors.items() if is_positional(variables, f)}
+        self.lines: dict[str, list[Line]] = {}  # of the factors that are linear in a time that the mean holds
+        self._refuse_constants()
+        evaluator, shapes = make_evaluator(variables, argument), {}
+        for name, factor in formula.factors.items():
+            if name in self.positional and self.study.rows is None and self.study.holds_position:
+                shapes[name] = ("number", [""])  # either it is left to the mean, or its term is refused
+                continue
+            level = BY_LEVEL.get(argument, "row" if self.levels[name] == "row" else "visit")
+            points = variables.fitted(level, by_rows=argument not in BY_LEVEL)
+            block = evaluator.block(factor, points)
+            refuse_gaps(factor, block.values, points)
+            shapes[name] = (block.kind, block.fields)
+            if argument == "formula" and self.levels[name] == "visit" and self.study.holds_time:
+                lines = [line_through(self.study.matcher.curves.time, values) for values in block.values.T]
+                if all(lines):
+                    self.lines[name] = [line for line in lines if line]
+        self.coding = Coding(formula, evaluator, shapes, self._implied())
+
+    def _refuse_constants(self) -> None:
+        if self.formula.uses_within and self.argument == "subject_formula":
+            raise DataError(
+                f"within() is zero at the subject level; move it from {self.formula.text!r} to "
+                "`visit_formula`"
+            )
+        for name in self.formula.variables:
+            if name in self.variables.of_position:
+                continue
+            level = BY_LEVEL.get(self.argument, self.variables.levels[name])
+            values, labels = self.variables.fitted(level)[name], self.variables.categories.get(name)
+            if values.min() == values.max():
+                value = labels[int(values[0])] if labels else values[0]
+                raise DataError(f"covariate {name!r} is constant ({value}) over all {level}s; leave it out")
+
+    def _mean_holds(self, term: tuple[str, ...]) -> bool:
+        timed, placed = [name for name in term if name in self.lines], self.positional.intersection(term)
+        if not term or len(timed) > 1 or len(timed) + len(placed) < len(term):
+            return False
+        return self.study.mean_form == "surface" if timed and placed else self.study.holds_position
+
+    def _implied(self) -> list[tuple[str, ...]]:
+        """The mean holds `day`, so `arm:day` is coded as it is in `day + arm:day`."""
+        known, implied = {frozenset(term) for term in self.formula.terms}, []
+        for term in self.formula.terms:
+            for shared in (set(self.lines), self.positional, self.positional | set(self.lines)):
+                part = tuple(name for name in term if name in shared)
+                if frozenset(part) not in known and self._mean_holds(part):
+                    known.add(frozenset(part))
+                    implied.append(part)
+        return implied
+
+    def holder(self, term: tuple[str, ...]) -> tuple[bool, str | None]:
+        """Whether a curve holds the term already, and whose: that of `arm` holds `arm:hour`."""
+        if self._mean_holds(term):
+            return True, None
+        rest = set(term) - self.positional
+        if len(rest) < len(term) and all(self.levels[name] != "row" for name in rest):
+            for other in self.formula.terms:
+                if set(other) == rest and not self._mean_holds(other):
+                    return True, term_name(other)
+        return False, None
+
+    def place(self, recipe: Recipe) -> tuple[str, Column, Recipe]:
+        timed = [part for part in recipe.parts if part[0] in self.lines]
+        others = tuple(part for part in recipe.parts if part not in timed)
+        names = {name for factor in recipe.term for name in self.formula.factors[factor].variables}
+        column = Column(
+            recipe.name, term_name(recipe.term), bool(timed), bool(names & set(self.variables.of_position))
+        )
+        if self.argument == "noise_formula":
+            return "noise", column, recipe
+        if len(timed) == 1 and all(
+            self.levels[name] == "subject" for name in recipe.term if name != timed[0][0]
+        ):
+            return (
+                "subject",
+                replace(column, line=self.lines[timed[0][0]][timed[0][1]]),
+                replace(recipe, parts=others),
+            )
+        return max((self.levels[name] for name in recipe.term), key=LEVELS.index), column, recipe
+
+
+def place_terms(variables: Variables, formulas: Mapping[str, CheckedFormula]) -> Terms:
+    terms = Terms(variables, {}, {group: [] for group in GROUPS}, {group: [] for group in GROUPS}, {})
+    for argument, formula in formulas.items():
+        placer = _Placer(variables, argument, formula)
+        terms.codings[argument], coded = placer.coding, placer.coding.recipes()
+        for term in formula.terms:
+            is_held, holder = placer.holder(term)
+            if is_held:
+                terms.held[term_name(term)] = holder
+            elif any(
+                len(placer.coding.shapes[name][1]) < 2 and placer.coding.shapes[name][0] == "categories"
+                for name in term
+            ):
+                raise DataError(
+                    f"term {term_name(term)!r} is constant over all the fitted data; leave it out"
+                )
+            else:
+                for group, column, recipe in (placer.place(own) for own in coded if own.term == term):
+                    terms.columns[group].append(column)
+                    terms.recipes[group].append(recipe)
+    return terms

@@ -1,0 +1,143 @@
+"""A model's covariates as design columns, as written: the front of this package."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.scene import Scene
+from slfpca_bayes.formulas import averages, missing, stored
+from slfpca_bayes.formulas.followers import followers
+from slfpca_bayes.formulas.independence import independent
+from slfpca_bayes.formulas.placing import place_terms
+from slfpca_bayes.formulas.reading import read_variables
+from slfpca_bayes.formulas.rules import check_formula
+from slfpca_bayes.formulas.scenes import SceneDesign
+from slfpca_bayes.formulas.slopes import with_slopes
+from slfpca_bayes.formulas.study import Column, Kept, Matrices, Request, Setting, Study
+from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.tables.frames import Table
+
+__all__ = ["Column", "Kept", "Matrices", "Regressors", "Request", "Setting", "Study"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regressors:
+    request: Request
+    terms: Terms
+    notes: tuple[str, ...] = ()  # what the user should be warned of
+
+    @classmethod
+    def gather(
+        cls, study: Study, request: Request, tables: Table | Sequence[Table] | None = None
+    ) -> tuple[Self, Kept | None]:
+        """The columns of ``study``, or of `Kept.restrict` of it where something was dropped."""
+        checked = {argument: check_formula(text) for argument, text in request.texts.items()}
+        formulas = {argument: formula for argument, formula in checked.items() if formula.terms}
+        variables, kept = read_variables(study, formulas, tables), None
+        if request.missing == "drop":
+            variables, kept = missing.drop_missing(variables)
+        else:
+            missing.refuse_missing(variables)
+        terms, notes = independent(place_terms(variables, formulas))
+        return cls(request, with_slopes(terms, request.slopes), tuple(notes)), kept
+
+    @property
+    def columns(self) -> dict[str, list[Column]]:
+        """By "subject", "visit", "row" and "noise"."""
+        return self.terms.columns
+
+    @property
+    def left_to_mean(self) -> list[str]:
+        return [term for term, holder in self.terms.held.items() if holder is None]
+
+    @property
+    def fitted(self) -> Matrices:
+        return self.terms.fitted
+
+    @property
+    def row_means(self) -> Floats:
+        """(J, m): each fitted visit's mean of the row columns, which is known even without the rows."""
+        return self.terms.row_means
+
+    @property
+    def variables(self) -> list[str]:
+        return list(self.terms.variables.levels)
+
+    def usable(self, frame: pd.DataFrame, name: str, others: Sequence[pd.DataFrame] = ()) -> pd.DataFrame:
+        """Under missing="drop", the observations that have their covariates, here or in ``others``."""
+        return (
+            missing.usable(self.terms.variables, frame, name, others)
+            if self.request.missing == "drop"
+            else frame
+        )
+
+    def for_scene(self, scene: Scene, level: str, seen: np.ndarray | None = None) -> Matrices:
+        """New units with no bearing on ``level`` are NaN; at "population" that is all, and the given rows.
+
+        A new subject's `within` means come from the given rows that are ``seen``.
+        """
+        return SceneDesign(self.terms, scene, level).matrices(seen)
+
+    def replay(self, scene: Scene) -> Callable[[np.ndarray], Matrices]:
+        """`for_scene` at the visit level for many masks. If they cannot matter, all get the same object."""
+        design = SceneDesign(self.terms, scene, "visit")
+        whole = design.matrices()
+        return design.matrices if design.depends_on_seen else lambda _: whole
+
+    def require_noise(self, scene: Scene, matrices: Matrices) -> None:
+        """Refuse a request for noise at a visit that lacks a covariate of `noise_formula`."""
+        if np.isnan(matrices.noise[scene.asked]).any():
+            SceneDesign(self.terms, scene, "visit").require_noise(matrices)
+
+    def at_rows(
+        self, scene: Scene, frame: pd.DataFrame, level: str, seen: np.ndarray | None = None
+    ) -> Floats:
+        """(requests, m): the row columns of the requested rows ``frame``; NaN at the population level."""
+        return SceneDesign(self.terms, scene, level).at_rows(frame, seen)
+
+    def along_curves(
+        self, scene: Scene, grid: Floats, at: Mapping[str, Any] | None = None
+    ) -> tuple[Floats, Ints, np.ndarray]:
+        """Row columns (subjects, 1 or positions, m), each request's subject, and which follow ``grid``."""
+        return averages.along_curves(self.terms, scene, grid, at)
+
+    def setting(self, at: Mapping[str, Any] | None, grid: Floats) -> Setting:
+        """The fitted visits' columns with ``at`` put in. The means of `within` stay as fitted."""
+        return averages.setting(self.terms, at, grid)
+
+    def followers(self, names: Iterable[str]) -> list[tuple[str, str, float]]:
+        """(set column, unset column, R²) wherever one of ``names`` nearly follows from another column."""
+        return followers(self.terms, names)
+
+    def describe(self) -> list[str]:
+        groups = {f"{group} terms": columns for group, columns in self.columns.items()}
+        groups["personal slopes"] = [
+            column for own in self.columns.values() for column in own if column.slope
+        ]
+        lists = {title: list(dict.fromkeys(column.term for column in own)) for title, own in groups.items()}
+        for term, holder in self.terms.held.items():
+            lists.setdefault(f"left to the {f'curve of {holder}' if holder else 'mean'}", []).append(term)
+        return [f"{title}: {', '.join(terms)}" for title, terms in lists.items() if terms]
+
+    def covariate_tables(self) -> list[pd.DataFrame]:
+        """Keyed tables from which `gather` can build another model on a fit that has no table."""
+        return stored.covariate_tables(self.terms.variables)
+
+    def state(self, rows: bool = True) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        arrays, saved = stored.state(self.terms, rows)
+        return arrays, saved | {"request": asdict(self.request), "covariate_notes": list(self.notes)}
+
+    @classmethod
+    def restore(cls, study: Study, arrays: Mapping[str, Any], settings: Mapping[str, Any]) -> Self:
+        """From `state`, or from format 1's. ``study`` is the restricted one, if anything was dropped."""
+        study = replace(study, table=None)
+        if "request" not in settings:
+            return cls(*stored.restore_first_format(study, arrays, settings))
+        request = Request(**settings["request"])
+        return cls(
+            request, stored.restore(study, request, arrays, settings), tuple(settings["covariate_notes"])
+        )

@@ -1,0 +1,137 @@
+"""What formulas are given, and the records that they give back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from slfpca_bayes.arguments import check_choice
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.curves import Curves
+from slfpca_bayes.data.matching import Matcher
+from slfpca_bayes.data.observations import Rows
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.frames import Table
+
+LEVELS = ("subject", "visit", "row")  # from the coarsest to the finest
+GROUPS = (*LEVELS, "noise")
+BY_LEVEL = {"subject_formula": "subject", "visit_formula": "visit"}  # the arguments that fix their level
+
+
+@dataclass(frozen=True)
+class Study:
+    """What formulas need of a fit."""
+
+    matcher: Matcher
+    rows: Rows | None
+    counts: Floats  # (J,): rows a visit
+    table: Table | None  # the fitted table
+    domain: tuple[float, float] | None  # as passed to the fit
+    mean_form: str
+
+    @property
+    def holds_time(self) -> bool:
+        return self.mean_form in ("surface", "linear")
+
+    @property
+    def holds_position(self) -> bool:
+        return self.mean_form != "zero"
+
+    def require_rows(self, purpose: str) -> Rows:
+        if self.rows is None:
+            raise without_rows(purpose)
+        return self.rows
+
+
+def without_rows(purpose: str) -> DataError:
+    return DataError(
+        f"{purpose} needs the rows, and this fit holds only their statistics (it was fitted on Dask or saved "
+        "with rows=False); fit a table that is in memory"
+    )
+
+
+@dataclass(frozen=True)
+class Request:
+    formula: str | None = None
+    subject_formula: str | None = None
+    visit_formula: str | None = None
+    noise_formula: str | None = None
+    slopes: str | Sequence[str] | None = "auto"
+    missing: str = "raise"
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("raise", "drop"))
+        if self.formula is not None and (self.subject_formula, self.visit_formula) != (None, None):
+            raise DataError(
+                "`formula` takes the place of `subject_formula` and `visit_formula`; put all terms in it, "
+                "and their levels are read from the data"
+            )
+        slopes: Any = self.slopes
+        if isinstance(slopes, list | tuple | set) and all(isinstance(term, str) for term in slopes):
+            object.__setattr__(self, "slopes", list(slopes))
+        elif slopes is not None and not (isinstance(slopes, str) and slopes == "auto"):
+            raise DataError(
+                f"`slopes` must be 'auto', None or a list of terms, such as ['sleep'], not {slopes!r}"
+            )
+
+    @property
+    def texts(self) -> dict[str, str]:
+        """The formulas that were given, by their argument."""
+        names = ("formula", *BY_LEVEL, "noise_formula")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    term: str
+    with_time: bool = False  # its term is a product with the time, and the mean holds time
+    with_position: bool = False
+    slope: bool = False
+    line: tuple[float, float] = (1.0, 0.0)  # a subject column is its factor times line[0] + line[1] * time
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """Design columns as written: neither centred nor scaled."""
+
+    subject: Floats  # (subjects, ds): each column's factor
+    visit: Floats  # (visits, dv)
+    noise: Floats  # (visits, dn)
+    row: Floats  # (rows, m)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The fitted visits' columns, with some covariates set."""
+
+    time: Floats  # (J,)
+    subject: Floats  # (J, ds): factors
+    visit: Floats  # (J, dv)
+    noise: Floats  # (J, dn)
+    row: Floats  # (J, 1 or positions, m): means over each visit's rows
+
+
+@dataclass(frozen=True)
+class Kept:
+    """The visits and rows that have every covariate."""
+
+    curves: np.ndarray
+    rows: np.ndarray | None  # None where the study has no rows
+    reason: str
+    message: str
+
+    def restrict(self, study: Study) -> Study:
+        """The study of these visits and rows alone. It has no table, whose rows would no longer line up."""
+        old, keep = study.matcher.curves, self.curves
+        subjects, subject = np.unique(old.subject[keep], return_inverse=True)
+        curves = Curves(old.subjects[subjects], subject, old.visit[keep], old.time[keep])
+        rows, counts = study.rows, study.counts[keep]
+        if rows is not None:
+            used = keep[rows.curve] if self.rows is None else self.rows
+            curve, labels = (np.cumsum(keep) - 1)[rows.curve[used]], rows.index.to_numpy()[used]
+            rows = Rows(curve, rows.position[used], rows.value[used], len(curves), labels)
+            counts = np.bincount(curve, minlength=len(curves)).astype(float)
+        matcher = Matcher(study.matcher.schema, curves)
+        return replace(study, matcher=matcher, rows=rows, counts=counts, table=None)
