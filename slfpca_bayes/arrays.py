@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 import numpy as np
@@ -15,13 +16,27 @@ type Floats = NDArray[np.float64]
 type Ints = NDArray[np.int64]
 type Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+_LIMIT: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
 
 def n_threads() -> int:
     """Threads to use: ``SLFPCA_NUM_THREADS``, or the cores open to this process, up to 8."""
+    if limit := _LIMIT.get():
+        return limit
     if setting := os.environ.get("SLFPCA_NUM_THREADS"):
         return max(1, int(setting))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 8)
+
+
+@contextmanager
+def limited_threads(count: int) -> Iterator[None]:
+    """Make `n_threads` give ``count``, in the calling thread alone."""
+    token = _LIMIT.set(count)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
 
 
 @cache
@@ -41,11 +56,11 @@ def serial_blas() -> Iterator[None]:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool without its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix="slfpca")
+    return ThreadPoolExecutor(threads, thread_name_prefix="slfpca", initializer=_LIMIT.set, initargs=(1,))
 
 
 def thread_map[T, R](work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """``[work(item) for item in items]`` on the shared pool. ``work`` must not call this again."""
+    """``[work(item) for item in items]`` on the shared pool. Within ``work``, `n_threads` is 1."""
     items = list(items)
     if len(items) < 2 or n_threads() == 1:
         return [work(item) for item in items]

@@ -12,7 +12,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     The cache sees changes to the function's own file only. After editing a compiled helper that another
     file calls, delete the ``__pycache__`` folders.
     """
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable, so each process compiles for itself

@@ -32,6 +32,7 @@ class MarginalLikelihood(Op):
     """(M, A, C, σ², packed visits) to each subject's log-likelihood, and the gradient of their sum."""
 
     __props__ = ()
+    tape_safe = True
 
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.dvector(), pt.dmatrix(), pt.dmatrix(), pt.dmatrix(), pt.dvector()]
@@ -60,6 +61,7 @@ class WeightedGradient(Op):
     """The gradient of a weighted sum of the terms. Its inputs are the weights, then the likelihood's."""
 
     __props__ = ()
+    tape_safe = True
 
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.dmatrix(), pt.dmatrix(), pt.dmatrix(), pt.dvector()]

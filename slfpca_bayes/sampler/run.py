@@ -107,14 +107,14 @@ class Sampler:
         self._statistics: list[xr.Dataset] = []
         self._started = time.perf_counter()
         with progress("Finding the mode", None, show):
-            density = Density(model, starts)
+            density = Density(model, starts, local)
             if not np.isfinite(density(density.start)[0]):
                 raise DataError(
                     "the model's density is not finite at the fitted values; check its priors and additions"
                 )
             self._density = density
             self._whitening = whiten_first(
-                density, density.start, density.scale, density.where(local), density.n_known
+                density, density.start, density.scale, density.local, density.n_known
             )
 
     def is_nearly_normal(self, seed: int) -> bool:

@@ -1,68 +1,100 @@
 """Run a small PyTensor graph of fixed shapes without compiling it.
 
 PyTensor's Numba backend takes from twenty seconds to a minute for each new model structure, and its
-Python backend over a millisecond a call, holding the GIL. Here the graph is traced once into a tape of
-arithmetic on one buffer, which a single cached function replays. Reshaping and slicing become index
-arrays and cost nothing. Any other Op, the likelihood among them, runs by its own `perform`.
+Python backend over a millisecond a call, holding the GIL. Here the graph is traced once, on an example,
+into a `Program`. That is right only if no shape depends on a value and several threads may run each Op at
+once, so any Op that is not listed below is refused. One from outside PyTensor can vouch for both with the
+class attribute ``tape_safe = True``, and then runs by its own `perform`.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import basic as scalar
-from pytensor.tensor.basic import Alloc, Join, Split
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.scalar.math import Erf, Erfc, GammaLn, Sigmoid, Softplus
+from pytensor.tensor import basic, extra_ops, math, subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor, IncSubtensor, Subtensor
+from pytensor.tensor.sort import ArgSortOp, SortOp
+from scipy import sparse
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.compiling import compiled
+from slfpca_bayes.sampler import program as codes
+from slfpca_bayes.sampler.program import Program
 
-DOT, ADD, SUB, MUL, DIV, POW, EXP, LOG, LOG1P, SQRT, LESS, AT_MOST, SWITCH = range(13)
-_MOVES = (Alloc, AdvancedSubtensor, DimShuffle, Join, Reshape, SpecifyShape, Split, Subtensor)
+# These only move the entries of their first input. The other inputs say where, and must be constant.
+_MOVES = (
+    DimShuffle,
+    basic.Alloc,
+    basic.ExtractDiag,
+    basic.Split,
+    extra_ops.Repeat,
+    JoinDims,
+    SplitDims,
+    Reshape,
+    SpecifyShape,
+    subtensor.AdvancedSubtensor,
+    subtensor.Subtensor,
+)
+_UPDATES = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
+_COPIES = (ViewOp, basic.ScalarFromTensor, basic.TensorFromScalar)
+# These run by their own `perform` where the program has no instruction for them.
+_PERFORMED = (
+    CAReduce,
+    CheckAndRaise,
+    Elemwise,
+    extra_ops.CumOp,
+    math.Argmax,
+    math.Dot,
+    ArgSortOp,
+    SortOp,
+)
+_LARGEST_PRODUCT = 50_000  # multiplications, beyond which BLAS is worth a break
+
+# Exact at any dtype.
+_CHOICES: dict[type, int] = {
+    scalar.EQ: codes.EQUAL,
+    scalar.LE: codes.AT_MOST,
+    scalar.LT: codes.LESS,
+    scalar.Maximum: codes.MAX,
+    scalar.Minimum: codes.MIN,
+    scalar.Switch: codes.SWITCH,
+}
+_BY_DTYPE: dict[str, dict[type, int]] = {
+    "bool": {scalar.AND: codes.MIN, scalar.OR: codes.MAX},
+    "float64": {
+        scalar.Abs: codes.ABS,
+        scalar.Add: codes.ADD,
+        scalar.Exp: codes.EXP,
+        scalar.Expm1: codes.EXPM1,
+        scalar.Log: codes.LOG,
+        scalar.Log1p: codes.LOG1P,
+        scalar.Mul: codes.MUL,
+        scalar.Pow: codes.POW,
+        scalar.Sign: codes.SIGN,
+        scalar.Sqrt: codes.SQRT,
+        scalar.Sub: codes.SUB,
+        scalar.Tanh: codes.TANH,
+        scalar.TrueDiv: codes.DIV,
+        Erf: codes.ERF,
+        Erfc: codes.ERFC,
+        GammaLn: codes.LOG_GAMMA,
+        Sigmoid: codes.SIGMOID,
+        Softplus: codes.SOFTPLUS,
+    },
+}
 
 
-@compiled
-def _replay(program: Ints, index: Ints, buffer: Floats) -> None:
-    """Each instruction is (code, first output, outputs, operands an output, first entry in ``index``)."""
-    for step in range(len(program)):
-        code, out, count, width, at = program[step]
-        for k in range(out, out + count):
-            x, y = buffer[index[at]], buffer[index[at + min(1, width - 1)]]
-            if code == DOT:
-                x *= y
-                for m in range(at + 2, at + width, 2):
-                    x += buffer[index[m]] * buffer[index[m + 1]]
-            elif code == ADD:
-                x = x + y
-            elif code == SUB:
-                x = x - y
-            elif code == MUL:
-                x = x * y
-            elif code == DIV:
-                x = x / y
-            elif code == POW:
-                x = x**y
-            elif code == EXP:
-                x = np.exp(x)
-            elif code == LOG:
-                x = np.log(x)
-            elif code == LOG1P:
-                x = np.log1p(x)
-            elif code == SQRT:
-                x = np.sqrt(x)
-            elif code == LESS:
-                x = 1.0 if x < y else 0.0
-            elif code == AT_MOST:
-                x = 1.0 if x <= y else 0.0
-            elif code == SWITCH:
-                x = y if x != 0 else buffer[index[at + 2]]
-            buffer[k] = x
-            at += width
+class UntraceableError(Exception):
+    """The graph has an Op that the tape is not known to run rightly. The message is the Op's name."""
 
 
 def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -71,28 +103,34 @@ def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     return [cell[0] for cell in cells]
 
 
+def _code(node: Apply) -> int | None:
+    """The instruction for an elementwise Op or a reduction."""
+    kind = type(node.op.scalar_op)
+    return _CHOICES.get(kind, _BY_DTYPE.get(node.outputs[0].type.dtype, {}).get(kind))
+
+
+def _is_product(op: Any) -> bool:
+    return isinstance(op.core_op if isinstance(op, Blockwise) else op, math.Dot)
+
+
 class Tape:
     """``graph`` as a thread-safe function of its first inputs, laid end to end in one vector.
 
-    ``varying`` has an example of each of those inputs, and ``fixed`` the values of the others.
+    ``varying`` has an example of each of those inputs, and ``fixed`` the values of the others. A fixed array
+    that goes straight into a ``tape_safe`` Op is not copied, so the Op sees changes made to it in place.
     """
 
     def __init__(self, graph: FunctionGraph, varying: Sequence[Floats], fixed: Sequence[Any]) -> None:
-        self._filled: list[Floats] = []
-        self._size = 0
-        self._program: list[tuple[int, ...]] = []
-        self._operands: list[Ints] = []
-        self._n_operands = 0
-        self._steps: list[Callable[[Floats], None]] = []
+        self.breaks: list[str] = []  # the Ops that run in Python
+        self._program = Program()
         self._example: dict[Variable, Any] = dict(zip(graph.inputs, [*varying, *fixed], strict=True))
         # Where in the buffer each variable lies, if it depends on the varying inputs.
-        self._place = {v: self._reserve(x) for v, x in zip(graph.inputs, varying, strict=False)}
+        self._place = {v: self._program.reserve(x) for v, x in zip(graph.inputs, varying, strict=False)}
         for node in graph.toposort():
             self._follow(node)
-        self._flush()
-        places = [self._where(variable) for variable in graph.outputs]
-        self.shapes = [place.shape for place in places]
-        self._results, self._buffer = np.concatenate(places, axis=None), np.concatenate(self._filled)
+        self._results = np.concatenate([self._where(variable) for variable in graph.outputs], axis=None)
+        self.shapes = [np.shape(self._value(variable)) for variable in graph.outputs]
+        self._buffer, self._steps = self._program.finish()
 
     def __call__(self, x: Floats) -> Floats:
         """The outputs, laid end to end."""
@@ -100,112 +138,163 @@ class Tape:
         buffer[: len(x)] = x
         for step in self._steps:
             step(buffer)
-        return buffer[self._results]
-
-    def _follow(self, node: Apply) -> None:
-        """Run a node on the example and, unless its result is constant, record it."""
-        results = _perform(node, [self._value(variable) for variable in node.inputs])
-        self._example.update(zip(node.outputs, results, strict=True))
-        varies = any(variable in self._place for variable in node.inputs)
-        if varies and not isinstance(node.op, Shape | Shape_i):
-            self._place.update(zip(node.outputs, self._trace(node) or self._call(node), strict=True))
+        return buffer.take(self._results)
 
     def _value(self, variable: Any) -> Any:
         return variable.data if isinstance(variable, Constant) else self._example[variable]
 
-    def _reserve(self, values: Any) -> Ints:
-        self._filled.append(np.ravel(values).astype(float))
-        self._size += np.size(values)
-        return np.arange(self._size - np.size(values), self._size).reshape(np.shape(values))
-
     def _where(self, variable: Variable) -> Ints:
-        return self._place[variable] if variable in self._place else self._reserve(self._value(variable))
+        if variable in self._place:
+            return self._place[variable]
+        return self._program.reserve(self._value(variable))
 
-    def _emit(self, code: int, *operands: Ints) -> Ints:
-        """Add an instruction. A DOT also sums over the operands' last axis."""
-        stacked = np.stack(np.broadcast_arrays(*operands), axis=-1)
-        out = self._reserve(np.zeros(stacked.shape[: -2 if code == DOT else -1]))
-        if stacked.size:
-            self._program.append(
-                (code, int(out.flat[0]), out.size, stacked.size // out.size, self._n_operands)
-            )
-            self._operands.append(stacked.ravel())
-            self._n_operands += stacked.size
-        return out
+    def _varies(self, variables: Sequence[Variable]) -> bool:
+        return any(variable in self._place for variable in variables)
 
-    def _flush(self) -> None:
-        if self._program:
-            program, index = np.array(self._program, dtype=np.int64), np.concatenate(self._operands)
-            self._steps.append(lambda buffer: _replay(program, index, buffer))
-            self._program, self._operands, self._n_operands = [], [], 0
+    def _follow(self, node: Apply) -> None:
+        """Run a node on the example and, unless its result is constant, record it."""
+        varies = self._varies(node.inputs) and not isinstance(node.op, Shape | Shape_i)
+        if isinstance(node.op, HasInnerGraph) or (varies and not self._is_safe(node)):
+            raise UntraceableError(str(node.op))
+        try:
+            results = _perform(node, [self._value(variable) for variable in node.inputs])
+        except (MethodNotDefined, NotImplementedError):  # a lazy Op, such as `ifelse` on constants
+            raise UntraceableError(str(node.op)) from None
+        self._example.update(zip(node.outputs, results, strict=True))
+        if varies:
+            self._place.update(zip(node.outputs, self._trace(node), strict=True))
 
-    def _elementwise(self, op: type, x: list[Ints]) -> Ints | None:
-        chained = {scalar.Add: ADD, scalar.Mul: MUL, scalar.Sub: SUB, scalar.TrueDiv: DIV, scalar.Pow: POW}
-        direct = {
-            scalar.Exp: EXP,
-            scalar.Log: LOG,
-            scalar.Log1p: LOG1P,
-            scalar.Sqrt: SQRT,
-            scalar.Switch: SWITCH,
+    def _is_safe(self, node: Apply) -> bool:
+        op = node.op
+        if any(getattr(v.type, "dtype", "complex").startswith("complex") for v in node.outputs):
+            return False
+        if isinstance(op, _MOVES):
+            return not self._varies(node.inputs[1:])
+        if isinstance(op, _UPDATES):
+            return not self._varies(node.inputs[2:])
+        if isinstance(op, Elemwise):
+            return not isinstance(op.scalar_op, HasInnerGraph)
+        listed = isinstance(op, (basic.Join, basic.MakeVector, *_COPIES, *_PERFORMED)) or _is_product(op)
+        return listed or getattr(op, "tape_safe", False)
+
+    def _trace(self, node: Apply) -> list[Ints]:
+        """The addresses of the node's outputs."""
+        if isinstance(node.op, _MOVES):  # the Op moves the entries' addresses as it would move the entries
+            moved = _perform(node, [self._where(node.inputs[0]), *map(self._value, node.inputs[1:])])
+            return [np.asarray(addresses, dtype=np.int64) for addresses in moved]
+        result = self._instruct(node)
+        return self._call(node) if result is None else [result]
+
+    def _instruct(self, node: Apply) -> Ints | None:
+        """Add a node to the program, if there are instructions for it."""
+        op, inputs = node.op, node.inputs
+        if isinstance(op, _COPIES) or (isinstance(op, CheckAndRaise) and not self._varies(inputs[1:])):
+            return self._where(inputs[0])
+        if isinstance(op, basic.Join):
+            return np.concatenate([*map(self._where, inputs)], axis=op.axis)
+        if isinstance(op, basic.MakeVector):
+            return np.stack([*map(self._where, inputs)])
+        if isinstance(op, Elemwise):
+            return self._elementwise(node)
+        if isinstance(op, CAReduce):
+            return self._reduction(node)
+        if _is_product(op):
+            return self._product(node)
+        if node.outputs[0].type.dtype != "float64":
+            return None
+        if isinstance(op, _UPDATES):
+            return self._update(node)
+        if isinstance(op, extra_ops.CumOp):
+            code, identity = (codes.ADD, 0.0) if op.mode == "add" else (codes.MUL, 1.0)
+            along = np.moveaxis(self._where(inputs[0]), op.axis, -1)
+            return np.moveaxis(self._program.cumulate(code, along, identity), -1, op.axis)
+        return None
+
+    def _elementwise(self, node: Apply) -> Ints | None:
+        apply, constant = self._program.apply, self._program.reserve
+        x, code = [*map(self._where, node.inputs)], _code(node)
+        if code is not None:
+            return apply(code, *x)
+
+        def negation(truth: Ints) -> Ints:
+            return apply(codes.EQUAL, truth, constant(0.0))
+
+        composed: dict[tuple[type, str], Callable[[], Ints]] = {
+            (scalar.Cast, "float64"): lambda: x[0],
+            (scalar.Identity, "float64"): lambda: x[0],
+            (scalar.Second, "float64"): lambda: np.broadcast_arrays(*x)[1],
+            (scalar.Neg, "float64"): lambda: apply(codes.MUL, constant(-1.0), x[0]),
+            (scalar.Reciprocal, "float64"): lambda: apply(codes.DIV, constant(1.0), x[0]),
+            (scalar.Sqr, "float64"): lambda: apply(codes.MUL, x[0], x[0]),
+            (scalar.GT, "bool"): lambda: apply(codes.LESS, x[1], x[0]),
+            (scalar.GE, "bool"): lambda: apply(codes.AT_MOST, x[1], x[0]),
+            (scalar.NEQ, "bool"): lambda: negation(apply(codes.EQUAL, *x)),
+            (scalar.Invert, "bool"): lambda: negation(x[0]),
+            (scalar.IsNan, "bool"): lambda: negation(apply(codes.EQUAL, x[0], x[0])),
+            (scalar.IsInf, "bool"): lambda: apply(codes.EQUAL, apply(codes.ABS, x[0]), constant(np.inf)),
         }
-        direct |= {scalar.LT: LESS, scalar.LE: AT_MOST}
-        swapped: dict[type, int] = {scalar.GT: LESS, scalar.GE: AT_MOST}
-        with_constant = {scalar.Neg: (MUL, -1.0), scalar.Reciprocal: (DIV, 1.0)}
-        if op in chained:
-            return reduce(lambda a, b: self._emit(chained[op], a, b), x)
-        if op in direct or op in swapped:
-            return self._emit(direct[op], *x) if op in direct else self._emit(swapped[op], *x[::-1])
-        if op in with_constant:
-            return self._emit(with_constant[op][0], self._reserve(with_constant[op][1]), x[0])
-        return self._emit(MUL, x[0], x[0]) if op is scalar.Sqr else None
+        build = composed.get((type(node.op.scalar_op), node.outputs[0].type.dtype))
+        return None if build is None else build()
 
-    def _trace(self, node: Apply) -> list[Ints] | None:
-        """Put a node on the tape, if it is of a kind that the tape knows."""
-        op, dtypes = node.op, [getattr(variable.type, "dtype", None) for variable in node.inputs]
-        if (
-            isinstance(op, Elemwise)
-            and node.outputs[0].type.dtype in ("float64", "bool")
-            and "float64" in dtypes
-        ):
-            result = self._elementwise(type(op.scalar_op), [*map(self._where, node.inputs)])
-            return None if result is None else [result]
-        if any(v in self._place and dtype != "float64" for v, dtype in zip(node.inputs, dtypes, strict=True)):
+    def _reduction(self, node: Apply) -> Ints | None:
+        x, code = self._where(node.inputs[0]), _code(node)
+        if code is None or not x.size:
             return None
-        if not isinstance(op, (Dot, Sum, IncSubtensor, *_MOVES)):
+        if isinstance(node.op, math.All | math.Any) and node.inputs[0].type.dtype != "bool":
             return None
-        if isinstance(op, Dot):
-            left, right = map(self._where, node.inputs)
-            return [self._emit(DOT, left[:, None, :], right.T[None])]
-        if isinstance(op, Sum):
-            x = self._where(node.inputs[0])
-            axes = range(x.ndim) if op.axis is None else op.axis
-            x = np.moveaxis(x, axes, range(-len(axes), 0))
-            return [self._emit(DOT, x.reshape(*x.shape[: x.ndim - len(axes)], -1), self._reserve(1.0))]
-        if any(
-            dtype != "float64" for dtype in dtypes[: {Join: len(dtypes), IncSubtensor: 2}.get(type(op), 1)]
-        ):
+        axes = range(x.ndim) if node.op.axis is None else node.op.axis
+        x = np.moveaxis(x, axes, range(-len(axes), 0))
+        return self._program.fold(code, x.reshape(*x.shape[: x.ndim - len(axes)], -1))
+
+    def _product(self, node: Apply) -> Ints | None:
+        left, right = node.inputs
+        if isinstance(node.op, math.Dot):
+            if node.outputs[0].type.dtype != "float64":
+                return None
+            if left not in self._place:
+                return self._program.linear(self._value(left), self._where(right))
+            if right not in self._place:
+                return self._program.linear(self._value(right).T, self._where(left).T).T
+            if self._value(left).size * self._value(right).shape[-1] > _LARGEST_PRODUCT:
+                return None
+        return self._program.product(self._where(left), self._where(right))
+
+    def _update(self, node: Apply) -> Ints | None:
+        """``base[index] = new`` or ``base[index] += new``. A repeated index adds each time."""
+        op, (base, new, *index) = node.op, node.inputs
+        if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
             return None
-        # Let the Op move the entries' addresses as it would move the entries.
-        inputs = [
-            np.array(self._where(v), float) if t == "float64" else self._value(v)
-            for v, t in zip(node.inputs, dtypes, strict=True)
-        ]
-        if isinstance(op, IncSubtensor) and not op.set_instead_of_inc:
-            base, zero = inputs[0], self._reserve(0.0)
-            added = _perform(node, [np.zeros_like(base), inputs[1] - zero, *inputs[2:]])[0] + zero
-            return [self._emit(ADD, base.astype(np.int64), added.astype(np.int64))]
-        return [np.asarray(result, dtype=np.int64) for result in _perform(node, inputs)]
+        result = self._where(base).copy()
+        getter = (
+            subtensor.Subtensor if isinstance(op, subtensor.IncSubtensor) else subtensor.AdvancedSubtensor
+        )
+        numbered = np.arange(result.size).reshape(result.shape)
+        reading = getter(op.idx_list).make_node(base, *index)
+        (targets,) = _perform(reading, [numbered, *map(self._value, index)])
+        sources = np.broadcast_to(self._where(new), np.shape(targets)).ravel()
+        if op.set_instead_of_inc:
+            result.flat[np.ravel(targets)] = sources
+            return result
+        touched, row = np.unique(np.ravel(targets), return_inverse=True)
+        scatter = sparse.coo_array((np.ones(len(row)), (row, np.arange(len(row)))), (len(touched), len(row)))
+        added = self._program.linear(scatter, sources[:, None])[:, 0]
+        result.flat[touched] = self._program.apply(codes.ADD, result.flat[touched], added)
+        return result
 
     def _call(self, node: Apply) -> list[Ints]:
         """Break the tape for an Op's own implementation."""
-        self._flush()
-        sources = [(self._place.get(variable), self._value(variable)) for variable in node.inputs]
-        targets = [self._reserve(self._example[variable]) for variable in node.outputs]
+        examples = [self._value(variable) for variable in node.inputs]
+        sources = [(k, self._place[v], v.type.dtype) for k, v in enumerate(node.inputs) if v in self._place]
+        targets = [self._program.reserve(self._example[variable]) for variable in node.outputs]
+        spans = [(int(place.flat[0]) if place.size else 0, place.size) for place in targets]
 
         def step(buffer: Floats) -> None:
-            inputs = [x if place is None else np.asarray(buffer[place], x.dtype) for place, x in sources]
-            for place, result in zip(targets, _perform(node, inputs), strict=True):
-                buffer[place] = result
+            inputs = examples.copy()
+            for k, place, dtype in sources:
+                inputs[k] = np.asarray(buffer.take(place), dtype)
+            for (start, size), result in zip(spans, _perform(node, inputs), strict=True):
+                buffer[start : start + size] = np.asarray(result).reshape(size)
 
-        self._steps.append(step)
+        self._program.call(step)
+        self.breaks.append(str(node.op))
         return targets

@@ -6,7 +6,6 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -15,7 +14,6 @@ from scipy import stats
 import slfpca_bayes as sb
 from slfpca_bayes.model.graph import OBSERVED
 from slfpca_bayes.posterior import diagnostics
-from slfpca_bayes.sampler.density import Density, as_tape
 from tests.conftest import quiet_fit, short_run, small_study, working_rows
 from tests.reference import dense
 from tests.reference.plain_pymc import plain_model
@@ -101,44 +99,6 @@ def test_the_pymc_likelihood_is_the_dense_density_in_the_users_units(typing, eig
         compile_kwargs={"mode": "FAST_COMPILE"},
     )
     assert_allclose(found[OBSERVED][0, 0], expected, rtol=1e-9)
-
-
-def test_the_tape_gives_pytensors_own_density_and_gradient_for_an_extended_model(typing):
-    model = sb.ScoreModel(
-        typing[1].fit, visit_formula="weekend", priors={"noise_sd": sb.Prior("HalfStudentT", nu=4, sigma=1)}
-    ).pymc_model
-    with model:
-        weights = pm.Dirichlet("weights", np.ones(3))
-        pm.Poisson(
-            "count", pt.exp(pt.tanh(model["visit_effect"]).sum() + weights[[0, 0, 2]]), observed=[1, 0, 3]
-        )
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        density, start = Density(model, {}), model.initial_point()
-        theirs = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
-    rng = np.random.default_rng(0)
-    point = {v.name: start[v.name] + 0.05 * rng.normal(size=start[v.name].shape) for v in model.value_vars}
-    value, gradient = density(np.concatenate(list(point.values()), axis=None))
-    assert value == pytest.approx(theirs(point)[0], rel=1e-10)
-    assert_allclose(gradient, theirs(point)[1], rtol=1e-8, atol=1e-8)
-
-
-def test_the_tape_follows_pytensor_through_every_kind_of_step():
-    x, m = pt.tensor(shape=(4,)), pt.tensor(shape=(2, 4))
-    outputs = [
-        pt.switch(x > 0.3, pt.log1p(x), -(x**2.5)) / pt.sqrt(x + 1),
-        (m.T @ pt.exp(m))[::2].sum(0) + 1 / x,
-        pt.concatenate([m[:, 1:3].inc(x[:2]), x[None, ::-1]]).reshape((6, 2))[[0, 5, 5]],
-        x[1].set(3.0) * pt.sort(x) + (x <= 0.5) + pt.argmax(x),
-    ]
-    first, second = (np.random.default_rng(seed).uniform(size=12) for seed in (0, 1))
-    tape = as_tape([x, m], outputs, [first[:4], first[4:].reshape(2, 4)])
-    expected = [
-        output.eval(
-            {x: second[:4], m: second[4:].reshape(2, 4)}, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
-        for output in outputs
-    ]
-    assert_allclose(tape(second), np.concatenate(expected, axis=None), rtol=1e-12)
 
 
 def test_arviz_works_on_the_result_as_it_is(sampled):

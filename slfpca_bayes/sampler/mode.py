@@ -1,0 +1,62 @@
+"""The mode of a density, by L-BFGS."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from slfpca_bayes.arrays import Floats, serial_blas
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.sampler.density import Density
+
+type LogDensity = Callable[[Floats], tuple[float, Floats]]
+
+
+def climb(density: LogDensity, size: int, most: int, tolerance: float) -> tuple[Floats, Floats]:
+    """A point uphill from zero, and the gradient there. Stops when ten steps gain less than ``tolerance``."""
+    losses: list[float] = []
+
+    def loss(z: Floats) -> tuple[float, Floats]:
+        value, gradient = density(z)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            losses.append(min([-value, *losses[-1:]]))
+            return -value, -gradient
+        # A modest penalty makes the line search step back. A huge one would make it give up.
+        return losses[0] + 1 + 1e-6 * abs(losses[0]), np.zeros(size)
+
+    def stop_if_level(z: Floats) -> None:
+        if len(losses) > 10 and losses[-11] - losses[-1] < tolerance:
+            raise StopIteration
+
+    options = {"maxfun": most, "maxiter": most, "maxcor": 20, "gtol": tolerance, "ftol": 0}
+    result = optimize.minimize(
+        loss, np.zeros(size), jac=True, method="L-BFGS-B", callback=stop_if_level, options=options
+    )
+    return result.x, -result.jac
+
+
+def check_start(density: Density, start: Floats) -> None:
+    value, gradient = density(start)
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        raise DataError(
+            "the model's density is not finite at the fitted values; check its priors and additions"
+        )
+
+
+@serial_blas()
+def find_mode(
+    density: Density, start: Floats | None = None, most: int = 1000, tolerance: float = 1e-3
+) -> Floats:
+    """The mode on the sampler's scale (sds by their logs), or the best point of ``most`` gradients.
+
+    ``density.variables(mode[None])`` gives the variables there. The nearer that ``density.scale`` is to the
+    posterior sds, the fewer gradients it takes. ``tolerance`` is a gain in log density.
+    """
+    origin = density.start if start is None else start
+    check_start(density, origin)
+
+    def scaled(z: Floats) -> tuple[float, Floats]:
+        value, gradient = density(origin + density.scale * z)
+        return value, gradient * density.scale
+
+    return origin + density.scale * climb(scaled, len(origin), most, tolerance)[0]
