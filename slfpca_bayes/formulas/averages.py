@@ -15,6 +15,7 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.coding import Recipe, evaluate, factors_of, variables_of
 from slfpca_bayes.formulas.covariates import numbers
 from slfpca_bayes.formulas.expressions import Points, as_number, category_code
+from slfpca_bayes.formulas.placing import level_of
 from slfpca_bayes.formulas.scenes import SceneDesign
 from slfpca_bayes.formulas.study import GROUPS, Setting
 from slfpca_bayes.formulas.terms import Terms
@@ -107,22 +108,20 @@ def _shares(group: Ints, weights: Floats, size: int) -> Any:
     return sparse.csr_array((shares, (group, np.arange(len(group)))), shape=(size, len(group)))
 
 
-def _visit_means(terms: Terms, values: Mapping[str, float], grid: Floats | None) -> Floats:
-    """(J, 1 or positions, m). The rows are used only for columns that cannot do without them."""
+def _visit_mean(
+    terms: Terms, place: int | None, recipe: Recipe, values: Mapping[str, float], grid: Floats | None
+) -> Floats:
+    """(J, 1 or positions), for the row column at ``place`` or a part of one. Rows are a last resort."""
     variables, study = terms.variables, terms.variables.study
-    size, columns = len(study.counts), terms.columns["row"]
-    width = len(grid) if grid is not None and any(column.with_position for column in columns) else 1
-    means = np.repeat(terms.row_means[:, None], width, axis=1)
-    for k, recipe in enumerate(terms.recipes["row"]):
-        names = set(variables_of(terms.codings, [recipe]))
-        if not (names & set(values) or columns[k].with_position):
-            continue
-        level, visit = "visit", np.arange(size)
-        if unset := [name for name in variables.row_names if name in names - set(values)]:
-            level, visit = "row", study.require_rows(f"averaging {recipe.name!r} over {unset[0]!r}").curve
-        points, shares = variables.fitted(level).having(values), _shares(visit, np.ones(len(visit)), size)
-        means[:, :, k] = _mean_along(terms, recipe, points, shares, grid)
-    return means
+    names, size = set(variables_of(terms.codings, [recipe])), len(study.counts)
+    placed = bool(names & set(variables.of_position))
+    if place is not None and not names & set(values) and (grid is None or not placed):
+        return terms.row_means[:, [place]]
+    level, visit = "visit", np.arange(size)
+    if unset := [name for name in variables.row_names if name in names - set(values)]:
+        level, visit = "row", study.require_rows(f"averaging {recipe.name!r} over {unset[0]!r}").curve
+    points, shares = variables.fitted(level).having(values), _shares(visit, np.ones(len(visit)), size)
+    return _mean_along(terms, recipe, points, shares, grid)
 
 
 def setting(terms: Terms, at: Mapping[str, Any] | None, grid: Floats) -> Setting:
@@ -135,37 +134,70 @@ def setting(terms: Terms, at: Mapping[str, Any] | None, grid: Floats) -> Setting
         times = np.full(len(times), time)
     visits = variables.fitted("visit").having(values)
     subject, visit, noise = (terms.evaluate(group, visits) for group in ("subject", "visit", "noise"))
-    return Setting(times, subject, visit, noise, _visit_means(terms, values, np.asarray(grid, dtype=float)))
+    width = len(grid) if any(column.with_position for column in terms.columns["row"]) else 1
+    row = np.zeros((len(times), width, len(terms.columns["row"])))
+    for k, recipe in enumerate(terms.recipes["row"]):
+        row[:, :, k] = _visit_mean(terms, k, recipe, values, np.asarray(grid, dtype=float))
+    return Setting(times, subject, visit, noise, row)
 
 
 def along_curves(
-    terms: Terms, scene: Scene, grid: Floats, at: Mapping[str, Any] | None
+    terms: Terms, scene: Scene, grid: Floats, at: Mapping[str, Any] | None, level: str
 ) -> tuple[Floats, Ints, np.ndarray]:
-    variables, study, at = terms.variables, terms.variables.study, _checked(terms, at)
+    variables, at = terms.variables, _checked(terms, at)
     if fixed := [name for name in at if variables.levels.get(name) != "row"]:
         raise DataError(
             f"`at` sets only covariates that change from row to row, and {fixed[0]!r} belongs to a subject "
             "or a visit; give it as a column of the table of curves"
         )
     values = {name: _coded(variables, name, value) for name, value in at.items()}
-    along = np.array([bool(at) and column.with_position for column in terms.columns["row"]], dtype=bool)
-    index, size = scene.subject[scene.asked], len(scene.subject_keys)
-    if not len(along):
-        return np.zeros((size, 1, 0)), index, along
+    if not (recipes := terms.recipes["row"]):
+        return np.zeros((len(scene.subject_keys), 1, 0)), scene.subject[scene.asked], np.zeros(0, bool)
+    design = SceneDesign(terms, scene, level)
+    is_set = [bool(values.keys() & variables_of(terms.codings, [recipe])) for recipe in recipes]
+    along = np.array(
+        [c.with_position and own for c, own in zip(terms.columns["row"], is_set, strict=True)], bool
+    )
+    positions = np.asarray(grid, dtype=float) if along.any() else None
+    means = np.zeros((len(scene.subject_keys), len(grid) if along.any() else 1, len(recipes)))
+    for k, recipe in enumerate(recipes):
+        means[:, :, k] = _subject_means(design, k, recipe, values, positions if along[k] else None)
 
-    positions, curves = np.asarray(grid, dtype=float) if at else None, study.matcher.curves
-    visits = _visit_means(terms, values, positions) if at else terms.row_means[:, None]
-    sums = np.add.reduceat(visits * study.counts[:, None, None], curves.starts[:-1])
-    counts = np.add.reduceat(study.counts, curves.starts[:-1])
+    split = {k: _split(terms, recipe) for k, recipe in enumerate(recipes) if is_set[k]}
+    if not (products := {k: pair for k, pair in split.items() if pair[0].parts}):
+        return means, design.subject[scene.asked], along
+    # With stress set, arm:stress is the request's own arm times that stress, and not a mean over others.
+    visits, index = np.unique(scene.asked, return_inverse=True)
+    means, subject = means[design.subject[visits]], design.subject[visits]
+    for k, (outer, inner) in products.items():
+        own = design.known(outer, visits)[:, None]
+        rest = _subject_means(design, None, inner, values, positions if along[k] else None)[subject]
+        means[:, :, k] = np.where(np.isnan(own), means[:, :, k], own * rest)
+    return means, index, along
+
+
+def _split(terms: Terms, recipe: Recipe) -> tuple[Recipe, Recipe]:
+    """A row column as the product of its subject and visit factors, and the others."""
+    factors = terms.codings[recipe.argument].formula.factors
+    inner = tuple(part for part in recipe.parts if level_of(terms.variables, factors[part[0]]) == "row")
+    outer = tuple(part for part in recipe.parts if part not in inner)
+    return replace(recipe, parts=outer), replace(recipe, parts=inner)
+
+
+def _subject_means(
+    design: SceneDesign, place: int | None, recipe: Recipe, values: Mapping[str, float], grid: Floats | None
+) -> Floats:
+    """(subjects, 1 or positions): a mean over the fitted rows, the given ones, or else all training rows."""
+    terms, scene, study = design.terms, design.scene, design.variables.study
+    starts = study.matcher.curves.starts[:-1]
+    sums = np.add.reduceat(_visit_mean(terms, place, recipe, values, grid) * study.counts[:, None], starts)
+    counts = np.add.reduceat(study.counts, starts)
     # The training mean stands last, where a stranger's −1 finds it.
-    means = np.concatenate([sums / counts[:, None, None], sums.sum(0, keepdims=True) / counts.sum()])
-    means = means[scene.fitted_subject]
-    own = np.flatnonzero(scene.fitted_subject[scene.subject[scene.given.curve]] < 0)
-    if len(own):
-        design = SceneDesign(terms, scene, "visit")
+    means = np.vstack([sums / counts[:, None], sums.sum(0) / counts.sum()])[scene.fitted_subject]
+    own = np.flatnonzero(scene.fitted_subject[design.subject[scene.given.curve]] < 0)
+    if len(own) and design.level != "population":
         points = replace(design.given, means=design.means(None)).take(own).having(values)
         subjects, group = np.unique(points.subject, return_inverse=True)
         shares = _shares(group, np.ones(len(own)), len(subjects))
-        for k, recipe in enumerate(terms.recipes["row"]):
-            means[subjects, :, k] = _mean_along(terms, recipe, points, shares, positions)
-    return means, index, along
+        means[subjects] = _mean_along(terms, recipe, points, shares, grid)
+    return means

@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor, Term
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.expressions import Evaluator, Points
-from slfpca_bayes.formulas.rules import CheckedFormula, Expression
+from slfpca_bayes.formulas.rules import CheckedFormula, Expression, names_in
 
 type Part = tuple[str, int]  # a factor, and one of its columns
 
@@ -95,7 +95,7 @@ def evaluate(codings: Mapping[str, Coding], recipes: Sequence[Recipe], points: P
 
 def refuse_gaps(factor: Expression, values: Floats, points: Points) -> None:
     gaps = ~np.isfinite(values).all(1)
-    for name in factor.variables:
+    for name in names_in(factor.tree, beside_means=True) if gaps.any() else ():
         gaps &= ~np.isnan(points[name])
     if gaps.any():
         k = int(np.argmax(gaps))

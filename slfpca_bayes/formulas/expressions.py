@@ -14,7 +14,7 @@ from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.rules import Expression
+from slfpca_bayes.formulas.rules import Expression, names_in, subject_mean_in
 from slfpca_bayes.formulas.study import BY_LEVEL
 
 _ROUNDING = 1e-11  # a difference this small beside its parts is zero
@@ -134,6 +134,10 @@ class Evaluator:
                 )
             case ast.UnaryOp(op=op, operand=operand):
                 return _OPERATORS[type(op)](self.value(operand, points))
+            case ast.BinOp() if call := subject_mean_in(node):
+                if (key := self.key(call)) not in self.means:
+                    self.value(call, points)
+                return points.means.get(key, self.means[key])[points.subject]
             case ast.BinOp(op=op, left=left, right=right):
                 return _OPERATORS[type(op)](self.value(left, points), self.value(right, points))
             case ast.Call(func=ast.Name(id=name)):
@@ -151,7 +155,7 @@ class Evaluator:
             if others or options:
                 raise ValueError(f"{name}() takes one argument")
             return _PLAIN[name](x) if name in _PLAIN else self._within(self.key(call), x, points)
-        if name == "bs" and _names(call.args[0]) <= self.unbounded:
+        if name == "bs" and self.unbounded.issuperset(names_in(call.args[0])):
             options.setdefault("extrapolation", "extend")
         if (key := self.key(call)) not in self.states:
             self.states[key] = {}
@@ -159,6 +163,8 @@ class Evaluator:
         return _LEARNING[name](x, *others, **options, _state=self.states[key])
 
     def _within(self, key: str, x: Floats, points: Points) -> Floats:
+        if np.ndim(x) != 1:
+            raise ValueError("within() takes one column")
         if key not in self.means:
             weights = _fitted_weights(points)
             own = np.bincount(points.subject, weights * x) / np.bincount(points.subject, weights)
@@ -209,10 +215,6 @@ def category_code(value: Any, labels: list[str]) -> float | None:
         if spelling in labels:
             return float(labels.index(spelling))
     return None
-
-
-def _names(node: ast.expr) -> set[str]:
-    return {name.id[1:-1] for name in ast.walk(node) if isinstance(name, ast.Name) and name.id[0] == "`"}
 
 
 def _fitted_weights(points: Points) -> Floats:

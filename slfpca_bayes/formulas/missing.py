@@ -30,8 +30,9 @@ def refuse_missing(variables: Variables) -> None:
         level = variables.levels[name]
         raise DataError(
             f"covariate {name!r} is missing for {gap.sum():,} {level}(s), such as "
-            f"{variables.fitted(level).describe(int(np.argmax(gap)))}; supply or impute it, leave out "
-            f'the term, or pass missing="drop" to leave out those {level}s'
+            f"{variables.fitted(level).describe(int(np.argmax(gap)))}; supply or impute it, or leave "
+            f"out the term or those {level}s yourself, since nobody is dropped silently unless you pass "
+            'missing="drop"'
         )
 
 

@@ -6,14 +6,15 @@ from dataclasses import replace
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.coding import Coding, Recipe, refuse_gaps
 from slfpca_bayes.formulas.expressions import Evaluator
-from slfpca_bayes.formulas.rules import CheckedFormula, Expression
+from slfpca_bayes.formulas.rules import CheckedFormula, Expression, names_in
 from slfpca_bayes.formulas.study import BY_LEVEL, GROUPS, LEVELS, Column
 from slfpca_bayes.formulas.terms import Terms
 from slfpca_bayes.formulas.variables import Line, Variables, line_through
 
 
 def level_of(variables: Variables, factor: Expression) -> str:
-    return max((variables.levels[name] for name in factor.variables), key=LEVELS.index)
+    names = names_in(factor.tree, beside_means=True)
+    return max((variables.levels[name] for name in names), key=LEVELS.index, default="subject")
 
 
 def is_positional(variables: Variables, factor: Expression) -> bool:
@@ -50,13 +51,15 @@ class _Placer:
             if name in self.positional and self.study.rows is None and self.study.holds_position:
                 shapes[name] = ("number", [""])  # either it is left to the mean, or its term is refused
                 continue
-            level = BY_LEVEL.get(argument, "row" if self.levels[name] == "row" else "visit")
+            by_row = any(variables.levels[own] == "row" for own in factor.variables)
+            level = BY_LEVEL.get(argument, "row" if by_row else "visit")
             points = variables.fitted(level, by_rows=argument not in BY_LEVEL)
             block = evaluator.block(factor, points)
             refuse_gaps(factor, block.values, points)
             shapes[name] = (block.kind, block.fields)
             if argument == "formula" and self.levels[name] == "visit" and self.study.holds_time:
-                lines = [line_through(self.study.matcher.curves.time, values) for values in block.values.T]
+                of_visits = evaluator.block(factor, variables.fitted("visit")).values
+                lines = [line_through(self.study.matcher.curves.time, values) for values in of_visits.T]
                 if all(lines):
                     self.lines[name] = [line for line in lines if line]
         self.coding = Coding(formula, evaluator, shapes, self._implied())

@@ -105,9 +105,9 @@ def _of_rows(
     for frame in [*([] if own is None else [own]), *extra]:
         if not (names := [name for name in text if name in frame]):
             continue
-        if frame is own:
+        if own is not None and frame is own:
             kept = clean(frame, study.matcher.schema.columns, study.domain).kept
-            place: Ints = np.arange(len(frame)) if kept is None else kept
+            place: Ints = np.arange(len(own)) if kept is None else kept
             if len(place) != len(rows.curve):
                 raise DataError("the table has changed since it was fitted; fit it again")
         else:

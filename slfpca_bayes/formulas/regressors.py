@@ -10,7 +10,7 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.scene import Scene
 from slfpca_bayes.formulas import averages, missing, stored
-from slfpca_bayes.formulas.followers import followers
+from slfpca_bayes.formulas.followers import followers, nearly_held
 from slfpca_bayes.formulas.independence import independent
 from slfpca_bayes.formulas.placing import place_terms
 from slfpca_bayes.formulas.reading import read_variables
@@ -100,10 +100,14 @@ class Regressors:
         return SceneDesign(self.terms, scene, level).at_rows(frame, seen)
 
     def along_curves(
-        self, scene: Scene, grid: Floats, at: Mapping[str, Any] | None = None
+        self, scene: Scene, grid: Floats, at: Mapping[str, Any] | None = None, level: str = "visit"
     ) -> tuple[Floats, Ints, np.ndarray]:
-        """Row columns (subjects, 1 or positions, m), each request's subject, and which follow ``grid``."""
-        return averages.along_curves(self.terms, scene, grid, at)
+        """Row columns (units, 1 or positions, m), each request's unit, and which columns follow ``grid``.
+
+        The units are the scene's subjects; or its requested visits, where ``at`` sets a product with a
+        subject or visit covariate.
+        """
+        return averages.along_curves(self.terms, scene, grid, at, level)
 
     def setting(self, at: Mapping[str, Any] | None, grid: Floats) -> Setting:
         """The fitted visits' columns with ``at`` put in. The means of `within` stay as fitted."""
@@ -112,6 +116,10 @@ class Regressors:
     def followers(self, names: Iterable[str]) -> list[tuple[str, str, float]]:
         """(set column, unset column, R²) wherever one of ``names`` nearly follows from another column."""
         return followers(self.terms, names)
+
+    def nearly_held(self, time_design: Floats) -> dict[str, float]:
+        """The R² of each column that the mean nearly holds. ``time_design`` is the mean's, (J, d)."""
+        return nearly_held(self.terms, time_design)
 
     def describe(self) -> list[str]:
         groups = {f"{group} terms": columns for group, columns in self.columns.items()}

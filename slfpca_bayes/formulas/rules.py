@@ -2,9 +2,10 @@
 
 import ast
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Self, cast
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -34,6 +35,23 @@ class Expression:
         return [call for call in reversed(calls) if ast.unparse(call.func) == "within"]
 
 
+def subject_mean_in(node: ast.expr) -> ast.Call | None:
+    """The call of `within`, if ``node`` is x - within(x), which is the subject's mean of x."""
+    match node:
+        case ast.BinOp(x, ast.Sub(), ast.Call(ast.Name("within"), [same], []) as call):
+            return call if ast.dump(x) == ast.dump(same) else None
+    return None
+
+
+def names_in(node: ast.AST, *, beside_means: bool = False) -> list[str]:
+    """The columns in a checked tree; with ``beside_means``, only those outside a subject's mean."""
+    if isinstance(node, ast.Name):
+        return [node.id[1:-1]] if node.id[0] == "`" else []
+    if beside_means and isinstance(node, ast.expr) and subject_mean_in(node):
+        return []
+    return [name for part in ast.iter_child_nodes(node) for name in names_in(part, beside_means=beside_means)]
+
+
 @dataclass(frozen=True)
 class CheckedFormula:
     text: str
@@ -42,6 +60,13 @@ class CheckedFormula:
     variables: tuple[str, ...]
     categorical: frozenset[str]  # the variables that stand alone inside C()
     uses_within: bool
+
+    @classmethod
+    def of_columns(cls, names: Sequence[str]) -> Self:
+        """These columns as they are, whatever their names hold."""
+        factors = {name: Expression(name, ast.Name(f"`{name}`"), (name,)) for name in names}
+        terms = tuple((name,) for name in factors)
+        return cls(" + ".join(factors), factors, terms, tuple(factors), frozenset(), False)
 
     @property
     def formula(self) -> SimpleFormula:

@@ -9,7 +9,7 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.scene import Scene, positions_of
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.coding import factors_of
+from slfpca_bayes.formulas.coding import Recipe, evaluate, factors_of, variables_of
 from slfpca_bayes.formulas.covariates import Key, describe
 from slfpca_bayes.formulas.expressions import Points
 from slfpca_bayes.formulas.study import BY_LEVEL, Matrices
@@ -143,6 +143,15 @@ class SceneDesign:
         for group, index, points in self._wanted:
             found[group][index] = self.terms.evaluate(group, replace(points, means=means))
         return Matrices(**found)
+
+    def known(self, recipe: Recipe, visits: Ints) -> Floats:
+        """A product of subject and visit factors; NaN where the request does not settle it."""
+        names, levels = variables_of(self.terms.codings, [recipe]), self.variables.levels
+        of_visit = any(levels[name] == "visit" and name not in self.variables.of_time for name in names)
+        if self.level == "population" or (of_visit and self.level == "subject"):
+            return np.full(len(visits), np.nan)
+        points = replace(self.visits(visits, required=False), means=self.means(None))
+        return evaluate(self.terms.codings, [recipe], points)[:, 0]
 
     def at_rows(self, frame: pd.DataFrame, seen: np.ndarray | None) -> Floats:
         if self.level == "population" or not self.terms.columns["row"]:

@@ -28,7 +28,10 @@ class Study:
     counts: Floats  # (J,): rows a visit
     table: Table | None  # the fitted table
     domain: tuple[float, float] | None  # as passed to the fit
-    mean_form: str
+    mean_form: str  # as fitted, so never "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("mean_form", self.mean_form, ("surface", "linear", "curve", "zero"))
 
     @property
     def holds_time(self) -> bool:

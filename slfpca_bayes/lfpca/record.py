@@ -15,6 +15,7 @@ from slfpca_bayes.data.schema import Kind, Schema
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.estimators.estimate import Estimate
 from slfpca_bayes.estimators.moments import Problem
+from slfpca_bayes.formulas.study import Study
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.gaussian.visits import Visits
@@ -57,6 +58,12 @@ class Fitted:
     @cached_property
     def matcher(self) -> Matcher:
         return Matcher(self.schema, self.curves)
+
+    @property
+    def study(self) -> Study:
+        """What formulas need of this fit."""
+        domain, form = self.settings.domain, self.problem.mean.form
+        return Study(self.matcher, self.rows, self.visits.count, self.table, domain, form)
 
     @cached_property
     def parameters(self) -> Parameters:

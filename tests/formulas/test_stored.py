@@ -1,0 +1,105 @@
+"""Terms through saving and pickling, and on fits that hold no rows."""
+
+import json
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import slfpca_bayes as sb
+from slfpca_bayes.data.scene import locate
+from slfpca_bayes.formulas.regressors import Regressors, Request
+from tests.formulas.diary import GRID, by_visit, fit, names, read
+
+FORMULA = "arm * day + poly(age, 2) + bs(sleep, df=4) + C(post) + within(stress) + company * bs(hour, df=3)"
+GROUPS = ("subject", "visit", "noise", "row")
+
+
+def restored(found, study, rows=True):
+    arrays, settings = found.state(rows)
+    return Regressors.restore(study, arrays, json.loads(json.dumps(settings, allow_nan=False)))
+
+
+@pytest.mark.parametrize("way", ["state", "state without rows", "pickle", "tables"])
+def test_a_copy_gives_the_same_columns(study, table, way):
+    found = read(study, FORMULA, noise_formula="scale(sleep)")
+    scene = locate(study.matcher, new := table[table.id < 3].assign(id=lambda t: t.id * 100), new, "visit")
+    expected = found.for_scene(scene, "visit")
+    copy = {
+        "state": lambda: restored(found, study),
+        "state without rows": lambda: restored(found, replace(study, rows=None), rows=False),
+        "pickle": lambda: pickle.loads(pickle.dumps(found)),
+        "tables": lambda: Regressors.gather(
+            replace(study, table=None), found.request, found.covariate_tables()
+        )[0],
+    }[way]()
+    assert copy.columns == found.columns and copy.describe() == found.describe()
+    for group in GROUPS:
+        assert_allclose(getattr(copy.for_scene(scene, "visit"), group), getattr(expected, group), atol=1e-10)
+    at = {"company": "family", "stress": 1}
+    assert_allclose(copy.setting(at, GRID).row, found.setting(at, GRID).row, atol=1e-10)
+    assert_allclose(copy.along_curves(scene, GRID)[0], found.along_curves(scene, GRID)[0], atol=1e-10)
+
+
+def test_what_needs_the_rows_is_refused_without_them(study):
+    bare = replace(study, rows=None)
+    copy = restored(read(study, FORMULA), bare, rows=False)
+    with pytest.raises(sb.DataError, match=r"averaging .* over 'company' needs the rows"):
+        copy.setting(None, GRID)
+    for formula in ("stress", "sleep:hour"):
+        with pytest.raises(sb.DataError, match=r"needs the rows.*Dask"):
+            read(bare, formula)
+
+
+def test_a_dask_fit_gives_the_columns_of_a_fit_in_memory(study, table):
+    table = table.assign(sleep=table.sleep.mask((table.id == 2) & (table.day == 3)))
+    request = Request("arm * day + within(sleep) + scale(age) + bs(hour, df=4)", missing="drop")
+    parted = fit(dd.from_pandas(table, npartitions=3)).study
+    found, kept = Regressors.gather(parted, request)
+    expected, same = Regressors.gather(replace(study, table=table), request)
+    assert found.describe() == expected.describe() and kept.message == same.message
+    assert_allclose(found.fitted.visit, expected.fitted.visit, atol=1e-12)
+    assert_allclose(found.fitted.subject, expected.fitted.subject)
+    assert_allclose(restored(found, kept.restrict(parted)).fitted.visit, found.fitted.visit)
+    with pytest.raises(sb.DataError, match="'stress' changes within visits, so it needs the rows"):
+        read(parted, "stress")
+
+
+def test_a_saved_fit_takes_row_covariates_from_a_file(table, tmp_path):
+    fit(table).save(tmp_path / "fit.nc")
+    table.iloc[::-1].to_csv(tmp_path / "table.csv", index=False)
+    study = sb.load(tmp_path / "fit.nc").study
+    with pytest.raises(sb.DataError, match="pass a table as `covariates`"):
+        read(study, "stress")
+    found = read(study, "stress + sleep", tmp_path / "table.csv")
+    assert_allclose(found.fitted.row[:, 0], table.stress)
+    assert_allclose(found.fitted.visit[:, 0], by_visit(table, table.sleep))
+
+
+def test_a_changed_formula_is_not_restored(study):
+    arrays, settings = read(study, "age + sleep").state()
+    for text in ("age + log(sleep)", "age + __import__('os')"):
+        with pytest.raises(sb.DataError, match=r"no longer gives|may not contain"):
+            Regressors.restore(study, arrays, settings | {"request": {"formula": text}})
+
+
+@pytest.mark.parametrize("name", ["longitudinal", "shared", "fixed_shared", "single_level"])
+def test_format_1_gives_the_released_columns(name):
+    path = Path(__file__).parents[1] / "saved" / f"v1_{name}_model.nc"
+    state = xr.load_dataset(path, group="model_state")
+    settings = json.loads(state.attrs["settings"])
+    found = Regressors.restore(sb.load(path).fit.study, state, settings)
+    assert names(found) == settings["terms"]
+    assert not any(column.slope for column in found.columns["visit"])
+    for level in settings["terms"]:
+        assert_allclose(getattr(found.fitted, level).mean(0), state[f"{level}_center"], atol=1e-12)
+    if name == "longitudinal":
+        sleep = state[["covariate_1_subject", "covariate_1_value"]]
+        people, hours = (np.asarray(sleep[key]) for key in sleep)
+        expected = hours - [hours[people == person].mean() for person in people]
+        assert_allclose(np.sort(found.fitted.visit[:, 0]), np.sort(expected), atol=1e-12)
