@@ -114,11 +114,11 @@ def fit(
         "time_scale": time_scale,
     }
     claim(out, analysis.FILES, overwrite, [file, *covariates])
+    how = (reading or Reading()).options()
     table, *others = (
-        read_table(path, columns=used, labels=columns.labels, **vars(reading or Reading()))
-        for path in (file, *covariates)
+        read_table(path, columns=used, labels=columns.labels, **how) for path in (file, *covariates)
     )
-    options |= vars(columns) | {"progressbar": progressbar}
+    options |= vars(columns) | {"na_values": how["na_values"], "progressbar": progressbar}
     analysis.analyse(
         table,
         out,
@@ -240,7 +240,7 @@ def predict(
         )
     target = out / ("bands.csv" if alert is None else "probabilities.csv")
     claim(out, [target.name], overwrite, [model, file])
-    forecast(model, file, target, vars(reading or Reading()), alert, options)
+    forecast(model, file, target, (reading or Reading()).options(), alert, options)
 
 
 @app.command

@@ -18,6 +18,7 @@ from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.saving.file import write
 from slfpca_bayes.saving.fit import fit_groups
 from slfpca_bayes.tables.frames import Table
+from slfpca_bayes.tables.missing import NaValues, missing_codes
 
 
 class Decomposition(Fitted):
@@ -96,6 +97,7 @@ def fit(
     smoothing: float | Mapping[str, float] | None = None,
     time_scale: str = "standardize",
     beta: float = 0.05,
+    na_values: NaValues = None,
     progressbar: bool = True,
 ) -> Decomposition:
     """Decompose sparse, repeated curves into a mean, subject components, visit components and noise.
@@ -125,6 +127,9 @@ def fit(
         "mean_time". What is not given is chosen from the data.
     time_scale
         ``"standardize"`` works in (T − mean)/sd over the visits; ``"none"`` uses T as it is.
+    na_values
+        Codes that mean "missing", such as ``[999, -99]`` for every column but the subject's and the visit's
+        labels, or ``{"mood": 999}`` by column. They hold for covariates and later tables too.
 
     Examples
     --------
@@ -146,7 +151,7 @@ def fit(
         time_scale=time_scale,
         beta=beta,
     )
-    return Decomposition(*fit_table(data, columns, settings, progressbar).state())
+    return Decomposition(*fit_table(data, columns, settings, progressbar, missing_codes(na_values)).state())
 
 
 def _columns(**roles: str | None) -> Columns:

@@ -68,5 +68,6 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             assert anchor in [
-                h.lower().replace(" ", "-") for h in re.findall("^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                h.lower().replace(" ", "-")
+                for h in re.findall("^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             ]

@@ -24,6 +24,16 @@ class Reading:
     """A code page other than UTF-8, UTF-16 or Windows-1252."""
     sheet: str | None = None
     """The sheet of a workbook."""
+    na_values: Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)] = ()
+    """Codes that mean "missing": 999 -99 for all columns but labels, or mood=999 for one."""
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `read_table`."""
+        codes: dict[str, list[str]] = {}
+        for entry in self.na_values:
+            name, _, code = entry.rpartition("=")
+            codes.setdefault(name or "*", []).append(code)
+        return vars(self) | {"na_values": codes}
 
 
 @Parameter(name="*", group="Score model")

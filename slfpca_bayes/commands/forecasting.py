@@ -14,7 +14,7 @@ from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.report.tables import beside, write_csv
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.tables.files import read_table
-from slfpca_bayes.tables.frames import as_frame, column
+from slfpca_bayes.tables.frames import column
 
 
 def forecast(
@@ -31,7 +31,7 @@ def forecast(
         raise DataError(f"{str(saved)!r} holds no posterior; pass the model.nc of a run without --no-sample")
     schema, columns = model.fit.schema, model.fit.schema.columns
     used = [*columns.names, *model.structure.regressors.covariates.values]
-    table = as_frame(read_table(file, columns=used, labels=columns.labels, **reading), used)
+    table = schema.frame_of(read_table(file, columns=used, labels=columns.labels, **reading), used)
     given = table[
         column(table, columns.value, "value; leave it empty to ask for a curve without data").notna()
     ]

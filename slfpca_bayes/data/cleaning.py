@@ -10,7 +10,9 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import encode
 from slfpca_bayes.data.ratings import coded, scale_of
+from slfpca_bayes.data.repeats import coarseness
 from slfpca_bayes.data.schema import Columns, finite_numbers, time_numbers, typed_times
+from slfpca_bayes.data.screening import Tails
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.frames import column
 
@@ -27,6 +29,8 @@ class Summary:
     dates: bool
     zone: str | None
     scale: dict[str, float] | None  # the code of each label, if the value came as labels
+    tails: dict[str, Tails]  # of the value, the position and the time
+    coarseness: float  # the chance that two values are equal
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,7 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
     for reason, rows in reasons.items():
         dropped[reason] = int(np.count_nonzero(rows & ~unusable))
         unusable |= rows
-    example = ""
+    kept, example = None, ""
     if unusable.any():
         kept, example = np.flatnonzero(~unusable), str(frame.index[np.argmax(unusable)])
         value, position, subject, visit = value[kept], position[kept], subject[kept], visit[kept]
@@ -100,10 +104,21 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
         values = (len(value), float(value.mean()), float(value.var()), value.min(), value.max())
     dates = times is not None and times.dtype.kind == "M"
     zones = [_zone(x) for x in (times, frame.get(columns.visit)) if x is not None]
+    numeric = {columns.value: value, columns.position: position, columns.time: time}
+    tails = {name: Tails.of(x, frame.index, kept) for name, x in numeric.items() if name and x is not None}
     summary = Summary(
-        table, values, len(frame), dict(+dropped), example, dates, next(filter(None, zones), None), scale
+        table,
+        values,
+        len(frame),
+        dict(+dropped),
+        example,
+        dates,
+        next(filter(None, zones), None),
+        scale,
+        tails,
+        coarseness(value),
     )
-    return Cleaned(summary, curve, position, value, np.flatnonzero(~unusable) if example else None)
+    return Cleaned(summary, curve, position, value, kept)
 
 
 def _zone(column: pd.Series) -> str | None:

@@ -5,13 +5,13 @@ import numpy as np
 from slfpca_bayes.arrays import Floats, sum_by_subject
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.schema import Columns
-from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.errors import DataError
 
 _FEW_SUBJECTS = 10
 
 
-def check_design(columns: Columns, curves: Curves, spread: Floats) -> None:
-    """``spread`` is each curve's greatest position less its least."""
+def check_design(columns: Columns, curves: Curves, spread: Floats) -> str | None:
+    """Refuse the design, or return a warning if it is thin. ``spread`` is each curve's range of positions."""
     if len(curves.subjects) < 3:
         raise DataError(
             f"column {columns.subject!r} has {len(curves.subjects)} subject(s), too few for a covariance "
@@ -33,10 +33,11 @@ def check_design(columns: Columns, curves: Curves, spread: Floats) -> None:
     if columns.time:
         _check_times(columns, curves)
     if len(curves.subjects) < _FEW_SUBJECTS:
-        warn(
+        return (
             f"column {columns.subject!r} has only {len(curves.subjects)} subjects; subject-level components "
             "and their intervals are rough"
         )
+    return None
 
 
 def _check_times(columns: Columns, curves: Curves) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Ints
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.spelling import loose_spelling, plain_spelling
 
 _EXACT_INTEGERS = 2**53
 
@@ -64,6 +65,28 @@ def encode(labels: pd.Series) -> tuple[Ints, pd.Index]:
         if len(distinct) < len(merged):
             codes = np.append(merged, -1)[codes]
     return codes.astype(np.int64, copy=False), distinct
+
+
+def encode_spellings(labels: pd.Series) -> tuple[Ints, pd.Index]:
+    """As `encode`, for labels that are all there. A label with several spellings takes its plain one."""
+    codes, distinct = encode(labels)
+    if distinct.dtype != "str":
+        return codes, distinct
+    plain = pd.Index([plain_spelling(label) for label in distinct], dtype="str")
+    merged, distinct = pd.factorize(distinct.where(~plain.duplicated(keep=False), plain))
+    return merged[codes], distinct
+
+
+def lookalikes(labels: pd.Index, codes: Ints, owner: Ints, *, keep_zeros: bool) -> list[tuple[int, int]]:
+    """The pairs of places in ``codes`` that have one owner, and labels that differ but may be one."""
+    if labels.dtype != "str":
+        return []
+    loose = pd.factorize(
+        np.array([loose_spelling(label, keep_zeros=keep_zeros) for label in labels], object)
+    )[0]
+    _, first, group = np.unique(owner * len(labels) + loose[codes], return_index=True, return_inverse=True)
+    later = np.flatnonzero(first[group] != np.arange(len(codes)))
+    return list(zip(first[group[later]].tolist(), later.tolist(), strict=True))
 
 
 def ranks(labels: pd.Index) -> Ints:

@@ -1,6 +1,6 @@
 """Which fitted subject and visit a row of another table means."""
 
-import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from slfpca_bayes.data.labels import encode, label_key
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.frames import column
+from slfpca_bayes.tables.spelling import loose_spelling, plain_spelling
 
 _DIGITS = 1e-12  # a spreadsheet keeps 15 digits, and arithmetic may cost a few more
 
@@ -22,14 +23,50 @@ def row_keys(labels: pd.Series) -> list[str | None]:
     return np.array([*map(label_key, distinct), None], dtype=object)[codes].tolist()
 
 
-def _loosely(key: str) -> str:
-    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", key.strip().casefold())
+class _Spellings:
+    """Finds the fitted key that a later one spells. A saved fit may hold two spellings as two keys."""
+
+    def __init__(self, fitted: Iterable[str]) -> None:
+        self.fitted = dict.fromkeys(fitted)
+
+    @cached_property
+    def _by_plain(self) -> dict[str, str]:
+        return {plain_spelling(key): key for key in self.fitted}
+
+    def keys(self, labels: pd.Index) -> list[str | None]:
+        """The key of each distinct label, and then None for the code −1."""
+        return [*(self._key(label_key(label)) for label in labels), None]
+
+    def _key(self, key: str) -> str:
+        return key if key in self.fitted else self._by_plain.get(plain_spelling(key), plain_spelling(key))
+
+
+def _resembling(new: Iterable[str], known: dict[str, str]) -> list[tuple[str, str]]:
+    """The ``new`` keys that may spell a known one, each with that one. ``known`` is by loose spelling."""
+    return [(key, known[loose]) for key in new if (loose := loose_spelling(key)) in known]
+
+
+def _by_loose_spelling(keys: Iterable[str]) -> dict[str, str]:
+    return {loose_spelling(key): key for key in keys}
 
 
 @dataclass(frozen=True)
 class Matcher:
     schema: Schema
     curves: Curves
+
+    @cached_property
+    def _subjects(self) -> _Spellings:
+        return _Spellings(self.curves.subject_keys)
+
+    @cached_property
+    def _visits(self) -> _Spellings:
+        return _Spellings(self.curves.visit_keys)
+
+    def subject_keys(self, labels: pd.Series) -> list[str | None]:
+        """Each row's subject key, None where it is missing. Another spelling of a fitted one gets its key."""
+        codes, distinct = encode(labels)
+        return np.array(self._subjects.keys(distinct), dtype=object)[codes].tolist()
 
     def visit_labels(self, frame: pd.DataFrame) -> pd.Series:
         """The column that tells visits apart; dates are put on the clock of the fitted ones."""
@@ -47,7 +84,10 @@ class Matcher:
     def visit_keys(self, subjects: list[str | None], labels: pd.Series) -> list[str | None]:
         """Each row's visit key. A number or date that is a fitted one up to rounding gets its key."""
         (codes, distinct), fitted = encode(labels), self.curves.visit
-        keys = [*map(label_key, distinct), None]
+        keys = self._visits.keys(distinct)
+        if fitted.dtype.kind == "f" and distinct.dtype == "str":  # a file's labels are text, such as 0.50
+            numbers = pd.to_numeric(distinct, errors="coerce")
+            distinct = numbers if numbers.notna().all() else distinct
         dated = fitted.dtype.kind == distinct.dtype.kind == "M"
         if not dated and {fitted.dtype.kind, distinct.dtype.kind} not in ({"f"}, {"f", "i"}):
             return np.array(keys, dtype=object)[codes].tolist()
@@ -70,14 +110,27 @@ class Matcher:
 
     @cached_property
     def _lookalikes(self) -> dict[str, str]:
-        return {_loosely(key): key for key in self.curves.subject_keys}
+        return _by_loose_spelling(self.curves.subject_keys)
 
     def warn_of_lookalikes(self, subjects: list[str]) -> None:
         """007 and 7 are two people; but if only one was fitted, a lost zero is the likelier cause."""
         new = [key for key in subjects if key not in self.curves.subject_of]
-        if alike := [key for key in new if _loosely(key) in self._lookalikes]:
+        if new and (alike := _resembling(new, self._lookalikes)):
             warn(
                 f"{len(alike):,} subject(s) are taken as new though they resemble fitted ones, such as "
-                f"{alike[0]!r} and {self._lookalikes[_loosely(alike[0])]!r}; if they are the same people, "
+                f"{alike[0][0]!r} and {alike[0][1]!r}; if they are the same people, "
                 f"write {self.schema.columns.subject!r} as in the fit (sb.read_table keeps leading zeros)"
+            )
+
+    def warn_of_lookalike_visits(self, new: Mapping[str, list[str]]) -> None:
+        """``new`` has the keys of the visits that were not fitted, by subject."""
+        alike = []
+        for subject, visits in new.items():
+            if (i := self.curves.subject_of.get(subject)) is not None:
+                alike += _resembling(visits, _by_loose_spelling(self.curves.visits_of(i)))
+        if alike:
+            warn(
+                f"{len(alike):,} visit(s) are taken as new though they resemble fitted ones of their "
+                f"subject, such as {alike[0][0]!r} and {alike[0][1]!r}; if they are the same visits, write "
+                f"{self.schema.columns.visit_key!r} as in the fit"
             )

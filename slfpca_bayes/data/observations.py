@@ -11,11 +11,15 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
+from slfpca_bayes.data.coverage import nearly_empty_ends, position_counts
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.design_checks import check_design
-from slfpca_bayes.data.labels import encode, ranks, shown
+from slfpca_bayes.data.findings import Findings
+from slfpca_bayes.data.labels import encode_spellings, ranks, shown
+from slfpca_bayes.data.repeats import tally
 from slfpca_bayes.data.schema import Columns, Schema
-from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.missing import MissingCodes
 
 
 class RowSource(Protocol):
@@ -33,6 +37,9 @@ class RowSource(Protocol):
         With ``group`` None there is a row for each curve. Otherwise ``group`` is each curve's row, and
         the kernel gets it as the first of its arrays for each curve.
         """
+
+    def total_by_visit(self, kernel: Callable[[Ints, Floats, Floats], Floats]) -> Floats:
+        """Add up ``kernel(curve, position, value)``, which must see each visit's rows all at once."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,9 @@ class Rows:
     ) -> Floats:
         head = (self.n_curves,) if group is None else (int(group.max()) + 1, group)
         return kernel(self.curve, self.position, self.value, *head, *per_curve, *shared)
+
+    def total_by_visit(self, kernel: Callable[[Ints, Floats, Floats], Floats]) -> Floats:
+        return kernel(self.curve, self.position, self.value)
 
     @cached_property
     def _by_curve(self) -> tuple[Ints, Ints]:
@@ -88,9 +98,10 @@ class Observations:
     curves: Curves
     intake: Intake
     rows: RowSource
+    notes: tuple[str, ...] = ()  # the warnings raised about the table
 
 
-def _intake(summaries: Sequence[Summary]) -> Intake:
+def _intake(summaries: Sequence[Summary], findings: Findings) -> Intake:
     dropped = sum((Counter(summary.dropped) for summary in summaries), Counter[str]())
     intake = Intake(sum(summary.n_read for summary in summaries), dict(dropped))
     reasons = "; ".join(f"{count:,} where {reason}" for reason, count in dropped.items())
@@ -98,7 +109,9 @@ def _intake(summaries: Sequence[Summary]) -> Intake:
         raise DataError(f"no usable rows: dropped {reasons}" if dropped else "the table has no rows")
     if dropped:
         example = next(summary.example for summary in summaries if summary.dropped)
-        warn(f"dropped {dropped.total():,} of {intake.n_read:,} rows (the first is row {example}): {reasons}")
+        findings.add(
+            f"dropped {dropped.total():,} of {intake.n_read:,} rows (the first is row {example}): {reasons}"
+        )
     return intake
 
 
@@ -114,16 +127,18 @@ def combine(
     summaries: Sequence[Summary],
     columns: Columns,
     domain: tuple[float, float] | None,
+    missing: MissingCodes | None,
+    findings: Findings,
     *,
     standardize_time: bool,
     center_value: bool,
 ) -> tuple[Schema, Curves, Intake, list[Ints]]:
     """Join the summaries of a table's parts. The last result maps each part's curves to the whole's."""
-    intake = _intake(summaries)
+    intake = _intake(summaries, findings)
     center, unit = _value_scale(summaries, columns)
     used = [summary for summary in summaries if len(summary.curves)]
     table = pd.concat([summary.curves for summary in used], ignore_index=True)
-    (subject, subjects), (visit, visits) = encode(table["subject"]), encode(table["visit"])
+    (subject, subjects), (visit, visits) = (encode_spellings(table[name]) for name in ("subject", "visit"))
     curve, pairs = pd.factorize(subject * len(visits) + visit)
     ends = {"first_time": "min", "last_time": "max", "first_position": "min", "last_position": "max"}
     merged = table.groupby(curve).agg(ends)
@@ -144,6 +159,9 @@ def combine(
         )
     if labelled := used[0].scale:
         schema = replace(schema, categories=tuple(labelled), codes=tuple(labelled.values()))
+    extent = (min(float(part.values[3]) for part in used), max(float(part.values[4]) for part in used))
+    schema = replace(schema, value_range=extent, missing=missing or None)
+    findings.check_far_values(used, schema)  # before a far time is refused as a change within its visit
     if (changing := np.flatnonzero(merged["last_time"] != time)).size:
         j = changing[0]
         raise DataError(
@@ -158,22 +176,48 @@ def combine(
     curves = Curves(
         subjects[np.argsort(subject_rank)], subject_rank[subject[order]], visits[visit[order]], time[order]
     )
-    check_design(columns, curves, (merged["last_position"] - merged["first_position"]).to_numpy())
+    findings.check_labels(columns, curves)
+    findings.add(
+        check_design(columns, curves, (merged["last_position"] - merged["first_position"]).to_numpy())
+    )
     edges = np.cumsum([len(summary.curves) for summary in summaries])[:-1]
     return schema, curves, intake, np.split(np.argsort(order)[curve], edges)
 
 
+def screen_rows(
+    rows: RowSource,
+    curves: Curves,
+    summaries: Sequence[Summary],
+    schema: Schema,
+    findings: Findings,
+    *,
+    chosen_domain: bool,
+) -> None:
+    """The checks that need the rows themselves. A domain that the user chose is not questioned."""
+    findings.check_repeats(rows.total_by_visit(tally), summaries, schema.columns)
+    if not chosen_domain and schema.columns.position not in findings.far:
+        findings.add(
+            nearly_empty_ends(rows.total(position_counts, np.zeros(len(curves), np.int64))[0], schema)
+        )
+
+
 def observe(
-    frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | None, **scaling: bool
+    frame: pd.DataFrame,
+    columns: Columns,
+    domain: tuple[float, float] | None,
+    missing: MissingCodes | None = None,
+    **scaling: bool,
 ) -> Observations:
     """Check and scale a table in memory. The table is not changed."""
-    cleaned = clean(frame, columns, domain)
-    schema, curves, intake, (place,) = combine([cleaned.summary], columns, domain, **scaling)
+    cleaned, findings = clean(frame, columns, domain), Findings()
+    schema, curves, intake, (place,) = combine(
+        [cleaned.summary], columns, domain, missing, findings, **scaling
+    )
     schema = replace(schema, simulated=frame.attrs.get("source") == "simulated")
     position, value = schema.working_positions(cleaned.position), schema.working_values(cleaned.value)
     labels = cleaned.kept
     if frame.index.dtype.kind == "i" and not frame.index.equals(pd.RangeIndex(len(frame))):
         labels = frame.index.to_numpy(np.int64, copy=True)[slice(None) if labels is None else labels]
-    return Observations(
-        schema, curves, intake, Rows(place[cleaned.curve], position, value, len(curves), labels)
-    )
+    rows = Rows(place[cleaned.curve], position, value, len(curves), labels)
+    screen_rows(rows, curves, [cleaned.summary], schema, findings, chosen_domain=bool(domain))
+    return Observations(schema, curves, intake, rows, tuple(findings.notes))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,34 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
-from slfpca_bayes.data.observations import Observations, combine
+from slfpca_bayes.data.findings import Findings
+from slfpca_bayes.data.observations import Observations, combine, screen_rows
 from slfpca_bayes.data.schema import Columns, Schema
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.frames import as_frame, column, respellings
+from slfpca_bayes.tables.missing import MissingCodes
 
 type Domain = tuple[float, float] | None
 
+_ROWS = {"curve": "int64", "position": "float64", "value": "float64"}
 
-def _summarise(part: pd.DataFrame, columns: Columns, domain: Domain) -> Summary:
-    return clean(as_frame(part), columns, domain).summary
+
+def _summarise(part: pd.DataFrame, columns: Columns, domain: Domain, missing: MissingCodes | None) -> Summary:
+    return clean(as_frame(part, labels=columns.labels, missing=missing), columns, domain).summary
+
+
+def _divide(
+    kernel: Callable[..., Floats], place: Ints, split: Ints, curve: Ints, position: Floats, value: Floats
+) -> tuple[Floats, pd.DataFrame]:
+    """The kernel's sums over the visits that are whole here, and the rows of the ``split`` ones."""
+    curve = place[curve]
+    moved = np.isin(curve, split)
+    rest = pd.DataFrame({"curve": curve[moved], "position": position[moved], "value": value[moved]})
+    return kernel(curve[~moved], position[~moved], value[~moved]), rest
+
+
+def _apply(kernel: Callable[..., Floats], rows: pd.DataFrame) -> Floats:
+    return kernel(*(rows[name].to_numpy() for name in _ROWS))
 
 
 def _labelled(curves: pd.DataFrame) -> pd.MultiIndex:
@@ -32,11 +51,11 @@ class _Reduction:
     schema: Schema
     domain: Domain
     summary: Summary
-    kernel: Callable[..., Floats]
+    kernel: Callable[..., Any]
     arguments: tuple[Any, ...]
 
-    def __call__(self, part: pd.DataFrame) -> Floats:
-        cleaned = clean(as_frame(part), self.schema.columns, self.domain)
+    def __call__(self, part: pd.DataFrame) -> Any:
+        cleaned = clean(self.schema.frame_of(part), self.schema.columns, self.domain)
         # A shuffled partition holds the same rows each time it is computed, but not in the same order.
         place = _labelled(self.summary.curves).get_indexer(_labelled(cleaned.summary.curves))
         if (place < 0).any() or len(cleaned.value) != self.summary.values[0]:
@@ -73,8 +92,26 @@ class PartitionedRows:
         sums = dask.compute(*tasks)
         total = np.zeros((self.n_curves if group is None else group.max() + 1, *sums[0].shape[1:]))
         for target, part_sums in zip(targets, sums, strict=True):
-            total[target] += part_sums
+            np.add.at(total, target, part_sums)  # two spellings of a label have one target
         return total
+
+    def total_by_visit(self, kernel: Callable[[Ints, Floats, Floats], Floats]) -> Floats:
+        """Only the visits that span partitions are shuffled, and those between workers."""
+        import dask
+        import dask.dataframe as dd
+
+        holders = np.bincount(np.concatenate([np.unique(place) for _, _, place in self.parts]))
+        sums, moved = [], []
+        for part, summary, place in self.parts:
+            divide = partial(_divide, kernel, place, place[holders[place] > 1])
+            reduction = _Reduction(self.schema, self.domain, summary, divide, ())
+            here, rest = dask.delayed(reduction.__call__, nout=2)(part)
+            sums.append(here)
+            moved.append(rest)
+        if holders.max() > 1:
+            gathered = dd.from_delayed(moved, meta=_ROWS).shuffle("curve", shuffle_method="tasks")
+            sums += [dask.delayed(partial(_apply, kernel))(part) for part in gathered.to_delayed()]
+        return np.sum(dask.compute(*sums), axis=0)
 
 
 def _select(table: Any, names: Sequence[str]) -> Any:
@@ -85,16 +122,21 @@ def _select(table: Any, names: Sequence[str]) -> Any:
     return table[[name for name in names if name in table.columns]]
 
 
-def observe_partitions(table: Any, columns: Columns, domain: Domain, **scaling: bool) -> Observations:
+def observe_partitions(
+    table: Any, columns: Columns, domain: Domain, missing: MissingCodes | None = None, **scaling: bool
+) -> Observations:
     """Check and scale a Dask table, whose subjects and visits may be split across partitions."""
     import dask
 
     parts = _select(table, columns.names).to_delayed()
-    summarise = dask.delayed(lambda part: _summarise(part, columns, domain))
+    summarise = dask.delayed(lambda part: _summarise(part, columns, domain, missing))
     summaries = dask.compute(*(summarise(part) for part in parts))
-    schema, curves, intake, places = combine(summaries, columns, domain, **scaling)
+    findings = Findings()
+    schema, curves, intake, places = combine(summaries, columns, domain, missing, findings, **scaling)
     used = [entry for entry in zip(parts, summaries, places, strict=True) if len(entry[2])]
-    return Observations(schema, curves, intake, PartitionedRows(schema, domain, used, len(curves)))
+    rows = PartitionedRows(schema, domain, used, len(curves))
+    screen_rows(rows, curves, summaries, schema, findings, chosen_domain=bool(domain))
+    return Observations(schema, curves, intake, rows, tuple(findings.notes))
 
 
 def distinct_rows(table: Any, names: Sequence[str]) -> pd.DataFrame:

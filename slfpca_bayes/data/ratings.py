@@ -8,7 +8,8 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import encode, label_key
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.tables.parsing import MISSING, parse_numbers, trim
+from slfpca_bayes.tables.parsing import MISSING, parse_numbers
+from slfpca_bayes.tables.spelling import plain_spelling
 
 
 def _are_numbers(labels: list[object]) -> bool:
@@ -25,13 +26,19 @@ def scale_of(column: pd.Series) -> dict[str, float] | None:
     """
     if not isinstance(column.dtype, pd.CategoricalDtype) or _are_numbers(column.cat.categories.tolist()):
         return None
-    labels = [label for label in (trim(label_key(c)) for c in column.cat.categories) if label not in MISSING]
+    labels = [
+        label
+        for label in (plain_spelling(label_key(c)) for c in column.cat.categories)
+        if label not in MISSING
+    ]
     if column.cat.ordered:
         return {label: float(code) for code, label in enumerate(dict.fromkeys(labels), 1)} or None
-    stored = column.attrs.get("codes", {}).get(column.name, {})
+    stored = {
+        plain_spelling(k): code for k, code in column.attrs.get("codes", {}).get(column.name, {}).items()
+    }
     if not labels or not set(labels) <= set(stored):
         return None
-    return {label: stored[label] for label in sorted(labels, key=stored.get)}
+    return {label: stored[label] for label in sorted(labels, key=stored.__getitem__)}
 
 
 def coded(column: pd.Series, scale: Mapping[str, float]) -> Floats:
@@ -40,7 +47,7 @@ def coded(column: pd.Series, scale: Mapping[str, float]) -> Floats:
     if not any(_are_numbers([label]) for label in scale):
         known |= {label_key(code): code for code in scale.values()}
     places, distinct = encode(column)
-    labels = [trim(label_key(label)) for label in distinct]
+    labels = [plain_spelling(label_key(label)) for label in distinct]
     for place, label in enumerate(labels):
         if label not in known:
             raise DataError(

@@ -1,5 +1,6 @@
 """The user's column names and units, and the way to and from the working scale."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,6 +10,8 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.ratings import coded
 from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.tables.frames import Table, as_frame
+from slfpca_bayes.tables.missing import MissingCodes
 from slfpca_bayes.tables.parsing import parse_column, parse_local_times, parse_numbers
 
 type Kind = Literal["longitudinal", "multilevel", "single-level"]
@@ -102,6 +105,12 @@ class Schema:
     simulated: bool = False  # the table came from `simulate`, and every output says so
     categories: tuple[str, ...] | None = None  # the labels of a value that came as labels, in order
     codes: tuple[float, ...] | None = None  # their values: 1, 2, ..., or those of an SPSS or Stata file
+    value_range: tuple[float, float] | None = None  # the least and the greatest fitted value
+    missing: MissingCodes | None = None  # the fit's `na_values`, which hold for later tables too
+
+    def frame_of(self, table: Table, more: Sequence[str] = ()) -> pd.DataFrame:
+        """A table as the fit read its own, with the fit's columns and ``more`` spelt as they were."""
+        return as_frame(table, [*self.columns.names, *more], self.columns.labels, self.missing)
 
     def values_of(self, column: pd.Series) -> Floats:
         """A later table's values in the user's unit, NaN where missing. Fitted labels become their codes."""

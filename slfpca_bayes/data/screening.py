@@ -1,7 +1,7 @@
 """Values that lie far from all others, as 999 does where it stands for "missing"."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,6 +18,17 @@ _CODE = re.compile(r"-?(9+[78]?|77+|88+|99+\.9+|9\.99+)|-[178]")
 _FAR, _FAR_FOR_DIGIT, _FAR_FOR_CODE = 3.0, 0.75, 0.4
 _RARE = 0.05  # a greater share of rows that stand apart is taken as the study's design
 _FEWEST_ROWS = 8
+_SHOWN = 5
+
+
+def _spell(value: float) -> str:
+    return f"{value:.15g}"
+
+
+def _gap_needed(values: Floats) -> Floats:
+    """The gap beyond which each value is far, in ranges of the others."""
+    coded = np.array([_CODE.fullmatch(f"{value:.7g}") is not None for value in values], dtype=bool)
+    return np.where(coded, np.where(np.abs(values) < 10, _FAR_FOR_DIGIT, _FAR_FOR_CODE), _FAR)
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,7 @@ class Tails:
             places = np.flatnonzero((values <= low) | (values >= high))
         codes, distinct = pd.factorize(values[places])
         first = places[np.searchsorted(np.maximum.accumulate(codes), np.arange(len(distinct)))]
-        labels = rows[first if kept is None else kept[first]].to_numpy()
+        labels = rows[first if kept is None else kept[first]].to_numpy(dtype=object)
         return cls._ends(distinct, np.bincount(codes), labels, len(values))
 
     @classmethod
@@ -75,27 +86,25 @@ class Tails:
 
     def _reach(self, values: Floats, counts: Ints, cuts: Ints) -> tuple[Floats, Ints]:
         """For each cut from one end: the widest rest from which those values are far, and their rows."""
-        inner = values[cuts[:-1]]
-        coded = np.array([_CODE.fullmatch(f"{value:.10g}") is not None for value in inner], dtype=bool)
-        rows, uncoded = np.cumsum(counts[cuts[:-1]]), np.cumsum(counts[cuts[:-1]] * ~coded)
-        needed = np.where(coded, np.where(np.abs(inner) < 10, _FAR_FOR_DIGIT, _FAR_FOR_CODE), _FAR)
+        needed, counts = _gap_needed(values[cuts[:-1]]), counts[cuts[:-1]]
+        rows, uncoded = np.cumsum(counts), np.cumsum(counts * (needed == _FAR))
         reach = np.abs(np.diff(values[cuts])) / needed * (uncoded <= max(1, _RARE * self.total))
         return np.append(np.inf, reach), np.append(0, rows)
 
-    def warning(self, name: str, unit: str = "row", shown: Any = "{:.10g}".format) -> str | None:
-        """What to tell the user of the far values, if there are any. ``shown`` spells a value."""
+    def warning(self, name: str, spell: Callable[[float], str] = _spell) -> str | None:
+        """What to tell the user of the far values, if there are any."""
         if not len(far := self.far()):
             return None
         low, high = np.delete(self.values, far)[[0, -1]]
         far = far[np.argsort(-self.counts[far], kind="stable")]
-        codes = [shown(value) for value in self.values[far[:5]]]
+        codes = [spell(value) for value in self.values[far[:_SHOWN]]]
         listed = ", ".join(code if re.fullmatch(r"-?[\d.]+(e.\d+)?", code) else repr(code) for code in codes)
-        count = self.counts[far].sum()
         return (
-            f"column {name!r} is {' or '.join(codes)}{' or the like' * (len(far) > 5)} in {count:,} "
-            f"{unit}{'s' * int(count > 1)} (such as row {self.rows[far[0]]}), far from its other values, "
-            f"{shown(low)} to {shown(high)}; if that means missing, pass na_values={{{name!r}: [{listed}]}} "
-            "to sb.fit (--na-values on the command line), and if it is a slip, correct it"
+            f"column {name!r} is {' or '.join(codes)}{' or the like' * (len(far) > _SHOWN)} in "
+            f"{self.counts[far].sum():,} row(s), such as row {self.rows[far[0]]}, far from its other values "
+            f"({spell(low)} to {spell(high)}); if that means missing, pass "
+            f"na_values={{{name!r}: [{listed}]}} to sb.fit (--na-values on the command line), and if it is a "
+            "slip, correct it"
         )
 
 
@@ -104,3 +113,18 @@ def far_values(name: str, values: Floats, rows: pd.Index | Sequence[Any]) -> str
     values = np.asarray(values, dtype=float)
     kept = np.flatnonzero(np.isfinite(values))
     return Tails.of(values[kept], pd.Index(rows), kept).warning(name)
+
+
+def far_from_fitted(name: str, values: Floats, rows: pd.Index, fitted: tuple[float, float]) -> str | None:
+    """The warning for a later table's values that lie far outside the range of the fitted ones, or None."""
+    low, high = fitted
+    gaps = np.maximum(low - values, values - high) / (high - low)
+    outside = np.flatnonzero(gaps > _FAR_FOR_CODE)
+    if not len(far := outside[gaps[outside] > _gap_needed(values[outside])]):
+        return None
+    code = _spell(values[far[0]])
+    return (
+        f"column {name!r} is far from the fitted values ({low:.6g} to {high:.6g}) in {len(far):,} row(s), "
+        f"such as {code} in row {rows[far[0]]}; if that means missing, empty the cell or pass "
+        f"na_values={{{name!r}: [{code}]}} to sb.read_table (--na-values on the command line)"
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.splines import basis
 
 NO_VARIANCE = 1e-9  # an eigenvalue below this share of the values' variance is rounding error
@@ -62,7 +63,10 @@ def decompose(theta: Floats, size: int) -> Components:
     return Components(values[kept], vectors * np.sign(grid[np.abs(grid).argmax(0), np.arange(len(kept))]))
 
 
-def average_metric(order: int, size: int, times: Floats) -> Floats:
-    """G such that tr(ΘG) is the variance that Θ gives a curve, averaged over positions and ``times``."""
-    powers = times[:, None] ** np.arange(order // size)
-    return np.asarray(np.kron(powers.T @ powers / len(times), basis.gram_matrix(size)), dtype=float)
+def average_metric(order: int, visits: Visits) -> Floats:
+    """G such that tr(ΘG) is the variance that Θ gives a curve, averaged over the observed rows."""
+    blocks, (row, column) = np.arange(order // visits.size), visits.pairs.T
+    moments = np.zeros((2 * len(blocks) - 1, visits.size, visits.size))  # the rows' mean of Tᵏ·b·bᵀ
+    bands = np.vander(visits.time, len(moments), increasing=True).T @ visits.gram / visits.count.sum()
+    moments[:, row, column] = moments[:, column, row] = bands
+    return np.block([[moments[a + b] for b in blocks] for a in blocks])

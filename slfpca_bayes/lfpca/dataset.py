@@ -25,11 +25,11 @@ def position_grid(fit: Fitted, positions: Any) -> tuple[Floats, Floats]:
 
 
 def variance_by_level(fit: Fitted) -> dict[str, float]:
-    """The working-scale variance of each level, averaged over positions and visits."""
+    """The working-scale variance of each level, averaged over the observed rows."""
     variances = {}
     for level in fit.levels:
         theta = getattr(fit.estimate, level).covariance
-        variances[level] = float(np.vdot(theta, average_metric(len(theta), fit.visits.size, fit.visits.time)))
+        variances[level] = float(np.vdot(theta, average_metric(len(theta), fit.visits)))
     return variances | {"noise": fit.estimate.noise}
 
 

@@ -1,5 +1,7 @@
 """From a table to its fit."""
 
+from dataclasses import replace
+
 from slfpca_bayes.arrays import serial_blas
 from slfpca_bayes.data.observations import Observations, Rows, observe
 from slfpca_bayes.data.partitioned import observe_partitions
@@ -12,13 +14,17 @@ from slfpca_bayes.estimators.ranks import LEVELS, fit_likelihood
 from slfpca_bayes.estimators.weights import Weights, check_size
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.lfpca.resolution import coarse_basis
 from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.progress import progress
 from slfpca_bayes.splines.statistics import visit_sums
 from slfpca_bayes.tables.frames import Table, as_frame, is_dask
+from slfpca_bayes.tables.missing import MissingCodes
 
 
-def fit_table(data: Table, columns: Columns, settings: Settings, show: bool) -> Fitted:
+def fit_table(
+    data: Table, columns: Columns, settings: Settings, show: bool, missing: MissingCodes | None = None
+) -> Fitted:
     scaling = {
         "standardize_time": settings.time_scale == "standardize",
         "center_value": settings.mean != "zero",
@@ -26,20 +32,18 @@ def fit_table(data: Table, columns: Columns, settings: Settings, show: bool) -> 
     if is_dask(data):
         if settings.method == "wls":
             raise DataError("method='wls' needs the rows in memory; use method='likelihood' on a Dask table")
-        table, observed = data, observe_partitions(data, columns, settings.domain, **scaling)
+        table, observed = data, observe_partitions(data, columns, settings.domain, missing, **scaling)
     else:
-        table = as_frame(data, columns.names, columns.labels)
-        observed = observe(table, columns, settings.domain, **scaling)
+        table = as_frame(data, columns.names, columns.labels, missing)
+        observed = observe(table, columns, settings.domain, missing, **scaling)
 
     with serial_blas():
         problem = set_up(observed, settings)
         estimate = _estimate(problem, observed, settings, show)
     ranks, of_ranks = _kept_ranks(estimate, settings)
     notes = (*estimate.notes, *of_ranks)
-    for note in notes:
-        warn(note, FitWarning)
     rows = observed.rows if isinstance(observed.rows, Rows) else None
-    return Fitted(
+    fit = Fitted(
         observed.schema,
         observed.curves,
         observed.intake,
@@ -51,6 +55,11 @@ def fit_table(data: Table, columns: Columns, settings: Settings, show: bool) -> 
         rows,
         table,
     )
+    with serial_blas():
+        notes = (*notes, *coarse_basis(fit, observed.rows))
+    for note in notes:
+        warn(note, FitWarning)
+    return replace(fit, notes=(*observed.notes, *notes))
 
 
 def set_up(observed: Observations, settings: Settings) -> Problem:

@@ -34,7 +34,7 @@ class Fitted:
     problem: Problem
     estimate: Estimate
     n_components: tuple[int, int]  # kept at the subject and the visit level
-    notes: tuple[str, ...]  # the warnings that the fit raised about its estimates
+    notes: tuple[str, ...]  # the warnings that the fit raised, about the table and then the estimates
     rows: Rows | None  # absent after a fit on Dask, or a save without them
     table: Table | None = None  # where covariates are looked up; never saved
 

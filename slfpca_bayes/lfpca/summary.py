@@ -49,4 +49,5 @@ def summarise(fit: Fitted) -> Text:
     lines.append(
         f"Noise: {estimate.noise / total:.1%} of the variance, sd {(estimate.noise * squared) ** 0.5:.4g}"
     )
-    return Text("\n".join(lines + [f"Note: {note}" for note in fit.notes]))
+    notes = [note for note in fit.notes if not note.startswith("dropped ")]  # those are counted above
+    return Text("\n".join(lines + [f"Note: {note}" for note in notes]))

@@ -31,9 +31,7 @@ def variance_summaries(draws: Draws) -> dict[str, xr.DataArray]:
             name, dim, vectors = f"{level}_eigenvalue", f"{level}_component", draws.parts.vectors[level]
             values = draws.eigen(level)[0] * fit.schema.value_unit**2
             found[name] = draws.labelled(values, (dim,), {dim: structure.coords[dim]}, name)
-            metric = (
-                vectors.mT @ average_metric(vectors.shape[-2], fit.visits.size, fit.visits.time) @ vectors
-            )
+            metric = vectors.mT @ average_metric(vectors.shape[-2], fit.visits) @ vectors
             variances[level] = (metric * draws.score_covariance(level)).sum((1, 2))
     variances["noise"] = draws.parts.noise.mean(1)
     shares = np.column_stack(list(variances.values()))

@@ -10,6 +10,7 @@ import xarray as xr
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.files import read_table
+from slfpca_bayes.tables.missing import MissingCodes, mark_missing
 
 type Table = Any  # a pandas or Polars frame, an xarray Dataset, a mapping of columns or a file's path
 
@@ -18,13 +19,15 @@ def is_dask(table: Table) -> bool:
     return type(table).__module__.startswith("dask") and hasattr(table, "npartitions")
 
 
-def as_frame(table: Table, used: Sequence[str] = (), labels: Sequence[str] = ()) -> pd.DataFrame:
+def as_frame(
+    table: Table, used: Sequence[str] = (), labels: Sequence[str] = (), missing: MissingCodes | None = None
+) -> pd.DataFrame:
     """The table as a frame that shares no mutable state with it, with the ``used`` columns spelt as there.
 
-    A named index becomes columns.
+    A named index becomes columns, and the codes in ``missing`` become missing entries.
     """
     if isinstance(table, str | os.PathLike):
-        table = read_table(table, columns=list(used), labels=list(labels))
+        table = read_table(table, columns=list(used), labels=list(labels), na_values=missing)
     if isinstance(table, xr.Dataset | xr.DataArray):
         table = _from_xarray(table)
     elif type(table).__module__.startswith("polars"):
@@ -50,7 +53,7 @@ def as_frame(table: Table, used: Sequence[str] = (), labels: Sequence[str] = ())
         frame = frame.rename(columns=names)
         for about in {"ambiguous", "codes"} & set(frame.attrs):  # what read_table knows of each column
             frame.attrs[about] = {names.get(name, name): fact for name, fact in frame.attrs[about].items()}
-    return frame
+    return mark_missing(frame, missing, labels)
 
 
 def _from_xarray(data: xr.Dataset | xr.DataArray) -> pd.DataFrame:

@@ -11,6 +11,8 @@ import pandas as pd
 
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.parsing import parse_labels, parse_numbers, split_times
+from slfpca_bayes.tables.spelling import plain_spelling
+from slfpca_bayes.tables.unix_time import unix_times
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _UNIT = "datetime64[us]"
@@ -47,7 +49,7 @@ def from_timestamps(
     table
         A pandas or Polars frame.
     timestamp, subject
-        Names of its columns.
+        Names of its columns. Timestamps may be datetimes, text, or Unix seconds or milliseconds.
     day_start
         The clock time at which a day starts. With 4, 01:30 is position 25.5 of the day before.
     anchors
@@ -151,6 +153,8 @@ class _Clock:
 
     def read(self, column: pd.Series, zones: pd.Series) -> pd.DataFrame:
         """Return the ``local`` time, the ``instant`` in UTC and whether that is known (``zoned``)."""
+        if (counted := unix_times(column)) is not None:
+            column = counted
         local, offset = (part.reset_index(drop=True) for part in split_times(column, dayfirst=self.dayfirst))
         local = local.astype(_UNIT)
         instant = (local - offset).astype(_UNIT)
@@ -291,7 +295,8 @@ def _origin(label: pd.Series, subjects: pd.Series, origin: str | dt.date) -> Any
 
 def _subjects(column: pd.Series) -> pd.Series:
     """Return ids as text, so that 7 in one table finds "7" in the other, but not "007"."""
-    return parse_labels(column.astype(object)).astype("str").reset_index(drop=True)
+    ids = parse_labels(column.astype(object)).astype("str").reset_index(drop=True)
+    return ids.map({label: plain_spelling(label) for label in ids.dropna().unique()}).astype("str")
 
 
 def _zone(name: str | dt.tzinfo) -> dt.tzinfo:

@@ -33,7 +33,8 @@ def test_the_demo_runs_and_its_model_forecasts(tmp_path, capsys):
     printed = capsys.readouterr()
     assert "simulated data" in printed.out and "within(sleep)" in printed.out and "warning:" in printed.err
     assert (
-        "Simulated data" in (out / "report.html").read_text("utf-8") and (out / "bands.png").stat().st_size > 10_000
+        "Simulated data" in (out / "report.html").read_text("utf-8")
+        and (out / "bands.png").stat().st_size > 10_000
     )
     model, effects = sb.load(out / "model.nc"), pd.read_csv(out / "effects.csv")
     assert_allclose(effects["estimate"], model.effects()["estimate"])

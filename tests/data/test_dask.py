@@ -50,7 +50,8 @@ def test_rows_are_never_gathered(client, monkeypatch):
         return results
 
     monkeypatch.setattr(client, "gather", watched)
-    quiet_fit(STUDY, scattered(table), method="ols")
+    with pytest.warns(sb.DataWarning, match=f"{99 * len(STUDY.table):,} of {len(table):,} rows repeat"):
+        quiet_fit(STUDY, scattered(table), method="ols")
     assert 0 < max(sizes) < 8 * len(table)  # less than one column
 
 

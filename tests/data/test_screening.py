@@ -42,7 +42,7 @@ def test_far_values_are_named_with_a_row_and_the_option(name, codes, each):
     values = np.r_[np.nan, np.repeat(codes, each), HONEST[name]]
     text = far_values("x", values, 10 + np.arange(len(values)))
     assert f"na_values={{'x': {codes}}}" in text and f"in {each * len(codes):,} row" in text
-    assert "row 11)" in text
+    assert "row 11," in text
 
 
 @pytest.mark.parametrize("decimals", [0, 1, 8])

@@ -27,7 +27,7 @@ def with_cell(name, value, row=5):
         (TABLE, {"subject": "subjcet"}, "no column 'subjcet'.*did you mean 'subject'"),
         (with_cell("y", np.inf), {}, "'y' is inf in row 5"),
         (with_cell("s", "late"), {}, "'s'.*'late'"),
-        (with_cell("T", 7.0, row=0), {}, r"'T' changes within visit 1 of subject 1 \(.* and 7\)"),
+        (with_cell("T", 1.0, row=0), {}, r"'T' changes within visit 1 of subject 1 \(.* and 1\)"),
         (TABLE.assign(y=3), {}, "'y' is 3 in every row"),
         (TABLE.assign(s=1), {}, "'s' is 1 in every row"),
         (TABLE.assign(T=2), {}, "same time in 'T'.*multilevel"),

@@ -15,6 +15,7 @@ from slfpca_bayes.tables.files.delimited import read_delimited
 from slfpca_bayes.tables.files.layout import key
 from slfpca_bayes.tables.files.typed import STATS_READERS, read_parquet, read_stats
 from slfpca_bayes.tables.files.workbook import read_workbook
+from slfpca_bayes.tables.missing import NaValues, mark_missing, missing_codes
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _R_SUFFIXES = (".rds", ".rda", ".rdata")
@@ -30,6 +31,7 @@ def read_table(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    na_values: NaValues = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, ODS, Parquet, SPSS, Stata or SAS file, gzipped or not.
 
@@ -51,6 +53,9 @@ def read_table(
         Whether ``03/04/2023`` is in April, where the file does not settle it.
     sheet
         The name of a workbook's sheet, or its place counted from 0.
+    na_values
+        Further codes for a missing entry, such as ``[999, -99]`` for all columns but ``labels``,
+        or ``{"mood": 999}`` by column.
 
     Returns
     -------
@@ -67,7 +72,7 @@ def read_table(
         raise DataError(f'decimal (--decimal) must be "." or ",", not {decimal!r}')
     path = Path(path).expanduser()
     used = None if columns is None else _names(columns)
-    labels = _names(labels)
+    labels, missing = _names(labels), missing_codes(na_values)
     wanted = {key(name) for name in [*(used or []), *labels]}
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     try:
@@ -80,14 +85,16 @@ def read_table(
         elif content.startswith(b"PAR1\x15") or suffix in (".parquet", ".pq"):
             frame = read_parquet(content)
         elif suffix in STATS_READERS:
-            frame = read_stats(content, suffix, encoding, None if used is None else wanted, labels)
+            frame = read_stats(content, suffix, encoding, None if used is None else wanted, labels, missing)
         elif suffix in _R_SUFFIXES:
             raise DataError("R's own files cannot be read; save the table with write.csv()")
         else:
             frame, delimiter = read_delimited(decode(content, encoding), wanted, delimiter)
         if frame.empty:
             raise DataError("the table has no rows of data; export it again")
-        return type_columns(frame, used, labels, delimiter, decimal, dayfirst)
+        # A code such as "refused" would keep its column from being typed; one such as 9,99 shows only after.
+        frame = type_columns(mark_missing(frame, missing, labels), used, labels, delimiter, decimal, dayfirst)
+        return mark_missing(frame, missing, labels)
     except DataError as error:
         raise DataError(f"{path}: {error}") from error.__cause__
 

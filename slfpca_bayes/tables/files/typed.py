@@ -1,7 +1,9 @@
 """Read the formats whose columns have types of their own: Parquet, SPSS, Stata and SAS."""
 
+import datetime as dt
 import io
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +11,7 @@ import pyarrow as pa
 
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.files.layout import key, refuse_duplicates, spell
+from slfpca_bayes.tables.missing import MissingCodes, mark_missing
 
 STATS_READERS = {
     ".sav": "read_sav",
@@ -37,7 +40,12 @@ def read_parquet(content: bytes) -> pd.DataFrame:
 
 
 def read_stats(
-    content: bytes, suffix: str, encoding: str | None, wanted: set[str] | None, labels: list[str]
+    content: bytes,
+    suffix: str,
+    encoding: str | None,
+    wanted: set[str] | None,
+    labels: list[str],
+    missing: MissingCodes,
 ) -> pd.DataFrame:
     """Return the table in an SPSS, Stata or SAS file. Declared missing values are missing."""
     try:
@@ -50,8 +58,15 @@ def read_stats(
     with tempfile.TemporaryDirectory() as folder:  # the content may have been unpacked from gzip
         path = Path(folder, "table" + suffix)
         path.write_bytes(content)
+        read = partial(getattr(pyreadstat, STATS_READERS[suffix]), str(path), **options)
         try:
-            frame, about = getattr(pyreadstat, STATS_READERS[suffix])(str(path), **options)
+            frame, about = read()
+            # SPSS and SAS store seconds, which as times of day would lose their days and their sign.
+            if suffix != ".dta" and (clocks := [name for name in frame if _holds_clock_times(frame[name])]):
+                seconds = mark_missing(read(usecols=clocks, disable_datetime_conversion=True)[0], missing)
+                frame[clocks] = (
+                    seconds[clocks].map(lambda s: dt.timedelta(seconds=s), na_action="ignore").astype(object)
+                )
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
             raise DataError(
                 f"cannot read the {suffix} file ({error}); export it again if it is truncated, "
@@ -59,7 +74,7 @@ def read_stats(
             ) from error
     if suffix == ".xpt" and len(content) % 80:  # this format stores no row count, only whole records
         raise DataError("the .xpt file is truncated; copy or export it again")
-    codes = {}
+    frame, codes = mark_missing(frame, missing, labels), {}
     for name, meanings in about.variable_value_labels.items():
         if key(name) not in map(key, labels):
             frame[name] = _labelled(frame[name], meanings, used=wanted is None or key(name) in wanted)
@@ -68,6 +83,10 @@ def read_stats(
     frame = _numbered(frame)
     frame.attrs["codes"] = codes
     return frame
+
+
+def _holds_clock_times(column: pd.Series) -> bool:
+    return column.dtype == object and any(isinstance(cell, dt.time) for cell in column.dropna().iloc[:1])
 
 
 def _labelled(column: pd.Series, meanings: dict[object, str], used: bool) -> pd.Series:
@@ -80,7 +99,8 @@ def _labelled(column: pd.Series, meanings: dict[object, str], used: bool) -> pd.
     if named and used:
         warn(
             f"column {column.name!r} is read as its codes, though {spell(named[0])} is labelled "
-            f"{names[0]!r}; if that means missing, declare it as a missing value in the file"
+            f"{names[0]!r}; if that means missing, pass "
+            f"na_values={{{column.name!r}: {spell(named[0])}}} (--na-values)"
         )
     return column
 

@@ -3,11 +3,14 @@
 import io
 import itertools
 from typing import Any
+from xml.etree.ElementTree import ParseError
+from zipfile import BadZipFile
 
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.files import ods
 from slfpca_bayes.tables.files.layout import (
     SAMPLE_ROWS,
     count_matches,
@@ -25,8 +28,9 @@ def read_workbook(content: bytes, wanted: set[str], sheet: str | int | None) -> 
     """Return the table on the given sheet, or on the only sheet that can be meant."""
     try:
         with CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
-            sheets = {name: _rows(book, name) for name in _candidates(book, sheet)}
-    except CalamineError as error:
+            opendocument = ods.read_content(content)
+            sheets = {name: _rows(book, name, opendocument) for name in _candidates(book, sheet)}
+    except (CalamineError, BadZipFile, ParseError) as error:
         raise DataError(
             f"cannot read the workbook ({error}); it is truncated, protected by a password, or a zip "
             "archive of other files. Unpack it, or save it again as .xlsx or CSV"
@@ -55,12 +59,15 @@ def _candidates(book: CalamineWorkbook, sheet: str | int | None) -> list[str]:
     return found
 
 
-def _rows(book: CalamineWorkbook, name: str) -> Rows:
+def _rows(book: CalamineWorkbook, name: str, opendocument: bytes | None) -> Rows:
     """Return the rows of a sheet that are not blank, with their numbers."""
     sheet = book.get_sheet_by_name(name)
-    rows = sheet.to_python(skip_empty_area=False)
+    rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges
+    if opendocument:
+        rows = [[ods.as_duration(cell) for cell in row] for row in rows]
+        merged = ods.merged_ranges(opendocument, name)
     # A cell merged down several rows, as a subject's id often is, stands for each of them.
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:
+    for (top, left), (bottom, _) in merged or []:
         for row in rows[top + 1 : bottom + 1]:
             if left < len(row) and any(map(spell, row)):
                 row[left] = rows[top][left]
