@@ -17,10 +17,10 @@ from slfpca_bayes.tables.spelling import loose_spelling, plain_spelling
 _DIGITS = 1e-12  # a spreadsheet keeps 15 digits, and arithmetic may cost a few more
 
 
-def row_keys(labels: pd.Series) -> list[str | None]:
-    """Each row's `label_key`, or None where its label is missing."""
+def row_keys(labels: pd.Series, known: Iterable[str]) -> list[str | None]:
+    """Each row's key, None where its label is missing. Another spelling of a ``known`` key gets that key."""
     codes, distinct = encode(labels)
-    return np.array([*map(label_key, distinct), None], dtype=object)[codes].tolist()
+    return np.array(_Spellings(known).keys(distinct), dtype=object)[codes].tolist()
 
 
 class _Spellings:

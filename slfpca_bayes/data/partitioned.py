@@ -145,4 +145,4 @@ def distinct_rows(table: Any, names: Sequence[str]) -> pd.DataFrame:
 
     distinct = dask.delayed(lambda part: as_frame(part).drop_duplicates())
     parts = dask.compute(*(distinct(part) for part in _select(table, names).to_delayed()))
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(parts)

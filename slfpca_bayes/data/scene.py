@@ -10,11 +10,12 @@ from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.labels import as_array, encode
-from slfpca_bayes.data.matching import Matcher, row_keys
+from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.observations import Rows
 from slfpca_bayes.data.schema import Schema, finite_numbers, time_numbers
+from slfpca_bayes.data.screening import far_from_fitted
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.tables.frames import Table, as_frame, column
+from slfpca_bayes.tables.frames import Table, column
 
 type Level = Literal["population", "subject", "visit"]
 LEVELS = ("population", "subject", "visit")
@@ -56,7 +57,7 @@ def fitted_scene(curves: Curves, schema: Schema, level: Level) -> Scene:
 
 
 def frame_of(table: Table, schema: Schema) -> pd.DataFrame:
-    return as_frame(table, schema.columns.names, schema.columns.labels)
+    return schema.frame_of(table)
 
 
 def _require(name: str | None, missing: np.ndarray, frame: pd.DataFrame) -> None:
@@ -75,18 +76,25 @@ def positions_of(frame: pd.DataFrame, schema: Schema) -> Floats:
 def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFrame:
     """The observations in ``frame``: rows with a missing entry are dropped and counted, as in a fit."""
     columns = schema.columns
-    numeric = {"value": columns.value, "position": columns.position}
-    missing = np.zeros(len(frame), dtype=bool)
-    for role, key in numeric.items():
-        missing |= np.isnan(finite_numbers(column(frame, key, f"{role} in `{name}`")))
+    missing = np.isnan(schema.values_of(column(frame, columns.value, f"value in `{name}`")))
+    missing |= np.isnan(finite_numbers(column(frame, columns.position, f"position in `{name}`")))
     for key in filter(None, (columns.subject, columns.visit_key)):
-        missing |= column(frame, key, f"in `{name}`").isna().to_numpy()
+        missing |= encode(column(frame, key, f"in `{name}`"))[0] < 0
     if columns.time in frame:
         missing |= frame[columns.time].isna().to_numpy()
     if missing.any():
         warn(f"dropped {missing.sum():,} of the {len(frame):,} rows of `{name}`, which have a missing entry")
         return frame[~missing]
     return frame
+
+
+def _values_of(frame: pd.DataFrame, schema: Schema) -> Floats:
+    """New observations on the working scale, with a warning of any far from the fitted ones."""
+    name = schema.columns.value
+    values = schema.values_of(column(frame, name, "value"))
+    if schema.value_range and (note := far_from_fitted(name, values, frame.index, schema.value_range)):
+        warn(note)
+    return schema.working_values(values)
 
 
 class _Builder:
@@ -123,6 +131,14 @@ class _Builder:
             )
         return visits[slot]
 
+    def warn_of_lookalikes(self) -> None:
+        subjects, new = list(self.subjects), dict[str, list[str]]()
+        for subject, visit, fitted, _ in self.visits:
+            if visit is not None and fitted < 0:
+                new.setdefault(subjects[subject], []).append(visit)
+        self.matcher.warn_of_lookalikes(subjects)
+        self.matcher.warn_of_lookalike_visits(new)
+
     def add(self, frame: pd.DataFrame, level: Level) -> tuple[Ints, dict[str, np.ndarray]]:
         """Each row's visit, and the rows' labels."""
         columns, n = self.schema.columns, len(frame)
@@ -145,7 +161,7 @@ class _Builder:
         subject, visit, time = list[Any]([""] * n), list[Any](["0"] * n), np.zeros(n)
         if by_subject or columns.subject in frame:
             found = note("subject", column(frame, columns.subject, "subject"), by_subject)
-            subject = row_keys(found) if by_subject else subject
+            subject = self.matcher.subject_keys(found) if by_subject else subject
         if columns.visit_key and (by_visit or columns.visit_key in frame):
             visit = self.matcher.visit_keys(
                 subject, note("visit", self.matcher.visit_labels(frame), by_visit)
@@ -178,13 +194,13 @@ def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Le
         frames.append(frame)
         frame = complete = complete_rows(frame, schema, "given")
         observed, position = builder.add(frame, "visit")[0], positions_of(frame, schema)
-        value = schema.working_values(finite_numbers(column(frame, schema.columns.value, "value")))
+        value = _values_of(frame, schema)
 
     subject, keys, fitted, time = zip(*builder.visits, strict=True)
     order = np.argsort(subject, kind="stable")
     moved, times = np.argsort(order), np.array(time)[order]
     schema.warn_beyond(times)
-    matcher.warn_of_lookalikes(list(builder.subjects))
+    builder.warn_of_lookalikes()
     return Scene(
         list(builder.subjects),
         np.array([curves.subject_of.get(key, -1) for key in builder.subjects]),

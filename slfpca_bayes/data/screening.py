@@ -25,10 +25,14 @@ def _spell(value: float) -> str:
     return f"{value:.15g}"
 
 
+def is_code(values: Floats) -> np.ndarray:
+    """Which values are usual codes for "missing"."""
+    return np.array([_CODE.fullmatch(f"{value:.7g}") is not None for value in values], dtype=bool)
+
+
 def _gap_needed(values: Floats) -> Floats:
     """The gap beyond which each value is far, in ranges of the others."""
-    coded = np.array([_CODE.fullmatch(f"{value:.7g}") is not None for value in values], dtype=bool)
-    return np.where(coded, np.where(np.abs(values) < 10, _FAR_FOR_DIGIT, _FAR_FOR_CODE), _FAR)
+    return np.where(is_code(values), np.where(np.abs(values) < 10, _FAR_FOR_DIGIT, _FAR_FOR_CODE), _FAR)
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,7 @@ class Tails:
         reach = np.abs(np.diff(values[cuts])) / needed * (uncoded <= max(1, _RARE * self.total))
         return np.append(np.inf, reach), np.append(0, rows)
 
-    def warning(self, name: str, spell: Callable[[float], str] = _spell) -> str | None:
+    def warning(self, name: str, spell: Callable[[float], str] = _spell, unit: str = "row") -> str | None:
         """What to tell the user of the far values, if there are any."""
         if not len(far := self.far()):
             return None
@@ -101,8 +105,8 @@ class Tails:
         listed = ", ".join(code if re.fullmatch(r"-?[\d.]+(e.\d+)?", code) else repr(code) for code in codes)
         return (
             f"column {name!r} is {' or '.join(codes)}{' or the like' * (len(far) > _SHOWN)} in "
-            f"{self.counts[far].sum():,} row(s), such as row {self.rows[far[0]]}, far from its other values "
-            f"({spell(low)} to {spell(high)}); if that means missing, pass "
+            f"{self.counts[far].sum():,} {unit}(s), such as row {self.rows[far[0]]}, far from its other "
+            f"values ({spell(low)} to {spell(high)}); if that means missing, pass "
             f"na_values={{{name!r}: [{listed}]}} to sb.fit (--na-values on the command line), and if it is a "
             "slip, correct it"
         )

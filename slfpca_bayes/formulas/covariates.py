@@ -12,12 +12,12 @@ import pandas as pd
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.curves import Curves
-from slfpca_bayes.data.labels import label_key
+from slfpca_bayes.data.labels import encode, encode_spellings, label_key
 from slfpca_bayes.data.matching import Matcher, row_keys
 from slfpca_bayes.data.partitioned import distinct_rows
 from slfpca_bayes.data.schema import Schema, finite_numbers
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.tables.frames import Table, as_frame, column, is_dask
+from slfpca_bayes.tables.frames import Table, column, is_dask
 from slfpca_bayes.tables.parsing import parse_column
 
 type Key = tuple[str, str | None]  # a subject's key, and a visit's or None
@@ -60,19 +60,34 @@ def is_categorical(series: pd.Series, explicit: bool) -> bool:
     return True
 
 
-def declared_categories(series: pd.Series) -> list[str]:
-    declared = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else []
-    return list(dict.fromkeys(map(label_key, declared)))
+def categories_of(name: str, frames: Sequence[pd.DataFrame], explicit: bool) -> list[str] | None:
+    """A covariate's categories: the declared ones, then the rest in sorted order. None if it holds numbers.
+
+    A category that comes in several spellings takes its plain one.
+    """
+    found = [column(frame, name, "covariate") for frame in frames if name in frame]
+    if not is_categorical(found[0], explicit):
+        return None
+    declared = found[0].cat.categories if isinstance(found[0].dtype, pd.CategoricalDtype) else []
+    first = [label_key(label) for label in declared]
+    labels = [*first, *(label_key(label) for series in found for label in encode(series)[1])]
+    codes, distinct = encode_spellings(pd.Series(labels, dtype="str"))
+    first = [distinct[code] for code in codes[: len(first)] if code >= 0]
+    return list(dict.fromkeys([*first, *sorted(distinct)]))
 
 
-def in_order(used: set[str], declared: Sequence[str]) -> list[str]:
-    return [category for category in declared if category in used] + sorted(used - set(declared))
+def values_in(series: pd.Series, labels: Sequence[str] | None) -> Floats:
+    """Numbers, or else each row's place among ``labels``, with −1 for none of them. NaN is missing."""
+    if labels is None:
+        return numbers(series)
+    keys = np.array(row_keys(series, labels), dtype=object)
+    return np.where(pd.isna(keys), np.nan, pd.Index(labels, dtype=object).get_indexer(keys))
 
 
 def keys_of_rows(matcher: Matcher, frame: pd.DataFrame) -> tuple[list[str | None], list[str | None] | None]:
     """Each row's subject key, and its visit key if the frame tells visits apart."""
     columns = matcher.schema.columns
-    subjects = row_keys(frame[columns.subject])
+    subjects = matcher.subject_keys(frame[columns.subject])
     if columns.visit_key not in frame:
         return subjects, None
     return subjects, matcher.visit_keys(subjects, matcher.visit_labels(frame))
@@ -98,7 +113,7 @@ class Covariates:
     def add(self, frame: pd.DataFrame) -> None:
         """Take in whichever covariates ``frame`` has. A value that contradicts a known one is refused."""
         columns = self.matcher.schema.columns
-        frame = as_frame(frame, [*columns.names, *self.values])
+        frame = self.matcher.schema.frame_of(frame, list(self.values))
         names = [name for name in self.values if name in frame]
         if not names or columns.subject not in frame:
             return
@@ -108,7 +123,8 @@ class Covariates:
             if by_subject and self.earlier and name in self._of_visit:
                 continue  # a request above the visit level, where it plays no part
             series = column(frame, name, "covariate")
-            found: list[Any] = row_keys(series) if name in self.categories else _numbers(series)
+            labels = self.categories.get(name)
+            found: list[Any] = _numbers(series) if labels is None else row_keys(series, labels)
             known = self.earlier.values[name] if self.earlier else {}
             for row, (subject, value) in enumerate(zip(subjects, found, strict=True)):
                 visit = None if visits is None or by_subject else visits[row]
@@ -140,10 +156,10 @@ class Covariates:
     def fitted_to(self, matcher: Matcher) -> Self:
         """These covariates, with only the categories that the units of ``matcher`` have."""
         categories = {}
-        for name, declared in self.categories.items():
+        for name, labels in self.categories.items():
             keys = fitted_keys(matcher.curves, "subject" if name in self.of_subject else "visit")
             used = {str(value) for key in keys if (value := self.lookup(name, key)) is not None}
-            categories[name] = in_order(used, declared)
+            categories[name] = [label for label in labels if label in used]
         return replace(self, matcher=matcher, categories=categories)
 
     def extended(self, frames: Iterable[pd.DataFrame]) -> Self:
@@ -193,17 +209,21 @@ def _numbers(series: pd.Series) -> list[float | None]:
     return [None if math.isnan(number) else number for number in numbers(series).tolist()]
 
 
+def _distinct(schema: Schema, table: Table, names: list[str]) -> pd.DataFrame:
+    return schema.frame_of(distinct_rows(table, names)) if is_dask(table) else table[names].drop_duplicates()
+
+
 def sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[str]) -> list[pd.DataFrame]:
     """Each table's distinct rows of keys and wanted covariates."""
     columns, frames, seen = schema.columns, [], []
     extra = [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
     for table in ([] if fitted is None else [fitted]) + extra:
-        frame = as_frame(table._meta if is_dask(table) else table, [*columns.names, *names], columns.labels)
+        frame = schema.frame_of(table._meta if is_dask(table) else table, names)
         seen.extend(frame.columns)
         column(frame, columns.subject, "the key of a covariate table")
         wanted = dict.fromkeys(filter(None, (columns.subject, columns.visit_key, *names)))
         found = [name for name in wanted if name in frame]
-        frames.append(distinct_rows(table, found) if is_dask(table) else frame[found].drop_duplicates())
+        frames.append(_distinct(schema, table if is_dask(table) else frame, found))
     for name in names:
         if not any(name in frame for frame in frames):
             hint = (
@@ -230,9 +250,8 @@ def gather(
     covariates = Covariates(matcher, {name: {} for name in every}, {}, frozenset(names["subject"]))
     frames = sources(schema, fitted, tables, every) if every else []
     for name in every:
-        first = next(column(f, name, "covariate") for f in frames if name in f)
-        if is_categorical(first, name in categorical):
-            covariates.categories[name] = declared_categories(first)
+        if (labels := categories_of(name, frames, name in categorical)) is not None:
+            covariates.categories[name] = labels
     for frame in frames:
         covariates.add(frame)
     return covariates.fitted_to(matcher)

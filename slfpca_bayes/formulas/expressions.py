@@ -7,12 +7,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import basis_spline, poly, scale
 from formulaic.utils.cast import as_columns
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import label_key
+from slfpca_bayes.data.matching import row_keys
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.rules import Expression, names_in, subject_mean_in
 from slfpca_bayes.formulas.study import BY_LEVEL
@@ -210,7 +212,7 @@ def as_number(value: Any) -> float:
 
 def category_code(value: Any, labels: list[str]) -> float | None:
     """The place of ``value`` among the labels. True and False also match 1 and 0."""
-    key = label_key(value)
+    key = row_keys(pd.Series([label_key(value)]), labels)[0] or ""
     for spelling in (key, {"True": "1", "False": "0", "1": "True", "0": "False"}.get(key)):
         if spelling in labels:
             return float(labels.index(spelling))

@@ -7,7 +7,7 @@ import numpy as np
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.expressions import is_constant
-from slfpca_bayes.formulas.study import GROUPS
+from slfpca_bayes.formulas.study import GROUPS, Column
 from slfpca_bayes.formulas.terms import Terms
 
 _COLLINEAR = 1e-6  # of a column's sd
@@ -62,6 +62,20 @@ def _screen(terms: Terms, group: str, matrix: Floats, span: _Span, n_units: int)
     return kept
 
 
+def _note(column: Column, has_others: bool) -> str:
+    if has_others:
+        return (
+            f"term {column.term!r} includes a straight line that the mean holds, so its column "
+            f"{column.name!r} is left to the mean and its other columns are departures from that line; "
+            "compare its values with `contrast`"
+        )
+    return (
+        f"in these data term {column.term!r} is a straight line in the time or the position, as when only "
+        "one group is followed up; it cannot be told from the mean's own trend, so it is left to the mean "
+        "and has no effect to report"
+    )
+
+
 def independent(terms: Terms) -> tuple[Terms, list[str]]:
     """Refuse constant and collinear columns, across all levels. Also returns what the user must be told."""
     study, fitted, span = terms.variables.study, terms.fitted, _Span()
@@ -87,12 +101,7 @@ def independent(terms: Terms) -> tuple[Terms, list[str]]:
         return terms, []
     columns = {group: [terms.columns[group][k] for k in kept[group]] for group in GROUPS}
     recipes = {group: [terms.recipes[group][k] for k in kept[group]] for group in GROUPS}
-    notes = [
-        f"term {column.term!r} includes a straight line that the mean holds, so its column {column.name!r} "
-        "is left to the mean and its other columns are departures from that line; compare its values with "
-        "`contrast`"
-        for column in left
-        if any(other.term == column.term for group in GROUPS for other in columns[group])
-    ]
+    remaining = {column.term for group in GROUPS for column in columns[group]}
+    notes = [_note(column, column.term in remaining) for column in left]
     held = terms.held | {column.name: None for column in left}
     return replace(terms, columns=columns, recipes=recipes, held=held), notes

@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slfpca_bayes.data.matching import row_keys
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.formulas.covariates import keys_of_rows, numbers
+from slfpca_bayes.formulas.covariates import keys_of_rows, values_in
 from slfpca_bayes.formulas.study import Kept
-from slfpca_bayes.formulas.variables import Variables
-from slfpca_bayes.tables.frames import as_frame
+from slfpca_bayes.formulas.variables import Variables, without_unused
 
 
 def _gaps(variables: Variables) -> dict[str, np.ndarray]:
@@ -76,8 +74,7 @@ def _restricted(variables: Variables, kept: Kept) -> Variables:
     study = kept.restrict(variables.study)
     rows, categories = {name: values[kept.rows] for name, values in variables.rows.items()}, {}
     for name, labels in variables.row_categories.items():
-        used, codes = np.unique(rows[name], return_inverse=True)
-        rows[name], categories[name] = codes.astype(float), [labels[int(code)] for code in used]
+        rows[name], categories[name] = without_unused(rows[name], labels)
     units = variables.units.fitted_to(study.matcher)
     return replace(variables, study=study, units=units, rows=rows, row_categories=categories)
 
@@ -87,7 +84,7 @@ def usable(
 ) -> pd.DataFrame:
     """New observations, less those with a gap that neither the fit nor another row fills."""
     matcher, columns = variables.study.matcher, variables.study.matcher.schema.columns
-    table = as_frame(frame, [*columns.names, *variables.levels])
+    table = matcher.schema.frame_of(frame, list(variables.levels))
     if not (names := [key for key in _stored(variables) if key in table]) or columns.subject not in table:
         return frame
     units, (subjects, visits) = variables.units.extended([table, *others]), keys_of_rows(matcher, table)
@@ -95,10 +92,8 @@ def usable(
     for key in names:
         if variables.levels[key] != "row":
             gap = pd.isna(np.array([units.lookup(key, (s or "", v)) for s, v in keys], dtype=object))
-        elif key in variables.categories:
-            gap = pd.isna(np.array(row_keys(table[key]), dtype=object))
         else:
-            gap = np.isnan(numbers(table[key]))
+            gap = np.isnan(values_in(table[key], variables.categories.get(key)))
         if gap.any():
             gaps[key] = gap
     if not gaps:

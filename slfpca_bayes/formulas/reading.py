@@ -9,31 +9,27 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import clean
-from slfpca_bayes.data.matching import Matcher, row_keys
+from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.schema import finite_numbers
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas import doubts
 from slfpca_bayes.formulas.covariates import (
-    declared_categories,
+    categories_of,
     describe,
     fitted_keys,
     gather,
-    in_order,
-    is_categorical,
     keys_of_rows,
-    numbers,
     sources,
+    values_in,
 )
 from slfpca_bayes.formulas.rules import CheckedFormula
-from slfpca_bayes.formulas.study import BY_LEVEL, Study, without_rows
-from slfpca_bayes.formulas.variables import Line, Variables, line_through, user_positions
-from slfpca_bayes.tables.frames import Table, as_frame, column, is_dask
+from slfpca_bayes.formulas.study import BY_LEVEL, LEVELS, Study, without_rows
+from slfpca_bayes.formulas.variables import Line, Variables, line_through, user_positions, without_unused
+from slfpca_bayes.tables.frames import Table, column, is_dask
 
 _SAME = 1e-7  # relative; a table may have kept single precision
 
-
-def _values(frame: pd.DataFrame, name: str, categorical: bool) -> np.ndarray:
-    series = column(frame, name, "covariate")
-    return np.array(row_keys(series), dtype=object) if categorical else numbers(series)
+type Labels = Mapping[str, list[str] | None]  # each covariate's categories; None where it holds numbers
 
 
 def _differ(a: Any, b: Any) -> np.ndarray:
@@ -46,21 +42,22 @@ def _keyed(matcher: Matcher, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _level(
-    matcher: Matcher, keyed: Sequence[tuple[pd.DataFrame, pd.DataFrame]], name: str, text: bool
-) -> str:
-    """The coarsest level within whose units the known values do not change."""
-    table = pd.concat([keys.assign(x=_values(frame, name, text)) for keys, frame in keyed if name in frame])
-    table = table.dropna(subset=["subject", "x"])
-    if text:
-        table["x"] = pd.factorize(table["x"])[0]
-
-    def changes(*keys: str) -> bool:
-        groups = table.groupby(list(keys), sort=False)["x"]
-        return bool(_differ(groups.min(), groups.max()).any())
-
-    if not changes("subject"):
-        return "subject"
-    return "row" if not matcher.schema.columns.visit_key or changes("subject", "visit") else "visit"
+    matcher: Matcher, keyed: Sequence[tuple[pd.DataFrame, pd.DataFrame]], name: str, labels: list[str] | None
+) -> tuple[str, str | None]:
+    """The coarsest level within whose units the known values do not change, and any doubt about it."""
+    table = pd.concat(
+        [keys.assign(x=values_in(frame[name], labels)) for keys, frame in keyed if name in frame]
+    )
+    table, note = table.dropna(subset=["subject", "x"]), None
+    units = {"subject": ["subject"]}
+    if matcher.schema.columns.visit_key:
+        units["visit"] = ["subject", "visit"]
+    for level, keys in units.items():
+        ends = table.groupby(keys, sort=False)["x"].agg(["min", "max"])
+        if not (changes := _differ(ends["min"], ends["max"])).any():
+            return level, note
+        note = doubts.rare_change(name, ends, changes, labels)
+    return "row", note
 
 
 def _match_rows(study: Study, frame: pd.DataFrame, name: str) -> Ints:
@@ -97,33 +94,43 @@ def _match_rows(study: Study, frame: pd.DataFrame, name: str) -> Ints:
     return order[np.where(offered[own] > 0, (offered.cumsum() - offered)[own] + occurrence, -1)]
 
 
+def _own_rows(study: Study, table: pd.DataFrame) -> Ints:
+    """Where each fitted row stands in the fitted table."""
+    kept = clean(table, study.matcher.schema.columns, study.domain).kept
+    place = np.arange(len(table)) if kept is None else kept
+    if len(place) != study.counts.sum():
+        raise DataError("the table has changed since it was fitted; fit it again")
+    return place
+
+
 def _of_rows(
-    study: Study, own: pd.DataFrame | None, extra: Sequence[pd.DataFrame], text: Mapping[str, bool]
-) -> dict[str, np.ndarray]:
-    """Each row covariate in the order of the fitted rows, from whichever tables have it."""
-    rows, found = study.require_rows("a row covariate"), dict[str, np.ndarray]()
-    for frame in [*([] if own is None else [own]), *extra]:
-        if not (names := [name for name in text if name in frame]):
+    study: Study, own: Table | None, extra: Sequence[Table], labels: Labels
+) -> tuple[dict[str, Floats], dict[str, list[str]]]:
+    """The row covariates in the order of the fitted rows, from any table, and their categories."""
+    if not labels:
+        return {}, {}
+    rows, found = study.require_rows("a row covariate"), dict[str, Floats]()
+    for table in [*([] if own is None else [own]), *extra]:
+        frame = study.matcher.schema.frame_of(table.compute(), list(labels)) if is_dask(table) else table
+        if not (names := [name for name in labels if name in frame]):
             continue
-        if own is not None and frame is own:
-            kept = clean(frame, study.matcher.schema.columns, study.domain).kept
-            place: Ints = np.arange(len(own)) if kept is None else kept
-            if len(place) != len(rows.curve):
-                raise DataError("the table has changed since it was fitted; fit it again")
-        else:
-            place = _match_rows(study, frame, names[0])
+        place = _own_rows(study, frame) if table is own else _match_rows(study, frame, names[0])
         for name in names:
-            values = np.append(_values(frame, name, text[name]), np.nan)[place]
+            values = np.append(values_in(frame[name], known := labels[name]), np.nan)[place]
             before = found.get(name, values)
-            differs = before != values if text[name] else _differ(before, values)
-            if (clash := differs & pd.notna(before) & pd.notna(values)).any():
+            if (clash := _differ(before, values)).any():
                 k = int(np.argmax(clash))
+                a, b = (known[int(x[k])] if known else x[k] for x in (before, values))
                 raise DataError(
-                    f"covariate {name!r} is {before[k]} in one table and {values[k]} in another for row "
-                    f"{rows.index[k]}; give it once, or rename one"
+                    f"covariate {name!r} is {a} in one table and {b} in another for row {rows.index[k]}; "
+                    "give it once, or rename one"
                 )
-            found[name] = np.where(pd.isna(before), values, before)
-    return found
+            found[name] = np.where(np.isnan(before), values, before)
+    categories = {}
+    for name, known in labels.items():
+        if known is not None:
+            found[name], categories[name] = without_unused(found[name], known)
+    return found, categories
 
 
 def _frames(study: Study, tables: Any, names: Sequence[str]) -> tuple[Table | None, list[Table]]:
@@ -131,11 +138,7 @@ def _frames(study: Study, tables: Any, names: Sequence[str]) -> tuple[Table | No
     schema = study.matcher.schema
 
     def read(table: Table) -> Table:
-        return (
-            table
-            if is_dask(table)
-            else as_frame(table, [*schema.columns.names, *names], schema.columns.labels)
-        )
+        return table if is_dask(table) else schema.frame_of(table, names)
 
     extra = [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
     if study.table is None and set(names) & set(schema.columns.labels):
@@ -143,18 +146,26 @@ def _frames(study: Study, tables: Any, names: Sequence[str]) -> tuple[Table | No
     return None if study.table is None else read(study.table), [read(table) for table in extra]
 
 
-def read_variables(study: Study, formulas: Mapping[str, CheckedFormula], tables: Any) -> Variables:
-    matcher, columns = study.matcher, study.matcher.schema.columns
+def _declared_levels(formulas: Mapping[str, CheckedFormula]) -> dict[str, str]:
+    levels: dict[str, str] = {}
+    for argument, level in BY_LEVEL.items():
+        for name in formulas[argument].variables if argument in formulas else ():
+            levels.setdefault(name, level)
+    return levels
+
+
+def read_variables(
+    study: Study, formulas: Mapping[str, CheckedFormula], tables: Any
+) -> tuple[Variables, list[str]]:
+    """The covariates of ``formulas``, which are keyed by their argument, and what is doubtful about them."""
+    matcher, schema, columns = study.matcher, study.matcher.schema, study.matcher.schema.columns
     every = list(dict.fromkeys(name for formula in formulas.values() for name in formula.variables))
     explicit = {name for formula in formulas.values() for name in formula.categorical}
     if columns.value in every:
         raise DataError(
             f"{columns.value!r} is the value being modelled, so it cannot be a covariate; leave it out"
         )
-    levels: dict[str, str] = {}
-    for argument, level in BY_LEVEL.items():
-        for name in formulas[argument].variables if argument in formulas else ():
-            levels.setdefault(name, level)
+    levels = _declared_levels(formulas)
     of_time, of_position = (
         {name: (0.0, 1.0) for name in every if name == role and name not in levels}
         for role in (columns.time, columns.position)
@@ -162,32 +173,24 @@ def read_variables(study: Study, formulas: Mapping[str, CheckedFormula], tables:
     levels |= dict.fromkeys(of_time, "visit") | dict.fromkeys(of_position, "row")
     stored = [name for name in every if name not in of_time | of_position]
     own, extra = _frames(study, tables, stored) if stored else (None, [])
+    frames = sources(schema, own, extra, stored)
 
-    text, declared = dict[str, bool](), dict[str, list[str]]()
-    if unread := [name for name in every if name not in levels]:
-        keyed = [(_keyed(matcher, frame), frame) for frame in sources(matcher.schema, own, extra, unread)]
-        for name in unread:
-            first = next(column(frame, name, "covariate") for _, frame in keyed if name in frame)
-            text[name], declared[name] = is_categorical(first, name in explicit), declared_categories(first)
-            levels[name] = _level(matcher, keyed, name, text[name])
+    unread, notes = [name for name in every if name not in levels], []
+    labels = {name: categories_of(name, frames, name in explicit) for name in unread}
+    keyed = [(_keyed(matcher, frame), frame) for frame in frames] if unread else []
+    for name in unread:
+        levels[name], note = _level(matcher, keyed, name, labels[name])
+        notes += [note] if note else []
     _refuse_rows(study, formulas, levels)
 
-    names = {
-        level: [name for name in stored if levels[name] == level] for level in ("subject", "visit", "row")
-    }
-    units, rows, categories = gather(matcher, own, extra, names, explicit), {}, {}
-    if names["row"]:
-        extra = [as_frame(t.compute(), [*columns.names, *stored]) if is_dask(t) else t for t in extra]
-        rows = _of_rows(study, own, extra, {name: text[name] for name in names["row"]})
-    for name in filter(text.get, rows):
-        categories[name] = in_order(set(rows[name][pd.notna(rows[name])]), declared[name])
-        codes = pd.Index(categories[name], dtype=object).get_indexer(rows[name])
-        rows[name] = np.where(codes < 0, np.nan, codes)
+    names = {level: [name for name in stored if levels[name] == level] for level in LEVELS}
+    units = gather(matcher, None, frames, names, explicit)
+    rows, categories = _of_rows(study, own, extra, {name: labels[name] for name in names["row"]})
     levels = {name: levels[name] for name in every}
     variables = Variables(replace(study, table=None), levels, units, rows, categories, of_time, of_position)
-    return _with_lines(
-        variables, [n for n in unread if "formula" in formulas and n in formulas["formula"].variables]
-    )
+    if "formula" in formulas:
+        variables = _with_lines(variables, [name for name in unread if name in formulas["formula"].variables])
+    return variables, [*doubts.of_values(variables, formulas, frames), *notes]
 
 
 def _refuse_rows(study: Study, formulas: Mapping[str, CheckedFormula], levels: Mapping[str, str]) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.scene import Scene
-from slfpca_bayes.formulas import averages, missing, stored
+from slfpca_bayes.formulas import averages, doubts, missing, stored
 from slfpca_bayes.formulas.followers import followers, nearly_held
 from slfpca_bayes.formulas.independence import independent
 from slfpca_bayes.formulas.placing import place_terms
@@ -37,12 +37,13 @@ class Regressors:
         """The columns of ``study``, or of `Kept.restrict` of it where something was dropped."""
         checked = {argument: check_formula(text) for argument, text in request.texts.items()}
         formulas = {argument: formula for argument, formula in checked.items() if formula.terms}
-        variables, kept = read_variables(study, formulas, tables), None
+        (variables, notes), kept = read_variables(study, formulas, tables), None
         if request.missing == "drop":
             variables, kept = missing.drop_missing(variables)
         else:
             missing.refuse_missing(variables)
-        terms, notes = independent(place_terms(variables, formulas))
+        terms, of_columns = independent(place_terms(variables, formulas))
+        notes += [*of_columns, *doubts.of_terms(terms)]
         return cls(request, with_slopes(terms, request.slopes), tuple(notes)), kept
 
     @property
@@ -80,11 +81,19 @@ class Regressors:
 
         A new subject's `within` means come from the given rows that are ``seen``.
         """
-        return SceneDesign(self.terms, scene, level).matrices(seen)
+        return self._screened(scene, level).matrices(seen)
+
+    def _screened(self, scene: Scene, level: str) -> SceneDesign:
+        design = SceneDesign(self.terms, scene, level)
+        for frame in scene.frames if level != "population" else ():
+            doubts.warn_of_far(self.terms.variables, frame, ("subject", "visit"))
+        if scene.given_frame is not None and level != "population":
+            doubts.warn_of_far(self.terms.variables, scene.given_frame, ("row",))
+        return design
 
     def replay(self, scene: Scene) -> Callable[[np.ndarray], Matrices]:
         """`for_scene` at the visit level for many masks. If they cannot matter, all get the same object."""
-        design = SceneDesign(self.terms, scene, "visit")
+        design = self._screened(scene, "visit")
         whole = design.matrices()
         return design.matrices if design.depends_on_seen else lambda _: whole
 
@@ -97,6 +106,8 @@ class Regressors:
         self, scene: Scene, frame: pd.DataFrame, level: str, seen: np.ndarray | None = None
     ) -> Floats:
         """(requests, m): the row columns of the requested rows ``frame``; NaN at the population level."""
+        if level != "population":
+            doubts.warn_of_far(self.terms.variables, frame, ("row",))
         return SceneDesign(self.terms, scene, level).at_rows(frame, seen)
 
     def along_curves(

@@ -74,6 +74,7 @@ def state(terms: Terms, rows: bool) -> tuple[Arrays, dict[str, Any]]:
         "columns": {group: [asdict(column) for column in terms.columns[group]] for group in GROUPS},
         "recipes": {group: [asdict(recipe) for recipe in terms.recipes[group]] for group in GROUPS},
         "held": terms.held,
+        "ranges": variables.ranges,
         "moments": {group: _moments(terms, group).tolist() for group in GROUPS},
     }
 
@@ -125,12 +126,12 @@ def restore(study: Study, request: Request, arrays: Mapping[str, Any], settings:
     rows = {name: np.asarray(arrays[f"row_covariate_{k}"]) for k, name in enumerate(names)}
     if study.rows is not None and any(len(values) != len(study.rows.curve) for values in rows.values()):
         raise _changed("row")
-    of_time, of_position = (
-        {k: (a, b) for k, (a, b) in settings[key].items()} for key in ("of_time", "of_position")
+    of_time, of_position, ranges = (
+        {k: (a, b) for k, (a, b) in settings[key].items()} for key in ("of_time", "of_position", "ranges")
     )
     units = _units(study, arrays, settings)
     variables = Variables(
-        study, settings["levels"], units, rows, settings["row_categories"], of_time, of_position
+        study, settings["levels"], units, rows, settings["row_categories"], of_time, of_position, ranges
     )
     codings = {
         argument: _coding(variables, argument, request.texts[argument], arrays, saved)

@@ -1,7 +1,7 @@
 """Every covariate of a model at its own level, as numbers for any subjects, visits or rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +9,13 @@ import pandas as pd
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.data.matching import row_keys
+from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.covariates import Covariates, Key, describe, fitted_keys, numbers
+from slfpca_bayes.formulas.covariates import Covariates, Key, describe, fitted_keys, values_in
 from slfpca_bayes.formulas.expressions import Points
 from slfpca_bayes.formulas.study import Study, without_rows
-from slfpca_bayes.tables.frames import as_frame, column
+from slfpca_bayes.tables.frames import column
 
 type Line = tuple[float, float]
 _STRAIGHT = 1e-6  # of a column's range
@@ -38,6 +38,12 @@ def user_positions(schema: Schema, working: Floats) -> Floats:
     return schema.user_positions(working).round(12 - int(np.ceil(np.log10(np.abs(schema.domain).max()))))
 
 
+def without_unused(codes: Floats, labels: Sequence[str]) -> tuple[Floats, list[str]]:
+    """Codes into only the labels that they use, and those labels."""
+    used = np.unique(codes[~np.isnan(codes)])
+    return np.where(np.isnan(codes), np.nan, np.searchsorted(used, codes)), [labels[int(k)] for k in used]
+
+
 @dataclass(frozen=True)
 class Variables:
     study: Study
@@ -47,6 +53,7 @@ class Variables:
     row_categories: dict[str, list[str]]
     of_time: dict[str, Line]  # the time itself, and columns that follow from it
     of_position: dict[str, Line]
+    saved_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # for rows that were not kept
 
     @cached_property
     def categories(self) -> dict[str, list[str]]:
@@ -81,26 +88,30 @@ class Variables:
 
     def in_frame(self, frame: pd.DataFrame, name: str) -> Floats:
         """A covariate of new rows, all of which must have it."""
-        series = column(
-            as_frame(frame, [*self.study.matcher.schema.columns.names, *self.levels]), name, "covariate"
-        )
-        labels = row_keys(series) if name in self.categories else None
-        missing = np.isnan(numbers(series)) if labels is None else pd.isna(np.array(labels, dtype=object))
-        if missing.any():
+        series = column(self.study.matcher.schema.frame_of(frame, [name]), name, "covariate")
+        values = values_in(series, self.categories.get(name))
+        if (missing := np.isnan(values)).any():
             raise DataError(
                 f"covariate {name!r} is missing in {missing.sum():,} row(s), such as row "
                 f"{frame.index[np.argmax(missing)]}; supply it, or leave out those rows"
             )
-        if labels is None:
-            return numbers(series)
-        codes = pd.Index(self.categories[name]).get_indexer(labels)
-        if (codes < 0).any():
-            k = int(np.argmax(codes < 0))
+        if name in self.categories and (values < 0).any():
+            label = label_key(series.iloc[k := int(np.argmax(values < 0))])
             raise DataError(
-                f"covariate {name!r} is {labels[k]!r} in row {frame.index[k]}, a category that the fit "
-                f"has not seen; {nearest_hint(labels[k], self.categories[name])}"
+                f"covariate {name!r} is {label!r} in row {frame.index[k]}, a category that the fit has not "
+                f"seen; {nearest_hint(label, self.categories[name])}"
             )
-        return codes.astype(float)
+        return values
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest fitted value of each covariate that holds numbers."""
+        found = {
+            name: (float(values.min()), float(values.max()))
+            for name, values in (self.of_visits | self.rows).items()
+            if name not in self.categories and name not in self.of_time
+        }
+        return self.saved_ranges | found
 
     @cached_property
     def of_visits(self) -> dict[str, Floats]:

@@ -9,8 +9,11 @@ from scipy import stats
 
 from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.covariates import fitted_keys, gather
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.formulas.covariates import fitted_keys
+from slfpca_bayes.formulas.reading import read_variables
+from slfpca_bayes.formulas.rules import CheckedFormula
+from slfpca_bayes.formulas.study import BY_LEVEL
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.tables.frames import Table
 
@@ -29,9 +32,9 @@ _COLUMNS = [
 ]
 
 
-def _test(covariate: pd.Series, scores: Floats, prob: float) -> dict[str, Any]:
-    if isinstance(covariate.dtype, pd.CategoricalDtype):
-        result = stats.f_oneway(*(scores[covariate == level] for level in covariate.unique()))
+def _test(covariate: Floats, categorical: bool, scores: Floats, prob: float) -> dict[str, Any]:
+    if categorical:
+        result = stats.f_oneway(*(scores[covariate == level] for level in pd.unique(covariate)))
         return {"test": "anova", "statistic": result.statistic, "p_value": result.pvalue}
     line = stats.linregress(covariate, scores)
     margin = line.stderr * stats.t.ppf((1 + prob) / 2, len(scores) - 2)
@@ -60,15 +63,18 @@ def associations(
     }
     if not any(names.values()):
         raise DataError("name at least one covariate, as in subject=['age'] or visit=['sleep']")
-    covariates, found = gather(fit.matcher, fit.table, tables, names), []
+    formulas = {argument: CheckedFormula.of_columns(names[level]) for argument, level in BY_LEVEL.items()}
+    (variables, notes), found = read_variables(fit.study, formulas, tables), []
+    for note in notes:
+        warn(note)
     for level in fit.levels:
-        frame = covariates.frame(names[level], fitted_keys(fit.curves, level))
         for term in names[level]:
-            if frame[term].nunique() < 2:
+            values = variables.look_up(variables.units, term, fitted_keys(fit.curves, level), required=True)
+            if values.min() == values.max():
                 raise DataError(
                     f"covariate {term!r} is the same for every {level}, so it has no effect to test"
                 )
             for k, scores in enumerate(fit.scores[level].T):
                 row = {"level": level, "term": term, "component": k + 1, "n": len(scores)}
-                found.append(row | _test(frame[term], scores, prob))
+                found.append(row | _test(values, term in variables.categories, scores, prob))
     return pd.DataFrame(found, columns=_COLUMNS)

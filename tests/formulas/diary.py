@@ -31,7 +31,9 @@ def diary(n_subjects=24, seed=0):
 
 def fit(table, **options):
     with warnings.catch_warnings(action="ignore", category=SlfpcaWarning):
-        return sb.fit(table, **(ROLES | options), domain=(8, 22), method="ols", n_basis=5, progressbar=False)
+        return sb.fit(
+            table, **(ROLES | {"domain": (8, 22)} | options), method="ols", n_basis=5, progressbar=False
+        )
 
 
 def read(study, formula=None, tables=None, **request):

@@ -89,6 +89,13 @@ def test_categories_of_time_give_up_the_line_that_the_mean_holds(study):
     assert "straight line" in found.notes[0]
 
 
+def test_a_product_with_time_that_the_data_cannot_show_is_noted(table):
+    followed = table[(table.arm == "therapy") | (table.day == 1)]
+    found = read(fit(followed.assign(day=followed.day - 1)).study, "arm * day")
+    assert names(found) == {"subject": ["arm[T.therapy]"]}
+    assert "'arm:day' is a straight line" in found.notes[0]
+
+
 def test_a_single_level_model_has_subject_and_row_terms(table):
     table = table[table.day < 3].reset_index(drop=True)
     found = read(fit(table, visit=None, time=None).study, "age + within(sleep)", noise_formula="arm")

@@ -1,0 +1,125 @@
+"""What is doubtful about covariates that can still be used."""
+
+import ast
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.labels import lookalikes
+from slfpca_bayes.data.screening import Tails, far_from_fitted, is_code
+from slfpca_bayes.errors import warn
+from slfpca_bayes.formulas.covariates import describe, numbers
+from slfpca_bayes.formulas.rules import CheckedFormula, names_in
+from slfpca_bayes.formulas.study import LEVELS
+from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.formulas.variables import Variables
+
+_RARE, _FEWEST_UNITS, _OUTNUMBERED = 0.05, 10, 4
+_ROUNDING = 1e-9  # of a column's range
+
+
+def rare_change(
+    name: str, ends: pd.DataFrame, changes: np.ndarray, labels: Sequence[str] | None
+) -> str | None:
+    """One slip moves a covariate to a finer level. ``ends`` has each unit's least and greatest value.
+
+    A rare event also changes within few units, but then the other units are nearly all alike.
+    """
+    count, steady = int(changes.sum()), ends["min"][~changes]
+    if len(ends) < _FEWEST_UNITS or count > max(1, _RARE * len(ends)):
+        return None
+    if len(steady) - steady.value_counts().max() < _OUTNUMBERED * count:
+        return None
+    key, values = next(ends[changes].iterrows())
+    unit, key = ("visit", key) if isinstance(key, tuple) else ("subject", (key, None))
+    both = " and ".join(repr(labels[int(value)]) if labels else f"{value:.10g}" for value in values)
+    return (
+        f"covariate {name!r} changes within only {count:,} of {len(ends):,} {unit}s, such as {describe(key)} "
+        f"({both}), so it is no {unit} covariate; if those are slips, correct them"
+    )
+
+
+def _inside(function: str, formulas: Iterable[CheckedFormula]) -> set[str]:
+    factors = [factor for formula in formulas for factor in formula.factors.values()]
+    calls = [node for factor in factors for node in ast.walk(factor.tree) if isinstance(node, ast.Call)]
+    return {name for call in calls if ast.unparse(call.func) == function for name in names_in(call)}
+
+
+def _far(name: str, values: Floats, level: str, logged: bool, frames: Sequence[pd.DataFrame]) -> str | None:
+    """``values`` has one for each unit, so that a subject counts once however many rows it has."""
+    values = values[~np.isnan(values)]
+    tails = Tails.of(values, pd.RangeIndex(len(values)))
+    if not len(far := tails.far()):
+        return None
+    # The long tail of an income is what its logarithm is taken for.
+    skewed = logged and values.min() > 0 and not is_code(tails.values[far]).any()
+    if skewed and not len(Tails.of(np.log(values), pd.RangeIndex(len(values))).far()):
+        return None
+    column = pd.concat([pd.Series(numbers(frame[name]), frame.index) for frame in frames if name in frame])
+    rows = tails.rows.copy()
+    for k in far:
+        rows[k] = column.index[np.nanargmin(np.abs(column.to_numpy() - tails.values[k]))]
+    return replace(tails, rows=rows).warning(name, unit=level)
+
+
+def of_values(
+    variables: Variables, formulas: Mapping[str, CheckedFormula], frames: Sequence[pd.DataFrame]
+) -> Iterator[str]:
+    """Far values, and categories that may be one. ``frames`` are the tables that the values came from."""
+    coded, logged = (_inside(function, formulas.values()) for function in ("C", "log"))
+    for name, level in variables.levels.items():
+        if name in variables.categories:
+            labels = pd.Index(variables.categories[name], dtype="str")
+            every = np.arange(len(labels))
+            for a, b in lookalikes(labels, every, 0 * every, keep_zeros=False)[:1]:
+                yield (
+                    f"covariate {name!r} has {labels[a]!r} and {labels[b]!r}, which are taken as two "
+                    "categories; if they are one, write them alike"
+                )
+        elif name not in coded and name not in variables.of_time | variables.of_position:
+            values = variables.rows[name] if level == "row" else list(variables.units.values[name].values())
+            if note := _far(name, np.asarray(values, dtype=float), level, name in logged, frames):
+                yield note
+
+
+def _changes_within(matrix: Floats, unit: np.ndarray) -> bool:
+    groups = pd.DataFrame(matrix).groupby(unit)
+    return bool(((groups.max() - groups.min()).to_numpy() > _ROUNDING * np.ptp(matrix, axis=0)).any())
+
+
+def of_terms(terms: Terms) -> Iterator[str]:
+    """Terms of `formula` that mean something else than they seem to."""
+    if "formula" not in terms.codings:
+        return
+    study = terms.variables.study
+    schema, subject = study.matcher.schema, study.matcher.curves.subject
+    for coarser, level, unit in zip(
+        LEVELS, LEVELS[1:], (subject, study.rows and study.rows.curve), strict=False
+    ):
+        columns, matrix = terms.columns[level], getattr(terms.fitted, level)
+        for term in dict.fromkeys(column.term for column in columns):
+            if not _changes_within(matrix[:, [column.term == term for column in columns]], np.asarray(unit)):
+                coarser = coarser if schema.columns.visit_key else "subject"
+                yield (
+                    f"term {term!r} is constant within each {coarser}, but is a {level} term because its "
+                    f"covariates are not; compute it as a column to make it a {coarser} term"
+                )
+    products = [term for term in terms.codings["formula"].formula.terms if len(term) > 1]
+    if schema.dates and any(schema.columns.time in term for term in products):
+        yield (
+            f"{schema.columns.time!r} holds dates, which count days from 1970, so a term that is multiplied "
+            "by it is itself reported for 1 January 1970; read its effect on a date with `contrast` and `at`"
+        )
+
+
+def warn_of_far(variables: Variables, frame: pd.DataFrame, levels: Sequence[str]) -> None:
+    """Warn of a later table's covariates of these ``levels`` that lie far from the fitted ones."""
+    names = [name for name in variables.ranges if variables.levels[name] in levels]
+    if names and len(frame):
+        frame = variables.study.matcher.schema.frame_of(frame, names)
+        for name in (name for name in names if name in frame):
+            if note := far_from_fitted(name, numbers(frame[name]), frame.index, variables.ranges[name]):
+                warn(note)
