@@ -210,7 +210,14 @@ def _numbers(series: pd.Series) -> list[float | None]:
 
 
 def _distinct(schema: Schema, table: Table, names: list[str]) -> pd.DataFrame:
-    return schema.frame_of(distinct_rows(table, names)) if is_dask(table) else table[names].drop_duplicates()
+    if is_dask(table):
+        return schema.frame_of(distinct_rows(table, names))
+    try:
+        return table[names].drop_duplicates()
+    except TypeError:
+        for name in names:
+            encode(table[name])  # refuses a column of lists by its name
+        raise
 
 
 def sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[str]) -> list[pd.DataFrame]:

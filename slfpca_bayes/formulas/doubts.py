@@ -16,6 +16,7 @@ from slfpca_bayes.formulas.rules import CheckedFormula, names_in
 from slfpca_bayes.formulas.study import LEVELS
 from slfpca_bayes.formulas.terms import Terms
 from slfpca_bayes.formulas.variables import Variables
+from slfpca_bayes.tables.parsing import MISSING
 
 _RARE, _FEWEST_UNITS, _OUTNUMBERED = 0.05, 10, 4
 _ROUNDING = 1e-9  # of a column's range
@@ -68,7 +69,7 @@ def _far(name: str, values: Floats, level: str, logged: bool, frames: Sequence[p
 def of_values(
     variables: Variables, formulas: Mapping[str, CheckedFormula], frames: Sequence[pd.DataFrame]
 ) -> Iterator[str]:
-    """Far values, and categories that may be one. ``frames`` are the tables that the values came from."""
+    """Far values, and categories that may be one or none. The values came from ``frames``."""
     coded, logged = (_inside(function, formulas.values()) for function in ("C", "log"))
     for name, level in variables.levels.items():
         if name in variables.categories:
@@ -78,6 +79,11 @@ def of_values(
                 yield (
                     f"covariate {name!r} has {labels[a]!r} and {labels[b]!r}, which are taken as two "
                     "categories; if they are one, write them alike"
+                )
+            for label in sorted(MISSING.intersection(labels))[:1]:
+                yield (
+                    f"covariate {name!r} has the category {label!r}; if that means missing, pass "
+                    f"na_values={{{name!r}: [{label!r}]}} to sb.fit (--na-values on the command line)"
                 )
         elif name not in coded and name not in variables.of_time | variables.of_position:
             values = variables.rows[name] if level == "row" else list(variables.units.values[name].values())

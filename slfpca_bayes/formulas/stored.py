@@ -103,10 +103,9 @@ def restore_first_format(
     terms = place_terms(Variables(study, levels, units, {}, {}, {}, {}), formulas)
     for level in texts:
         (mean, sd), names = _moments(terms, level), [column.name for column in terms.columns[level]]
-        if (
-            names != settings["terms"][level]
-            or (np.abs(mean - np.asarray(arrays[f"{level}_center"])) > 1e-6 * sd).any()
-        ):
+        # Format 1 may hold a column of rounding error, such as within(log(bmi)), which is zero here.
+        moved = (np.abs(mean - np.asarray(arrays[f"{level}_center"])) > 1e-6 * sd) & (sd > 0)
+        if names != settings["terms"][level] or moved.any():
             raise _changed(level)
     return request, terms
 

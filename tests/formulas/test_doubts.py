@@ -41,6 +41,16 @@ def test_categories_that_may_be_one_are_shown(study, table):
     assert "'Therapy' and 'therapy'" in note
 
 
+def test_a_category_that_may_mean_missing_is_shown_and_lists_are_refused(study, table):
+    table = table.assign(arm=table.arm.mask(table.id == 3, "NA"))
+    (note,) = read(replace(study, table=table), "arm").notes
+    assert "na_values={'arm': ['NA']}" in note
+    found = read(fit(table, na_values={"arm": ["NA"]}).study, "arm", missing="drop")
+    assert names(found) == {"subject": ["arm[T.therapy]"]} and len(found.fitted.subject) == 23
+    with pytest.raises(sb.DataError, match="'tags' holds lists"):
+        read(having(study, tags=[["a"]] * len(table)), "tags")
+
+
 def test_a_covariate_file_may_spell_its_keys_as_floats(study, table, tmp_path):
     table.groupby("id", as_index=False).age.first().astype(float).set_axis(["id", "years"], axis=1).to_csv(
         tmp_path / "people.csv", index=False
