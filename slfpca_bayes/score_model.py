@@ -156,8 +156,9 @@ class ScoreModel:
     ) -> xr.DataTree:
         """Draw from the posterior, keep the DataTree as `idata`, and warn if it fails a check.
 
-        By default each chain takes 500 draws, and goes on to 1,000 or 2,000 if R-hat or ESS asks for more.
-        ``target_accept`` is 0.9, or 0.8 for the first draws of a nearly normal posterior.
+        By default each chain takes 250 draws, and goes on, up to 2,000, while R-hat or ESS asks for more.
+        With ``draws`` and ``tune`` both at their defaults, tuning lasts as long as it helps, from 40 draws.
+        ``target_accept`` is 0.85, or 0.95 after a divergence.
         ``log_likelihood`` is the unit that ``az.loo`` leaves out (see `compute_log_likelihood`), or None for
         no such group. ``"auto"`` is a visit, or a row in the single-level model. ``kwargs`` go to nutpie.
         """

@@ -50,7 +50,7 @@ class Posterior:
     sample: bool = True
     """With --no-sample, stop after the decomposition."""
     draws: int | None = None
-    """Draws a chain; by default 500, and up to 2,000 if the checks ask for more."""
+    """Draws a chain; by default 250, and up to 2,000 if the checks ask for more."""
     tune: int = 100
     """Tuning steps a chain."""
     chains: int = 4
@@ -58,7 +58,7 @@ class Posterior:
     cores: int | None = None
     """Chains run at once."""
     target_accept: float | None = None
-    """Raise it from about 0.9 if there are divergences."""
+    """Raise it from 0.85 if there are divergences."""
     random_seed: int | None = None
     """Makes the run repeatable."""
 

@@ -1,6 +1,7 @@
 """Run the sampler or the prior, and gather the draws into ArviZ's groups."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Collection
 from numbers import Integral
 from typing import Any
 
@@ -8,48 +9,63 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from slfpca_bayes.arrays import Seed, n_threads, serial_blas
+from slfpca_bayes.arrays import Seed, limited_threads, n_threads, serial_blas
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.model.graph import LOCAL, starting_values
+from slfpca_bayes.model.graph import LOCAL, OBSERVED, starting_values
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior import derived
-from slfpca_bayes.posterior.diagnostics import mixing_checks
+from slfpca_bayes.posterior.diagnostics import ADDED, shortfall
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.predictive import observed_data, replicate
 from slfpca_bayes.progress import progress
-from slfpca_bayes.sampler.run import SHORT_PATHS, Sampler, labelled
+from slfpca_bayes.sampler.density import Density
+from slfpca_bayes.sampler.run import MOST_DRAWS, Sampler, labelled
 
-_RUNS = (500, 500, 1000)  # draws a chain, added until the checks pass
+_DEFAULT_TUNE = 100  # with the default draws too, the warm-up is as long as it needs to be
 
 
 def _check_counts(**counts: Any) -> None:
     for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
-        if not isinstance(counts[name], Integral) or counts[name] < least:
-            raise DataError(f"`{name}` must be a whole number of at least {least}, not {counts[name]!r}")
+        count, is_optional = counts[name], name in ("draws", "cores")
+        if not (count is None and is_optional) and (not isinstance(count, Integral) or count < least):
+            raise DataError(f"`{name}` must be a whole number of at least {least}, not {count!r}")
 
 
-def _runs(
-    sampler: Sampler,
-    sizes: Sequence[int],
-    try_short: bool,
+def _added(model: pm.Model, own: Collection[str]) -> list[str]:
+    """The variables that a user added: free ones that have no start, and whatever follows the data."""
+    names = list(model.named_vars)
+    later = names[names.index(OBSERVED) + 1 :]
+    return [rv.name for rv in model.free_RVs if rv.name not in own] + [
+        variable.name for variable in model.deterministics if variable.name in later
+    ]
+
+
+def _run_chains(
+    structure: Structure,
+    model: pm.Model,
+    draws: int | None,
     rng: np.random.Generator,
-    settings: dict[str, Any],
-) -> Iterator[tuple[xr.Dataset, xr.Dataset]]:
-    """All the draws after each run. The first takes short paths, if they suit and do not diverge."""
-    trial_seed, short_seed = rng.spawn(1)[0].integers(2**62, size=2).tolist()
-    if try_short and sampler.is_nearly_normal(trial_seed):
-        posterior, statistics = sampler.run(draws=sizes[0], seed=short_seed, **settings | SHORT_PATHS)
-        if statistics["diverging"].any():
-            sampler.forget()
-        else:
-            yield posterior, statistics
-            sizes = sizes[1:]
-    for size in sizes:
-        yield sampler.run(draws=size, seed=int(rng.integers(2**62)), **{"target_accept": 0.9} | settings)
+    show: bool,
+    **settings: Any,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior with its variance summaries, and the sampler's statistics."""
+    starts = starting_values(structure)
+    added = _added(model, starts)
+    attrs = {ADDED: json.dumps(added)} if added else {}
+    attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
 
+    def summarised(posterior: xr.Dataset) -> xr.Dataset:
+        summaries = derived.variance_summaries(Draws.from_dataset(structure, posterior))
+        return posterior.assign(summaries).assign_attrs(attrs)
 
-def _has_mixed(posterior: xr.Dataset) -> bool:
-    return all(check.passed or np.isnan(check.value) for check in mixing_checks(posterior))
+    is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
+    density = Density(model, starts, LOCAL)
+    sampler = Sampler(density, structure.coords, rng, show, is_tune_exact=is_tune_exact, **settings)
+    if draws is None:
+        sampler.draw_until(lambda posterior: shortfall(summarised(posterior)))
+    else:
+        sampler.draw(draws)
+    return summarised(sampler.posterior()), sampler.statistics()
 
 
 @serial_blas()
@@ -62,27 +78,20 @@ def sample(
     show: bool,
     **settings: Any,
 ) -> xr.DataTree:
-    if settings["cores"] is None:
-        settings["cores"] = n_threads()
-    sizes = _RUNS if draws is None else (draws,)
-    _check_counts(draws=sizes[0], **settings)
+    """``settings`` has ``tune``, ``chains`` and ``cores``, and anything else for nutpie."""
+    _check_counts(draws=draws, **settings)
     if unit is not None:
-        derived.check_unit(structure.fit, unit, sum(sizes) * settings["chains"])
+        derived.check_unit(structure.fit, unit, (draws or MOST_DRAWS) * settings["chains"])
 
     rng = np.random.default_rng(seed)
-    sampler = Sampler(model, starting_values(structure), LOCAL, structure.coords, show)
-    try_short = draws is None and not set(SHORT_PATHS) & set(settings)
-    for posterior, statistics in _runs(sampler, sizes, try_short, rng, settings):  # noqa: B007
+    with limited_threads(settings.pop("cores") or n_threads()):
+        posterior, statistics = _run_chains(structure, model, draws, rng, show, **settings)
         found = Draws.from_dataset(structure, posterior)
-        posterior = posterior.assign(derived.variance_summaries(found))
-        if draws is not None or _has_mixed(posterior):
-            break
-    posterior.attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
-    with progress("Drawing scores", None, show):
-        groups = {"posterior": derived.completed(found, posterior, rng), "sample_stats": statistics}
-        if unit is not None:
-            unit = derived.default_unit(found) if unit == "auto" else unit
-            groups["log_likelihood"] = derived.pointwise_log_likelihood(found, unit)
+        with progress("Drawing scores", None, show):
+            groups = {"posterior": derived.completed(found, posterior, rng), "sample_stats": statistics}
+            if unit is not None:
+                unit = derived.default_unit(found) if unit == "auto" else unit
+                groups["log_likelihood"] = derived.pointwise_log_likelihood(found, unit)
     return xr.DataTree.from_dict(groups)
 
 

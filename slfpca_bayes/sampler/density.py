@@ -19,6 +19,9 @@ from slfpca_bayes.sampler.tape import Tape
 
 type Starts = Mapping[str, tuple[Floats, Floats]]
 
+# PyTensor notes the stack at every variable that it makes, for error messages that a tape never gives.
+_WITHOUT_TRACEBACKS = pytensor.config.change_flags(traceback__limit=0)
+
 
 def _completed(model: pm.Model, known: Starts) -> Starts:
     """A start and a scale for every free variable. PyMC's own start stands in for any that is not known."""
@@ -39,6 +42,7 @@ class Density:
     ``tape_safe`` Op may be changed in place between calls.
     """
 
+    @_WITHOUT_TRACEBACKS
     def __init__(self, model: pm.Model, known: Starts, local: str | None = None) -> None:
         """``known`` has a start and a rough scale, on the sampler's scale, for the model's first variables.
 

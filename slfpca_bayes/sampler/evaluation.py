@@ -32,6 +32,7 @@ _REWRITES = RewriteDatabaseQuery(
         "uncanonicalize",
         "compile_inner_graph",
         "local_pow_to_nested_squaring",
+        "local_greedy_distributor",  # slow, and saves the tape nothing
     ],
 )
 

@@ -12,13 +12,17 @@ from slfpca_bayes.sampler.density import Density
 type LogDensity = Callable[[Floats], tuple[float, Floats]]
 
 
+def is_finite(value: float, gradient: Floats) -> bool:
+    return bool(np.isfinite(value) and np.isfinite(gradient).all())
+
+
 def climb(density: LogDensity, size: int, most: int, tolerance: float) -> tuple[Floats, Floats]:
     """A point uphill from zero, and the gradient there. Stops when ten steps gain less than ``tolerance``."""
     losses: list[float] = []
 
     def loss(z: Floats) -> tuple[float, Floats]:
         value, gradient = density(z)
-        if np.isfinite(value) and np.isfinite(gradient).all():
+        if is_finite(value, gradient):
             losses.append(min([-value, *losses[-1:]]))
             return -value, -gradient
         # A modest penalty makes the line search step back. A huge one would make it give up.
@@ -36,8 +40,7 @@ def climb(density: LogDensity, size: int, most: int, tolerance: float) -> tuple[
 
 
 def check_start(density: Density, start: Floats) -> None:
-    value, gradient = density(start)
-    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+    if not is_finite(*density(start)):
         raise DataError(
             "the model's density is not finite at the fitted values; check its priors and additions"
         )

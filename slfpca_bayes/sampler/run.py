@@ -1,80 +1,25 @@
-"""NUTS on the whitened model, by nutpie."""
+"""NUTS on a whitened PyMC model, for a given number of draws or until they are enough."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
-from slfpca_bayes.arrays import Floats, n_threads
-from slfpca_bayes.errors import DataError
+from slfpca_bayes.arrays import Floats
 from slfpca_bayes.progress import progress
+from slfpca_bayes.sampler import nuts, warm_up
+from slfpca_bayes.sampler.chains import Chains
 from slfpca_bayes.sampler.density import Density
-from slfpca_bayes.sampler.whitening import Whitening, whiten_first
+from slfpca_bayes.sampler.mode import check_start
+from slfpca_bayes.sampler.nuts import Stretch
+from slfpca_bayes.sampler.whitening import whiten_first
 
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-    "maxdepth_reached": "reached_max_treedepth",
-}
-
-
-# The integrator follows a standard normal exactly, so steps can be long. One of half a turn would only
-# flip the point's sign, hence the cap.
-_INTEGRATOR = {"exact_normal_trajectory": True, "max_step_size": 1.3}
-# On a normal posterior NUTS runs on to half a turn, where draws mirror each other and say little about
-# the tails. Three long steps give nearly independent draws for under half the work.
-SHORT_PATHS = {"maxdepth": 2, "target_accept": 0.8}
-
-
-def _run(density: Density, whitening: Whitening, show: bool, **settings: Any) -> xr.DataTree:
-    size, whitened = len(whitening.center), whitening.density(density)
-    compiled = from_pyfunc(
-        size,
-        lambda: whitened,
-        lambda *seeds: lambda z: {"z": np.array(z)},
-        [np.dtype(float)],
-        [(size,)],
-        ["z"],
-        # Each chain starts from its own draw of the normal approximation.
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).standard_normal(size),
-    )
-    settings = _INTEGRATOR | settings
-    total, done = settings["chains"] * (settings["tune"] + settings["draws"]), 0
-    with progress("Sampling", total, show) as advance:
-
-        def report(chains: list[Any]) -> None:
-            nonlocal done
-            now = sum(chain.finished_draws for chain in chains)
-            advance(now - done)
-            done = now
-
-        try:
-            sampler = nutpie.sample(
-                compiled,
-                blocking=False,
-                save_warmup=False,
-                progress_bar=False,
-                progress_callback=report,
-                **settings,
-            )
-        except (AttributeError, TypeError, ValueError) as error:
-            raise DataError(
-                f"`sample` passes its other keywords to nutpie.sample, which refused: {error}"
-            ) from None
-        try:
-            return sampler.wait()
-        except BaseException:  # an interrupt too: part of a run must not pass for a posterior
-            sampler.cancel()
-            raise
+FIRST_DRAWS, MOST_DRAWS = 250, 2000  # a chain
+_HOPELESS = 6  # times the first draws; a need for more is better met by tuning again
 
 
 def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats], chains: int) -> xr.Dataset:
@@ -92,57 +37,96 @@ def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats],
 
 
 class Sampler:
-    """A model made ready for NUTS. Each `run` adds draws to every chain."""
+    """Chains on a density, and the draws that they have made. ``settings`` are the user's, for nutpie."""
 
     def __init__(
         self,
-        model: pm.Model,
-        starts: dict[str, tuple[Floats, Floats]],
-        local: str,
+        density: Density,
         coords: dict[str, Any],
+        rng: np.random.Generator,
         show: bool,
+        *,
+        chains: int,
+        tune: int,
+        is_tune_exact: bool,
+        **settings: Any,
     ) -> None:
-        self._coords, self._model, self._show = coords, model, show
-        self._points: list[Floats] = []
-        self._statistics: list[xr.Dataset] = []
-        self._started = time.perf_counter()
+        self._density, self._coords, self._show, self._count = density, coords, show, chains
+        self._started, self._stretches = time.perf_counter(), list[Stretch]()
         with progress("Finding the mode", None, show):
-            density = Density(model, starts, local)
-            if not np.isfinite(density(density.start)[0]):
-                raise DataError(
-                    "the model's density is not finite at the fitted values; check its priors and additions"
-                )
-            self._density = density
-            self._whitening = whiten_first(
-                density, density.start, density.scale, density.local, density.n_known
-            )
+            check_start(density, density.start)
+            whitening = whiten_first(density, density.start, density.scale, density.local, density.n_known)
+        self._chains = Chains(density, whitening, chains, rng, settings)
+        self._may_retune = not is_tune_exact and not self._chains.tunes_itself
+        self._tune = self._warm_up(tune, is_tune_exact)
 
-    def is_nearly_normal(self, seed: int) -> bool:
-        """Whether a short trial tunes to steps so long that `SHORT_PATHS` cross the posterior."""
-        settings = {"draws": 4, "tune": 60, "chains": 2, "cores": min(2, n_threads()), "seed": seed}
-        trial = _run(self._density, self._whitening, False, **settings, **SHORT_PATHS)[
-            "sample_stats"
-        ].to_dataset()
-        return bool(trial["step_size"].mean() > 0.7)
+    @property
+    def n_draws(self) -> int:
+        return sum(stretch.points.shape[1] for stretch in self._stretches)
 
-    def forget(self) -> None:
-        self._points.clear()
-        self._statistics.clear()
+    def draw(self, draws: int) -> None:
+        """Lengthen every chain."""
+        chains, tune = self._chains, self._tune if self._chains.tunes_itself else 0
+        title = f"Sampling on to {self.n_draws + draws:,} draws" if self._stretches else "Sampling"
+        with progress(title, self._count * (tune + draws), self._show) as advance:
+            stretch = chains.tune_and_draw(tune, draws, advance) if tune else chains.draw(draws, advance)
+        self._stretches.append(stretch)
 
-    def run(self, **settings: Any) -> tuple[xr.Dataset, xr.Dataset]:
-        """Tune and sample afresh. Returns all the draws so far, and the sampler's statistics."""
-        trace = _run(self._density, self._whitening, self._show, **settings)
-        self._points.append(self._whitening.point(trace["posterior"].to_dataset()["z"].values))
-        self._statistics.append(trace["sample_stats"].to_dataset()[list(_STATISTICS)].rename(_STATISTICS))
-        points = np.concatenate(self._points, axis=1)
+    def draw_until(self, shortfall: Callable[[xr.Dataset], float]) -> None:
+        """Draw until ``shortfall``, the factor by which the posterior's draws seem too few, is at most 1."""
+        self.draw(FIRST_DRAWS)
+        while True:
+            factor = shortfall(self.posterior())
+            if self._retuned(factor):
+                self.draw(FIRST_DRAWS)
+            elif factor <= 1 or self.n_draws >= MOST_DRAWS:
+                return
+            else:  # the factor is noisy, and another look is cheaper than draws that were not needed
+                wanted = 50 * int(np.ceil(self.n_draws * np.clip(factor, 1.2, 2) / 50))
+                self.draw(min(wanted, MOST_DRAWS) - self.n_draws)
+
+    def posterior(self) -> xr.Dataset:
+        points = self._chains.whitening.point(np.hstack([stretch.points for stretch in self._stretches]))
         arrays = self._density.variables(points.reshape(-1, points.shape[-1]))
-        posterior = labelled(self._model, self._coords, arrays, len(points))
-        posterior.attrs = {
-            "inference_library": "nutpie",
-            "inference_library_version": nutpie.__version__,
-            "tuning_steps": settings["tune"],
-            "runs": len(self._points),
-            "sampling_time": time.perf_counter() - self._started,
-        }
-        statistics = xr.concat(self._statistics, "draw").assign_coords(draw=posterior["draw"])
-        return posterior, statistics.drop_attrs()
+        return labelled(self._density.model, self._coords, arrays, self._count).assign_attrs(
+            inference_library="nutpie",
+            inference_library_version=nutpie.__version__,
+            tuning_steps=self._tune,
+            runs=len(self._stretches),
+            sampling_time=time.perf_counter() - self._started,
+        )
+
+    def statistics(self) -> xr.Dataset:
+        found = nuts.combined(self._stretches, np.hstack).statistics
+        coords = {"chain": np.arange(self._count), "draw": np.arange(self.n_draws)}
+        return xr.Dataset({name: (("chain", "draw"), values) for name, values in found.items()}, coords)
+
+    def _warm_up(self, tune: int, is_exact: bool) -> int:
+        """Returns the draws of tuning a chain."""
+        if self._chains.tunes_itself:
+            return tune
+        if not is_exact:  # variables that a user added have only the warm-up to whiten them
+            least_windows = 3 if self._density.n_known < len(self._density.start) else 1
+            return warm_up.as_needed(self._chains, least_windows, self._count, self._show)
+        with progress("Tuning", self._count * tune, self._show) as advance:
+            warm_up.for_draws(self._chains, tune, advance)
+        return tune
+
+    def _retuned(self, shortfall: float) -> bool:
+        """Count the draws so far as tuning, if they diverged or barely moved. Each is answered only once.
+
+        The chains stay where they are, so one that sits in a mode of its own still fails the checks.
+        """
+        chains, so_far = self._chains, nuts.combined(self._stretches, np.hstack)
+        diverged = not chains.tunes_itself and so_far.statistics["diverging"].any() and chains.take_care()
+        slow = self._may_retune and shortfall > _HOPELESS
+        if not (diverged or slow):
+            return False
+        if slow:
+            self._may_retune = chains.short_paths = False
+        chains.adjust_step(so_far)
+        chains.correct_whitening(so_far)
+        with progress("Tuning again", self._count * 20, self._show) as advance:
+            warm_up.close(chains, 20, advance)
+        self._tune, self._stretches = self._tune + self.n_draws + 20, []
+        return True

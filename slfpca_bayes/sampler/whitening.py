@@ -1,14 +1,15 @@
 """Coordinates in which the posterior is close to a standard normal, from the Hessian at its mode."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, thread_map
+from slfpca_bayes.sampler.mode import LogDensity, climb
 
-type LogDensity = Callable[[Floats], tuple[float, Floats]]
+_PROBES = 4
+_TOLERABLE = 3.0  # a squared error in the Hessian that does not shorten the sampler's steps
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,12 @@ class Whitening:
         x = self.center + z[..., : len(self.shared)] @ self.root.T
         x[..., self.local] += z[..., len(self.shared) :] * self.local_scale
         return x
+
+    def coordinates(self, x: Floats) -> Floats:
+        """The inverse of `point`, for x of (n, all)."""
+        shared = np.linalg.solve(self.root[self.shared], (x - self.center)[:, self.shared].T).T
+        local = (x - self.center)[:, self.local] - shared @ self.root[self.local].T
+        return np.hstack([shared, local / self.local_scale])
 
     def density(self, density: LogDensity) -> LogDensity:
         def whitened(z: Floats) -> tuple[float, Floats]:
@@ -68,17 +75,13 @@ def _improved(density: LogDensity, before: Whitening, step: float) -> Whitening:
     return replace(before, root=root @ turn, local_scale=before.local_scale / np.sqrt(local))
 
 
-def _climb(density: LogDensity, axes: Whitening) -> tuple[Floats, float]:
-    """A point nearer the mode, and the steepest slope left there along ``axes``."""
-    whitened = axes.density(density)
-
-    def loss(z: Floats) -> tuple[float, Floats]:
-        value, gradient = whitened(z)
-        return (-value, -gradient) if np.isfinite(value) else (1e300, np.zeros_like(z))
-
-    options = {"maxiter": 60, "gtol": 0.02, "ftol": 0}
-    result = optimize.minimize(loss, np.zeros(len(axes.center)), jac=True, method="L-BFGS-B", options=options)
-    return axes.point(result.x), np.abs(result.jac).max()
+def _error(density: LogDensity, axes: Whitening) -> float:
+    """The sum of squares of (minus the Hessian along ``axes``, less the identity), from a few gradients."""
+    size, whitened, step = len(axes.center), axes.density(density), 1e-3
+    origin = whitened(np.zeros(size))[1]
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
+    errors = thread_map(lambda probe: (origin - whitened(step * probe)[1]) / step - probe, probes)
+    return float(np.sum(np.square(errors)) / _PROBES)
 
 
 def whiten_first(density: LogDensity, start: Floats, scale: Floats, local: slice, count: int) -> Whitening:
@@ -102,9 +105,11 @@ def whiten(density: LogDensity, start: Floats, scale: Floats, local: slice) -> W
     root = np.zeros((len(start), len(shared)))
     root[shared, np.arange(len(shared))] = scale[shared]
     whitening = _improved(density, Whitening(start, shared, local, root, scale[local]), 1e-6)
-    for _ in range(6):
-        center, slope = _climb(density, whitening)
-        whitening = _improved(density, replace(whitening, center=center), 1e-2)
-        if slope < 0.05:
+    for _ in range(3):
+        z, slope = climb(whitening.density(density), len(start), most=80, tolerance=0.05)
+        whitening = replace(whitening, center=whitening.point(z))
+        if _error(density, whitening) > _TOLERABLE:
+            whitening = _improved(density, whitening, 1e-2)
+        if slope @ slope < 1:  # within a posterior sd of the mode, and the warm-up moves the centre anyway
             break
     return whitening
