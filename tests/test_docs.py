@@ -39,6 +39,7 @@ def quickly(monkeypatch, tmp_path):
 def test_python_blocks_run(page, quickly):
     if page.name == "mood.md":
         shutil.copy(shared("data/mood.csv"), "mood.csv")
+        warnings.filterwarnings("ignore", ".*almost no rows")  # the page says so
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
 

@@ -1,5 +1,6 @@
-"""The four public data sets, and the R packages' results on them."""
+"""The public data sets, and the R packages' results on them."""
 
+import re
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import slfpca_bayes as sb
 from tests.conftest import short_run
+from tests.data.diary import fit_of
 from tests.real_data import COLUMNS, FORMULAS, last_ratings, real, shared
 from tests.reference.intercepts import nested_intercepts
 
@@ -17,6 +19,7 @@ from tests.reference.intercepts import nested_intercepts
 def test_each_file_runs_through_sampling(name, method):
     table, columns = real(name)
     with warnings.catch_warnings(action="ignore", category=sb.FitWarning):  # the fixed mean follows time
+        warnings.filterwarnings("ignore", ".*almost no rows")
         fit = sb.fit(table, **columns, method=method, progressbar=False)
         options = {"eigenfunctions": "fixed", "noise": "shared"} if method == "ols" else FORMULAS[name]
         model = short_run(sb.ScoreModel(fit, **options), draws=25, tune=25, maxdepth=4, log_likelihood=None)
@@ -28,6 +31,24 @@ def test_each_file_runs_through_sampling(name, method):
     assert fit.converged and 0.6 < float(errors.std()) < 1.1
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [
+        ("mood", "valence", ["'hour' has almost no rows below 7 .* at most 35 of 15,300"]),
+        ("trial", "cheerful", ["dropped 58 of"]),
+        ("trial", "sad", ["dropped 18 of"]),
+        ("dti", "fa", ["dropped 36 of", "try n_basis=30"]),
+        ("cd4", "cd4", ["dropped 20,438 of"]),
+        ("glucose", "glucose", ["try n_basis=30"]),
+    ],
+)
+def test_each_file_raises_only_the_warnings_that_are_true_of_it(name, value, expected):
+    columns = COLUMNS.get(name, COLUMNS["mood"] | {"position": "beep"}) | {"value": value}
+    notes = fit_of(shared(f"data/{name}.csv"), **{"visit": None, "time": None} | columns).notes
+    assert len(notes) == len(expected) and all(map(re.search, expected, notes))
+
+
+@pytest.mark.filterwarnings("ignore:10 basis functions")
 @pytest.mark.parametrize(("name", "peer"), [("dti", "dti_denseflmm_slope"), ("cd4", "cd4_log_face_sparse")])
 def test_the_papers_estimator_gives_the_peers_first_eigenvalue(name, peer):
     table, columns = real(name)
@@ -36,6 +57,7 @@ def test_the_papers_estimator_gives_the_peers_first_eigenvalue(name, peer):
     assert found["subject_eigenvalue"].values[0] == pytest.approx(expected, rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:10 basis functions")
 @pytest.mark.parametrize("method", ["ols", "likelihood"])
 def test_the_first_dti_eigenfunction_is_denseflmms(method):
     table, columns = real("dti")

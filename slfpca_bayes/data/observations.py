@@ -11,7 +11,7 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
-from slfpca_bayes.data.coverage import nearly_empty_ends, position_counts
+from slfpca_bayes.data.coverage import nearly_empty_stretch, position_counts
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.design_checks import check_design
 from slfpca_bayes.data.findings import Findings
@@ -160,7 +160,8 @@ def combine(
     if labelled := used[0].scale:
         schema = replace(schema, categories=tuple(labelled), codes=tuple(labelled.values()))
     extent = (min(float(part.values[3]) for part in used), max(float(part.values[4]) for part in used))
-    schema = replace(schema, value_range=extent, missing=missing or None)
+    coarseness = np.average([part.coarseness for part in used], weights=[part.values[0] for part in used])
+    schema = replace(schema, value_range=extent, coarseness=float(coarseness), missing=missing or None)
     findings.check_far_values(used, schema)  # before a far time is refused as a change within its visit
     if (changing := np.flatnonzero(merged["last_time"] != time)).size:
         j = changing[0]
@@ -187,17 +188,17 @@ def combine(
 def screen_rows(
     rows: RowSource,
     curves: Curves,
-    summaries: Sequence[Summary],
+    intake: Intake,
     schema: Schema,
     findings: Findings,
     *,
     chosen_domain: bool,
 ) -> None:
     """The checks that need the rows themselves. A domain that the user chose is not questioned."""
-    findings.check_repeats(rows.total_by_visit(tally), summaries, schema.columns)
+    findings.check_repeats(rows.total_by_visit(tally), intake.n_used, schema)
     if not chosen_domain and schema.columns.position not in findings.far:
         findings.add(
-            nearly_empty_ends(rows.total(position_counts, np.zeros(len(curves), np.int64))[0], schema)
+            nearly_empty_stretch(rows.total(position_counts, np.zeros(len(curves), np.int64))[0], schema)
         )
 
 
@@ -219,5 +220,5 @@ def observe(
     if frame.index.dtype.kind == "i" and not frame.index.equals(pd.RangeIndex(len(frame))):
         labels = frame.index.to_numpy(np.int64, copy=True)[slice(None) if labels is None else labels]
     rows = Rows(place[cleaned.curve], position, value, len(curves), labels)
-    screen_rows(rows, curves, [cleaned.summary], schema, findings, chosen_domain=bool(domain))
+    screen_rows(rows, curves, intake, schema, findings, chosen_domain=bool(domain))
     return Observations(schema, curves, intake, rows, tuple(findings.notes))

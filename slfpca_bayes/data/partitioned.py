@@ -135,7 +135,7 @@ def observe_partitions(
     schema, curves, intake, places = combine(summaries, columns, domain, missing, findings, **scaling)
     used = [entry for entry in zip(parts, summaries, places, strict=True) if len(entry[2])]
     rows = PartitionedRows(schema, domain, used, len(curves))
-    screen_rows(rows, curves, summaries, schema, findings, chosen_domain=bool(domain))
+    screen_rows(rows, curves, intake, schema, findings, chosen_domain=bool(domain))
     return Observations(schema, curves, intake, rows, tuple(findings.notes))
 
 

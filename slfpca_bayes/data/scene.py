@@ -10,10 +10,10 @@ from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.labels import as_array, encode
+from slfpca_bayes.data.later import screened_values
 from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.observations import Rows
 from slfpca_bayes.data.schema import Schema, finite_numbers, time_numbers
-from slfpca_bayes.data.screening import far_from_fitted
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.frames import Table, column
 
@@ -86,15 +86,6 @@ def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFram
         warn(f"dropped {missing.sum():,} of the {len(frame):,} rows of `{name}`, which have a missing entry")
         return frame[~missing]
     return frame
-
-
-def _values_of(frame: pd.DataFrame, schema: Schema) -> Floats:
-    """New observations on the working scale, with a warning of any far from the fitted ones."""
-    name = schema.columns.value
-    values = schema.values_of(column(frame, name, "value"))
-    if schema.value_range and (note := far_from_fitted(name, values, frame.index, schema.value_range)):
-        warn(note)
-    return schema.working_values(values)
 
 
 class _Builder:
@@ -194,7 +185,7 @@ def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Le
         frames.append(frame)
         frame = complete = complete_rows(frame, schema, "given")
         observed, position = builder.add(frame, "visit")[0], positions_of(frame, schema)
-        value = _values_of(frame, schema)
+        value = screened_values(frame, schema, observed, position)
 
     subject, keys, fitted, time = zip(*builder.visits, strict=True)
     order = np.argsort(subject, kind="stable")

@@ -106,6 +106,7 @@ class Schema:
     categories: tuple[str, ...] | None = None  # the labels of a value that came as labels, in order
     codes: tuple[float, ...] | None = None  # their values: 1, 2, ..., or those of an SPSS or Stata file
     value_range: tuple[float, float] | None = None  # the least and the greatest fitted value
+    coarseness: float | None = None  # the chance that two fitted values are equal
     missing: MissingCodes | None = None  # the fit's `na_values`, which hold for later tables too
 
     def frame_of(self, table: Table, more: Sequence[str] = ()) -> pd.DataFrame:

@@ -12,11 +12,15 @@ from slfpca_bayes.arrays import Floats, Ints
 
 _KEPT = 100  # distinct values kept at each end of a column
 _SAMPLE = 100_000
-_CODE = re.compile(r"-?(9+[78]?|77+|88+|99+\.9+|9\.99+)|-[178]")
+# The last are the limits of integer types, which devices write when they have no reading.
+_CODE = re.compile(
+    r"-?(9+[78]?|77+|88+|99+\.9+|9\.99+|666+)|-[178]|-66|255|-?3276[78]|65535|-?2\.147484e\+09"
+)
 
 # A gap is measured in ranges of the other values. A usual code for "missing" needs less of one.
 _FAR, _FAR_FOR_DIGIT, _FAR_FOR_CODE = 3.0, 0.75, 0.4
 _RARE = 0.05  # a greater share of rows that stand apart is taken as the study's design
+_FAR_FOR_HEAP = 0.1  # for a code that many rows of a measurement share
 _FEWEST_ROWS = 8
 _SHOWN = 5
 
@@ -43,6 +47,7 @@ class Tails:
     counts: Ints
     rows: np.ndarray  # the label of the first row that holds each
     total: int
+    measured: bool = False  # the values were not set by design, as doses and days of follow-up are
 
     @classmethod
     def of(cls, values: Floats, rows: pd.Index, kept: Ints | None = None) -> Self:
@@ -73,6 +78,22 @@ class Tails:
         return cls(values[order], counts[order], rows[order], total)
 
     def far(self) -> Ints:
+        """The places of the values that do not belong with the rest."""
+        apart = self._apart()
+        if not self.measured:
+            return apart
+        rest = np.delete(np.arange(len(self.values)), apart)
+        return np.union1d(apart, np.append(self._heap(rest), self._heap(rest[::-1])))
+
+    def _heap(self, order: Ints) -> Ints:
+        """The first of ``order``, if many rows share it and it is off the scale, as 9 is off 1 to 7."""
+        if len(order) < 5 or self.counts[order[0]] < _FEWEST_ROWS:
+            return order[:0]
+        gap, *steps = np.abs(np.diff(self.values[order]))
+        needed = _FAR_FOR_HEAP if is_code(self.values[order[:1]])[0] else _FAR
+        return order[: int(gap > max(1.5 * max(steps[:10]), needed * sum(steps)))]
+
+    def _apart(self) -> Ints:
         """The places of the values that a wide gap parts from the rest, at either end or at both."""
         n = len(self.values)
         if n < 3 or self.total < _FEWEST_ROWS:
@@ -101,6 +122,8 @@ class Tails:
             return None
         low, high = np.delete(self.values, far)[[0, -1]]
         far = far[np.argsort(-self.counts[far], kind="stable")]
+        if spell is _spell:  # a code must be exact, but a range reads better without all its digits
+            low, high = (round(end, 4 - int(np.log10(high - low or 1))) for end in (low, high))
         codes = [spell(value) for value in self.values[far[:_SHOWN]]]
         listed = ", ".join(code if re.fullmatch(r"-?[\d.]+(e.\d+)?", code) else repr(code) for code in codes)
         return (

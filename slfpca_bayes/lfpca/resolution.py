@@ -10,6 +10,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.observations import RowSource
+from slfpca_bayes.data.repeats import repeated_rows, tally
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.splines.basis import PIECES, band_pairs
@@ -21,6 +22,7 @@ _ROWS, _FEWEST_SUBJECTS, _GROUPS = 20_000, 8, 48  # a sample of about this size 
 # Missed detail counts if it is this many standard errors, and these shares of the residuals' variance and
 # of the values'. The last spares data with next to no noise, whose residuals are all detail.
 _ERRORS, _OF_RESIDUALS, _OF_VALUES = 5.0, 0.1, 0.005
+_GROUP_ERRORS = 3.5  # standard errors from the spread between groups, which assumes nothing of the noise
 
 
 def _evenly(items: Ints, count: int) -> Ints:
@@ -50,8 +52,10 @@ def _groups(owner: Ints, count: Floats, size: int) -> Ints:
     """Each visit's group, for a sample of the owners with more rows than the basis can fit; else _GROUPS."""
     rows = np.bincount(owner, count)
     group = np.full(len(rows), _GROUPS)
-    kept = _evenly(np.flatnonzero(rows > 1.5 * size + 4), _GROUPS)
-    group[kept] = np.arange(len(kept))
+    full = np.flatnonzero(rows > 1.5 * size + 4)
+    if rows[full].sum() > 0.2 * rows.sum():  # a diary's few busy days do not speak for the rest
+        kept = _evenly(full, _GROUPS)
+        group[kept] = np.arange(len(kept))
     return group[owner]
 
 
@@ -95,20 +99,28 @@ def _regress(sums: Floats, size: int) -> tuple[Floats, Floats]:
     return np.einsum("ga,gab,gb->g", cross, inverse, cross), size - ridge * np.einsum("gaa->g", inverse)
 
 
+def _is_widespread(missed: Floats, squares: Floats) -> bool:
+    """Whether the groups agree. A finer basis also takes up a few wild values, which are no detail."""
+    shares = missed / np.maximum(squares, np.finfo(float).tiny)
+    return len(shares) < 5 or bool(shares.mean() > _GROUP_ERRORS * shares.std(ddof=1) / np.sqrt(len(shares)))
+
+
 def _missed_shares(sums: Floats, sizes: Sequence[int]) -> Floats:
     """For each finer size, the share of the residuals' variance that it would take up; 0 if in doubt."""
     sums, shares = sums[sums[:, -1] > 0], np.zeros(len(sizes) - 1)
     by_size = np.split(sums, np.cumsum([5 * size - 4 for size in sizes])[:-1], axis=1)
     (coarse, coarse_df), *finer = map(_regress, by_size, sizes)
     for k, (fine, fine_df) in enumerate(finer):
-        if not (usable := sums[:, -1] - fine_df >= 4).any():
+        usable = sums[:, -1] - fine_df >= 4
+        if np.sum((sums[:, -1] - fine_df)[usable]) < 50:  # too few rows are left to measure the noise
             continue
         squares, count = sums[usable, -2:].T
         gained, spent, left = (fine - coarse)[usable], (fine_df - coarse_df)[usable], count - fine_df[usable]
         noise = (squares - fine[usable]) / left
-        missed = np.sum(gained - spent * noise)
+        by_group = gained - spent * noise
+        missed = by_group.sum()
         error = np.sqrt(2 * np.sum(noise**2 * np.abs(spent) * (1 + spent / left)))
-        if missed > max(_ERRORS * error, _OF_VALUES * count.sum()):
+        if missed > max(_ERRORS * error, _OF_VALUES * count.sum()) and _is_widespread(by_group, squares):
             shares[k] = missed / squares.sum()
     return shares
 
@@ -129,6 +141,8 @@ def coarse_basis(fit: Fitted, rows: RowSource) -> list[str]:
     shares = np.max([_missed_shares(by_group, sizes) for by_group in sums], axis=0)
     if shares.max() < _OF_RESIDUALS:
         return []
+    if repeated_rows(rows.total_by_visit(tally), fit.intake.n_used, fit.schema.coarseness or 0.0):
+        return []  # a row and its copy share their noise, which passes for detail
     enough = int(np.argmax(shares >= 0.8 * shares.max()))
     return [
         f"{size} basis functions are too coarse for these curves: about {shares[enough]:.0%} of the "

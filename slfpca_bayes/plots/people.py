@@ -11,7 +11,6 @@ from scipy import stats
 from slfpca_bayes.arrays import Seed
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.scene import Level, complete_rows, frame_of, locate, positions_of
-from slfpca_bayes.data.schema import finite_numbers
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import GREY, ORANGE, Canvas, Labels, Source, bounds_of, fit_of, plain, ribbon
@@ -131,7 +130,7 @@ def forecast(
     frame = frame.iloc[np.argsort(positions_of(frame, schema), kind="stable")]
     x, y = (
         schema.user_positions(positions_of(frame, schema)),
-        finite_numbers(column(frame, schema.columns.value, "value")),
+        schema.values_of(column(frame, schema.columns.value, "value")),
     )
     counts, history = (
         _spread(np.arange(len(frame) + 1), panels),

@@ -60,3 +60,11 @@ def test_a_fully_labelled_column_has_its_own_codes(tmp_path, writer):
 def test_labels_without_an_order_get_advice_on_giving_one(dtype):
     with pytest.raises(sb.DataError, match="ordered=True"):
         fit_of(STEPS.map(dict(enumerate(LABELS))).astype(dtype))
+
+
+def test_given_rows_may_hold_the_labels():
+    labelled = STUDY.table.assign(**{VALUE: pd.Categorical.from_codes(STEPS, LABELS, ordered=True)})
+    fit, new = fit_of(labelled[VALUE]), labelled.head(8).assign(subject="new")
+    expected = fit_of(STEPS + 1).predict(new, given=new.assign(**{VALUE: STEPS + 1}))["estimate"]
+    for given in (new, new.astype({VALUE: str})):
+        np.testing.assert_allclose(fit.predict(new, given=given)["estimate"], expected)

@@ -111,3 +111,39 @@ def test_anchors_in_a_column(woke):
 def test_refusals(frame, options, message):
     with pytest.raises(DataError, match=message):
         place(frame, **options)
+
+
+@pytest.mark.parametrize("per_second", [1, 10**3, 10**6, 10**9])
+@pytest.mark.parametrize("dtype", ["int64", "float64", "Int64", "str", "object"])
+def test_unix_time_in_any_unit(per_second, dtype):
+    seconds = pd.Series([1711530000, 1711540800, 1711618200])  # 09:00, 12:00, and 09:30 next day, in UTC
+    raw = pd.DataFrame({"id": 1, "at": (seconds * per_second).astype(dtype)})
+    found = from_timestamps(raw, timestamp="at", subject="id", timezone="Europe/Paris")
+    assert found["position"].tolist() == [10, 13, 10.5] and found["time"].tolist() == [0, 0, 1]
+
+
+def test_unix_anchors_may_have_another_unit_and_gaps():
+    raw = pd.DataFrame({"id": 1, "at": [1711530000.5, None], "woke": 1711526400500})
+    with pytest.warns(DataWarning, match="without a subject or a usable timestamp"):
+        found = from_timestamps(raw, timestamp="at", subject="id", anchor="woke")
+    assert found["position"][0] == 1 and pd.isna(found["position"][1])
+
+
+def test_unix_time_without_a_zone_is_said_to_be_utc():
+    with pytest.warns(DataWarning, match="is in UTC"):
+        from_timestamps(pd.DataFrame({"id": 1, "at": [1711530000, 1711540800]}), timestamp="at", subject="id")
+
+
+@pytest.mark.parametrize(
+    ("numbers", "message"),
+    [
+        ([1711530000, -99], "'-99' in row 1"),
+        ([45378.375, 45378.5], "neither a timestamp nor Unix"),
+        ([2024032709, 2024032712], "dates run together"),
+        ([202403270900, 202403271200], "neither a timestamp nor Unix"),
+        ([20240327090000, 20240327120000], "neither a timestamp nor Unix"),
+    ],
+)
+def test_other_numbers_are_no_unix_time(numbers, message):
+    with pytest.raises(DataError, match=message):
+        from_timestamps(pd.DataFrame({"id": 1, "at": numbers}), timestamp="at", subject="id", timezone="UTC")
