@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from slfpca_bayes.loading import load
     from slfpca_bayes.model.priors import Prior
     from slfpca_bayes.posterior.backtest import summarize_backtest
+    from slfpca_bayes.posterior.summaries import band, features
     from slfpca_bayes.report.page import write_report
     from slfpca_bayes.score_model import ScoreModel
     from slfpca_bayes.studies.simulate import simulate
@@ -30,6 +31,8 @@ __all__ = [
     "Prior",
     "SamplingWarning",
     "ScoreModel",
+    "band",
+    "features",
     "fit",
     "from_timestamps",
     "from_wide",
@@ -49,6 +52,8 @@ _HOMES = {
     "Prior": "model.priors",
     "SamplingWarning": "errors",
     "ScoreModel": "score_model",
+    "band": "posterior.summaries",
+    "features": "posterior.summaries",
     "fit": "decomposition",
     "from_timestamps": "tables.timestamps",
     "from_wide": "tables.wide",

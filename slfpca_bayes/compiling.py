@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from numba import njit
+import numba
+
+njit: Any = numba.njit  # its declared type lacks some of its options
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -17,3 +19,15 @@ def compiled(function: Callable[..., Any]) -> Any:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return njit(**options)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only compiled code calls, and that is cached as part of its callers."""
+    return njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `helper` too small to be worth a call."""
+    return njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)(
+        function
+    )

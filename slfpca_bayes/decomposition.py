@@ -98,6 +98,7 @@ def fit(
     time_scale: str = "standardize",
     beta: float = 0.05,
     na_values: NaValues = None,
+    serial: bool | str = "auto",
     progressbar: bool = True,
 ) -> Decomposition:
     """Decompose sparse, repeated curves into a mean, subject components, visit components and noise.
@@ -130,6 +131,10 @@ def fit(
     na_values
         Codes that mean "missing", such as ``[999, -99]`` for every column but the subject's and the visit's
         labels, or ``{"mood": 999}`` by column. They hold for covariates and later tables too.
+    serial
+        Whether a subject's visits are correlated in time, for ``"likelihood"``. ``"auto"`` keeps the
+        correlation where the data support it. Without a ``time``, visit labels that are numbers or dates
+        serve.
 
     Examples
     --------
@@ -150,6 +155,7 @@ def fit(
         smoothing=smoothing,
         time_scale=time_scale,
         beta=beta,
+        serial=serial,
     )
     return Decomposition(*fit_table(data, columns, settings, progressbar, missing_codes(na_values)).state())
 

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from slfpca_bayes.decomposition import Decomposition
-from slfpca_bayes.errors import DataError
+from slfpca_bayes.errors import DataError, FitWarning, warn
 from slfpca_bayes.saving.file import read
 from slfpca_bayes.saving.fit import restore_fit
 from slfpca_bayes.saving.model import restore_model
@@ -23,6 +23,14 @@ def load(path: str | os.PathLike[str]) -> Decomposition | ScoreModel:
         structure, idata = restore_model(fit, groups)
         model = ScoreModel._from_structure(structure)
         model.idata = idata
+        if structure.confined and structure.has_terms:
+            warn(
+                f"the effect curves in {str(path)!r} were confined to the span of the eigenfunctions, which "
+                "can "
+                "hide an effect; its figures are as saved, and it should be sampled again, with "
+                "model.sample()",
+                FitWarning,
+            )
         return model
     except DataError:
         raise

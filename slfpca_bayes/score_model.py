@@ -5,23 +5,24 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
 
+import cloudpickle
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.arguments import check_choice
-from slfpca_bayes.arrays import Seed, serial_blas
-from slfpca_bayes.data.scene import Level
+from slfpca_bayes.arrays import Seed
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError, SamplingWarning, warn
+from slfpca_bayes.formulas.regressors import Request
 from slfpca_bayes.lfpca.summary import Text
-from slfpca_bayes.model.anchor import make_anchor
-from slfpca_bayes.model.priors import Prior, checked_priors, default_priors
-from slfpca_bayes.model.regressors import Regressors
+from slfpca_bayes.model.building import Choices, build_structure, unconfined
+from slfpca_bayes.model.description import describe
+from slfpca_bayes.model.parameters import parameters
+from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.model.structure import Structure
-from slfpca_bayes.posterior import backtest, derived, diagnostics, effects, predictions, predictive
+from slfpca_bayes.posterior import derived, diagnostics, predictive
 from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.posterior.predictions import Request
+from slfpca_bayes.results import Results
 from slfpca_bayes.saving.model import save_model
 from slfpca_bayes.tables.frames import Table
 
@@ -29,23 +30,50 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _UNITS = ("subject", "visit", "row")
-_NOT_SAMPLED = "this model has no posterior yet; call model.sample() first"
+_MAIN = (
+    *(
+        "subject_eigenvalue",
+        "visit_eigenvalue",
+        "subject_effect",
+        "visit_effect",
+        "row_effect",
+        "noise_effect",
+    ),
+    *("noise_sd", "noise_spread", "serial_persistence", "degrees_of_freedom"),
+)
 
 
-class ScoreModel:
+class ScoreModel(Results):
     """A hierarchical model for a decomposition's scores and noise.
 
     Parameters
     ----------
     fit
         The result of `fit`. Its eigenfunctions anchor the model.
+    formula
+        One right-hand side for all covariates, such as ``"arm * post + within(sleep)"``. Whether a term
+        belongs to subjects, visits or rows is read from the data.
     subject_formula, visit_formula
-        Right-hand sides of the regressions of each level's scores, such as ``"within(sleep) + weekend"``.
+        In its place, one right-hand side for each level. With a time, each subject term also has a trend.
     covariates
         A table or a list of tables, keyed by subject or by subject and visit, for covariates that are not
         columns of the fitted table.
+    slopes
+        The terms whose effect differs between subjects: a list, None, or ``"auto"`` for all that can.
+    missing
+        ``"drop"`` leaves out the rows, visits or subjects that lack a covariate, and counts them.
+    serial
+        Whether visits are correlated in time: True, False, ``"auto"``, or by default as in the fit.
+    family
+        ``"gaussian"``, ``"student"``, ``"ordinal"`` or ``"binary"``.
+    bounds
+        (low, high), either of which may be None, for the first two. A value at a bound means "this or
+        beyond".
+    noise_formula
+        Subject and visit covariates of the log noise sd.
     eigenfunctions
-        ``"uncertain"`` carries the error in the eigenfunctions and the mean; ``"fixed"`` takes them as known.
+        ``"uncertain"`` carries the error in the eigenfunctions and the mean. ``"fixed"`` takes the former as
+        known, and the mean too if the model has no covariates, family or bounds.
     noise
         ``"subject"`` gives each subject a partially pooled noise sd; ``"shared"`` gives all one.
     priors
@@ -61,31 +89,29 @@ class ScoreModel:
     [['z', 1], ['z', 2]]
     """
 
-    _idata: xr.DataTree | None = None
-    _posterior: Draws | None = None
-
     def __init__(
         self,
         fit: Decomposition,
+        formula: str | None = None,
         *,
         subject_formula: str | None = None,
         visit_formula: str | None = None,
         covariates: Table | Sequence[Table] | None = None,
+        slopes: str | Sequence[str] | None = "auto",
+        missing: str = "raise",
+        serial: bool | str | None = None,
+        family: str = "gaussian",
+        bounds: tuple[float | None, float | None] | None = None,
+        noise_formula: str | None = None,
         eigenfunctions: str = "uncertain",
         noise: str = "subject",
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(fit, Decomposition):
             raise DataError(f"ScoreModel takes the result of sb.fit, not a {type(fit).__name__}")
-        check_choice("eigenfunctions", eigenfunctions, ("uncertain", "fixed"))
-        check_choice("noise", noise, ("subject", "shared"))
-        regressors = Regressors.gather(fit, {"subject": subject_formula, "visit": visit_formula}, covariates)
-        if eigenfunctions == "fixed":
-            regressors.warn_of_absorbed(fit)
-        with serial_blas():
-            anchor = make_anchor(fit, eigenfunctions == "uncertain")
-        own = checked_priors(default_priors(fit, anchor, regressors, noise), priors)
-        self.structure = Structure(fit, anchor, regressors, eigenfunctions, noise, own)
+        request = Request(formula, subject_formula, visit_formula, noise_formula, slopes, missing)
+        choices = Choices(eigenfunctions, noise, priors, serial, family, bounds)
+        self.structure = build_structure(fit, request, covariates, choices)
 
     @classmethod
     def _from_structure(cls, structure: Structure) -> Self:
@@ -99,7 +125,15 @@ class ScoreModel:
 
     @property
     def priors(self) -> dict[str, Prior]:
-        return self.structure.priors
+        return {
+            name: own.prior for name, own in parameters(self.structure).items()
+        } | self.structure.own_priors
+
+    @property
+    def var_names(self) -> list[str]:
+        """The main variables, for ArviZ's ``var_names``. With all of them its plots are far too large."""
+        posterior = self._sampled()["posterior"]
+        return [name for name in _MAIN if name in posterior]
 
     @cached_property
     def pymc_model(self) -> "pm.Model":
@@ -118,22 +152,12 @@ class ScoreModel:
         draws = None
         if idata is not None and "posterior" in idata.children:
             draws = Draws.from_dataset(self.structure, posterior := idata["posterior"].to_dataset())
-            if "variance_share" not in posterior:
+            if "variance_share" not in posterior or "log_prior" not in idata.children:
                 idata = idata.copy()
+                idata["log_prior"] = derived.log_prior(draws)
+            if "variance_share" not in posterior:
                 idata["posterior"] = derived.completed(draws, posterior, np.random.default_rng(0))
         self._idata, self._posterior = idata, draws
-
-    @property
-    def draws(self) -> Draws:
-        """The posterior on the working scale."""
-        if self._posterior is None:
-            raise DataError(_NOT_SAMPLED)
-        return self._posterior
-
-    def _sampled(self) -> xr.DataTree:
-        if self._posterior is None or self._idata is None:
-            raise DataError(_NOT_SAMPLED)
-        return self._idata
 
     def _add_groups(self, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
         self._idata = xr.DataTree() if self._idata is None else self._idata
@@ -172,10 +196,14 @@ class ScoreModel:
             "cores": cores,
         }
         settings |= {} if target_accept is None else {"target_accept": target_accept}
-        earlier = {} if self._idata is None else self._idata.children
-        self.idata = workflow.sample(
-            self.structure,
-            self.pymc_model,
+        earlier, model = {} if self._idata is None else self._idata.children, self
+        if self.structure.confined and "pymc_model" not in vars(
+            self
+        ):  # otherwise it may hold a user's additions
+            earlier, model = {}, self._from_structure(unconfined(self.structure))
+        found = workflow.sample(
+            model.structure,
+            model.pymc_model,
             draws,
             log_likelihood,
             random_seed,
@@ -183,6 +211,8 @@ class ScoreModel:
             **settings,
             **kwargs,
         )
+        self.structure, self.pymc_model = model.structure, model.pymc_model
+        self.idata = found
         idata = self._add_groups(
             {
                 n: earlier[n].to_dataset()
@@ -207,10 +237,23 @@ class ScoreModel:
         """Add the group ``posterior_predictive`` to `idata`: values replicated at the fitted rows.
 
         They scatter around the fitted curves or, with ``new_scores``, around those of fresh subjects.
-        By default all the draws are used, or as many as fit in 250 MB.
+        While the group ``log_likelihood`` leaves out rows, each replicate leaves out its row too, which is
+        what ArviZ's leave-one-out tools need. By default all the draws are used, or as many as fit in 250 MB.
         """
         thinned = self.draws.thinned(draws or int(2.5e8 / 8 / self.fit.intake.n_used))
-        replicated = predictive.replicate(thinned, new_scores, random_seed)
+        terms = self._sampled().children.get("log_likelihood")
+        by_row = terms is not None and "row" in terms.dims
+        if by_row and not new_scores:
+            replicated = predictive.replicate_left_out(thinned, random_seed)
+        else:
+            replicated = predictive.replicate(thinned, new_scores, random_seed)
+        if by_row and new_scores:
+            self.compute_log_likelihood("subject")
+            warn(
+                "replicates for fresh subjects do not go with a log-likelihood that leaves out rows, so that "
+                "group now leaves out subjects; compute_log_likelihood('row') brings both back to rows",
+                SamplingWarning,
+            )
         return self._add_groups(
             {"posterior_predictive": replicated, "observed_data": predictive.observed_data(self.fit)}
         )
@@ -223,158 +266,28 @@ class ScoreModel:
         """
         check_choice("unit", unit, _UNITS)
         derived.check_unit(self.fit, unit, len(self.draws))
-        return self._add_groups({"log_likelihood": derived.pointwise_log_likelihood(self.draws, unit)})
-
-    def checks(self) -> pd.DataFrame:
-        """Checks of the sampler and, where the fit has its rows, of the model, each with a verdict."""
-        found = diagnostics.sampler_checks(self._sampled())
-        return diagnostics.as_table(
-            found + ([] if self.fit.rows is None else predictive.model_checks(self.draws))
-        )
-
-    def residuals(self) -> pd.DataFrame:
-        """Each fitted row's leave-one-out ``estimate``, ``sd`` and standardised residual ``z``.
-
-        The index is the fitted table's, if that held integers, and otherwise the row's number in it.
-        """
-        return predictive.residuals(self.draws)
-
-    def scores(self, level: str = "subject", *, random_seed: Seed = 0) -> xr.DataArray:
-        """Draws of the ``"subject"`` or ``"visit"`` scores, covariate effects included. The two are joint."""
-        check_choice("level", level, self.fit.levels)
-        rng, posterior = np.random.default_rng(random_seed), self._sampled()["posterior"].to_dataset()
-        subject = (
-            posterior["subject_score"]
-            if self.fit.n_components[0]
-            else derived.subject_scores(self.draws, rng)
-        )
-        return subject.copy() if level == "subject" else derived.visit_scores(self.draws, subject, rng)
-
-    def predict(
-        self,
-        rows: Table,
-        *,
-        given: Table | None = None,
-        level: Level = "visit",
-        noise: bool = False,
-        random_seed: Seed = None,
-    ) -> xr.DataArray:
-        """Joint draws at ``rows``, on (chain, draw, row): of the curve, or with ``noise`` of a new value.
-
-        ``given`` holds further observations to condition on, with no refit. Subjects and visits may be new.
-        """
-        return predictions.predict(Request(self.draws, rows, given, level, random_seed), noise)
-
-    def trajectories(
-        self,
-        curves: Table | None,
-        *,
-        positions: Any = 101,
-        given: Table | None = None,
-        level: Level = "visit",
-        noise: bool = False,
-        random_seed: Seed = None,
-    ) -> xr.DataArray:
-        """Joint draws on (chain, draw, curve, position). ``curves`` has one row a curve, kept in order."""
-        return predictions.trajectories(
-            Request(self.draws, curves, given, level, random_seed), positions, noise
-        )
-
-    def bands(
-        self,
-        curves: Table | None = None,
-        *,
-        positions: Any = 101,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-        given: Table | None = None,
-        level: Level = "visit",
-        noise: bool = False,
-        random_seed: Seed = None,
-    ) -> xr.Dataset:
-        """``estimate``, ``lower`` and ``upper`` on (curve, position); by default for every fitted curve.
-
-        A ``simultaneous`` band holds one whole curve with probability ``prob``.
-        """
-        request = Request(self.draws, curves, given, level, random_seed)
-        return predictions.bands(request, positions, prob, simultaneous, noise)
-
-    def probability(
-        self,
-        curves: Table | None,
-        *,
-        below: float | None = None,
-        above: float | None = None,
-        window: Sequence[float] | None = None,
-        positions: Any = 101,
-        relative: bool = False,
-        given: Table | None = None,
-        random_seed: Seed = None,
-    ) -> xr.DataArray:
-        """The chance that each noise-free curve passes a threshold somewhere in ``window``.
-
-        With both thresholds, passing either counts. With ``relative``, they apply to the visit's curve less
-        the subject's own, so ``below=-0.5`` means half a unit under this person's usual.
-        """
-        request = Request(self.draws, curves, given, "visit", random_seed)
-        return predictions.probability(request, below, above, window, positions, relative)
-
-    def backtest(
-        self,
-        table: Table,
-        *,
-        prob: float = 0.95,
-        draws: int = 200,
-        random_seed: Seed = 0,
-        progressbar: bool = True,
-    ) -> pd.DataFrame:
-        """Forecast each row of unseen data from its subject's strictly earlier rows, fitted ones included.
-
-        The result is in time order and keeps the table's index. `summarize_backtest` condenses it.
-        """
-        return backtest.backtest(self.draws.thinned(draws), table, prob, random_seed, progressbar)
-
-    def effects(self, prob: float = 0.95) -> pd.DataFrame:
-        """Each design column's effect on each score, per unit of the covariate as given."""
-        return effects.effects(self.draws, prob)
-
-    def effect_curves(
-        self,
-        level: str,
-        *,
-        positions: Any = 101,
-        time: Any = None,
-        prob: float = 0.95,
-        simultaneous: bool = False,
-    ) -> xr.Dataset:
-        """Effects as curves in the value's unit. A subject effect is at ``time``, by default the mean one."""
-        return effects.effect_curves(self.draws, level, positions, time, prob, simultaneous)
-
-    def term_tests(self) -> pd.DataFrame:
-        """Each formula term, with all its columns and components judged together.
-
-        ``statistic`` is the squared Mahalanobis distance of "no effect" from the posterior mean, and
-        ``tail_probability`` the posterior mass further out than that, by a normal approximation.
-        """
-        return effects.term_tests(self.draws)
-
-    def eigenfunction_bands(
-        self, *, positions: Any = 101, prob: float = 0.95, simultaneous: bool = False, times: Any = 21
-    ) -> xr.Dataset:
-        """Bands for ``mu``, ``phi0``, ``phi1`` and ``psi``, along the dimension ``bound``."""
-        return effects.eigenfunction_bands(self.draws, positions, times, prob, simultaneous)
-
-    def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
-        """Intervals for each level's share of the variance, the eigenvalues and the noise."""
-        return effects.variance_components(self._sampled()["posterior"].to_dataset(), prob)
+        idata = self._add_groups({"log_likelihood": derived.pointwise_log_likelihood(self.draws, unit)})
+        if unit == "row" and "posterior_predictive" in idata.children:
+            replicated = idata["posterior_predictive"]
+            return self.sample_posterior_predictive(
+                replicated.sizes["chain"] * replicated.sizes["draw"], random_seed=0
+            )
+        return idata
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fit, model and draws to one netCDF file, atomically. It holds participants' data."""
         save_model(self.structure, self.idata, path, rows)
 
+    def __getstate__(self) -> bytes:
+        """A PyMC model holds classes that were made on the fly, which plain pickle refuses."""
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
     def __repr__(self) -> str:
         size = None if self._posterior is None else (len(self.draws.chain), len(self.draws.draw))
-        return self.structure.describe(size)
+        return describe(self.structure, size)
 
     def _repr_html_(self) -> str:
         return Text(repr(self))._repr_html_()

@@ -41,7 +41,7 @@ def _write(
 
 def _print_posterior(model: ScoreModel) -> None:
     shown = {"Variance, with 95% intervals": model.variance_components()}
-    if model.structure.regressors.designs:
+    if model.structure.curve_levels:
         shown["Effects on the scores"] = model.effects()
     checks = model.checks()
     shown["Checks"] = checks.assign(passed=checks["passed"].map({True: "yes", False: "NO"})).drop(

@@ -30,7 +30,7 @@ def forecast(
     if not isinstance(model, ScoreModel) or model.idata is None:
         raise DataError(f"{str(saved)!r} holds no posterior; pass the model.nc of a run without --no-sample")
     schema, columns = model.fit.schema, model.fit.schema.columns
-    used = [*columns.names, *model.structure.regressors.covariates.values]
+    used = [*columns.names, *model.structure.regressors.variables]
     table = schema.frame_of(read_table(file, columns=used, labels=columns.labels, **reading), used)
     given = table[
         column(table, columns.value, "value; leave it empty to ask for a curve without data").notna()

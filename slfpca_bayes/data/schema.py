@@ -125,6 +125,16 @@ class Schema:
     def user_values(self, values: Floats) -> Floats:
         return values * self.value_unit + self.value_center
 
+    def answers(self, values: Floats) -> Floats:
+        """`user_values` of observations, less the rounding error that would keep a 3 from equalling 3."""
+        found = self.user_values(values)
+        rounded = found.round(9 - int(np.floor(np.log10(self.value_unit))))
+        return np.where(
+            np.abs(found - rounded) < 1e-14 * (np.abs(found) + abs(self.value_center) + self.value_unit),
+            rounded + 0.0,
+            found,
+        )
+
     def user_positions(self, positions: Floats) -> Floats:
         return self.domain[0] + positions * (self.domain[1] - self.domain[0])
 

@@ -65,8 +65,4 @@ def decompose(theta: Floats, size: int) -> Components:
 
 def average_metric(order: int, visits: Visits) -> Floats:
     """G such that tr(ΘG) is the variance that Θ gives a curve, averaged over the observed rows."""
-    blocks, (row, column) = np.arange(order // visits.size), visits.pairs.T
-    moments = np.zeros((2 * len(blocks) - 1, visits.size, visits.size))  # the rows' mean of Tᵏ·b·bᵀ
-    bands = np.vander(visits.time, len(moments), increasing=True).T @ visits.gram / visits.count.sum()
-    moments[:, row, column] = moments[:, column, row] = bands
-    return np.block([[moments[a + b] for b in blocks] for a in blocks])
+    return visits.metric(visits.multipliers[:, : order // visits.size])

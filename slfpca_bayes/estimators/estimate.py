@@ -24,10 +24,13 @@ class Estimate:
     supported: tuple[int, int] | None = None  # the ranks that the likelihood supports, where it was used
     converged: bool = True
     notes: tuple[str, ...] = ()  # what the user is warned of
+    serial: tuple[float, ...] = ()  # see `gaussian.serial`
 
     def parameters(self, ranks: tuple[int, int]) -> Parameters:
         subject, visit = self.subject.first(ranks[0]), self.visit.first(ranks[1])
-        return Parameters(self.mean, subject.loadings, visit.loadings, np.array([self.noise]))
+        return Parameters(
+            self.mean, subject.loadings, visit.loadings, np.array([self.noise]), np.array(self.serial)
+        )
 
     def ranks_for(self, pve: float) -> tuple[int, int]:
         return self.subject.rank_for(pve), self.visit.rank_for(pve)

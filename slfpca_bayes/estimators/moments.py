@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
@@ -16,6 +17,7 @@ from slfpca_bayes.estimators.products import between_regression, within_regressi
 from slfpca_bayes.estimators.symmetric import unpack
 from slfpca_bayes.estimators.weights import Weights
 from slfpca_bayes.gaussian.likelihood import log_likelihood
+from slfpca_bayes.gaussian.serial import Pace
 from slfpca_bayes.gaussian.visits import Visits
 
 
@@ -27,6 +29,11 @@ class Problem:
     visits: Visits  # with the mean's design
     mean: MeanModel
     fixed: Mapping[str, float]  # the smoothing that the user set
+    serial: bool | str = False  # whether visits are correlated, or "auto" to let the likelihood say
+
+    @cached_property
+    def pace(self) -> Pace | None:
+        return Pace.of(self.visits)
 
 
 def fit_moments(

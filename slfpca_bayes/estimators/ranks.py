@@ -1,8 +1,12 @@
-"""`method="likelihood"`: the search for the ranks that the data support, and the final fit.
+"""`method="likelihood"`: the search for the ranks and the correlation that the data support, and the final
+fit.
 
 A component is kept if it raises twice the log-likelihood by more than 2.5 for each effective
 coefficient that it adds, plus 6. Where no variance exists, that gain is the squared top eigenvalue of
 a d × d Gaussian noise matrix, about 2d at most, and the bar lies near its 99th percentile for any d.
+
+Correlation between visits is tried only after the ranks have been found without it. A long-lived process
+can pass for a subject component, and tried first it would win by having fewer coefficients.
 """
 
 from collections.abc import Mapping
@@ -25,13 +29,16 @@ from slfpca_bayes.estimators.refine import (
     loadings_block,
     refine,
 )
-from slfpca_bayes.gaussian.likelihood import Parameters
+from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood
 from slfpca_bayes.progress import Advance, silent
 
 LEVELS = ("subject", "visit")
 _PER_COEFFICIENT, _PER_COMPONENT = 2.5, 6.0
 _NEGLIGIBLE = 1e-6  # of the values' variance: no test is needed to drop such a component
 _START_PVE, _START_SMOOTHING = 0.9, 10.0
+_PER_PROCESS, _WORTH_A_TRY = 8.0, 1.0  # in twice the log-likelihood: a process's bar, and a first look's
+_SERIAL_STARTS = [(persistence, independence) for persistence in (0.1, 0.4) for independence in (0.2, 0.7)]
+_SLOW_START = (0.25, 0.3)
 
 
 def _components(fit: Refined, level: str) -> Components:
@@ -61,14 +68,14 @@ def _grown(problem: Problem, fit: Refined, level: str) -> Refined | None:
     mild = {name: min(fit.smoothing[name], _START_SMOOTHING) for name in names}
     ridge = np.diag(block.ridge + 1e-10 * np.diag(found.expected))
     excess, expected = found.observed - found.expected - block.penalty(mild), found.expected + ridge
-    gains, directions = linalg.eigh(excess, expected + block.penalty(mild))
-    if gains[-1] <= 0:
+    root = block.root(found.expected, mild)
+    gains, directions = linalg.eigh(root.T @ excess @ root)
+    v = root @ directions[:, -1]
+    if gains[-1] <= 0 or v @ expected @ v <= 0:  # the second only by rounding, where there is almost no noise
         return None
-    v, units = (
-        directions[:, -1],
-        problem.visits.n_subjects if level == "subject" else len(problem.visits.time),
-    )
-    variance = units * (v @ excess @ v) / (v @ expected @ v) ** 2  # one scoring step from zero
+    units = problem.visits.n_subjects if level == "subject" else len(problem.visits.time)
+    variance = units * gains[-1] / (v @ expected @ v) ** 2  # one scoring step from zero
+    variance = min(variance, 1 / np.mean(block.ridge * c * v**2))  # and no more than the values have
     start = _with(fit, level, np.column_stack([loadings, v * np.sqrt(variance)]))
     return refine(problem, start, fit.smoothing | mild, ROUGH)
 
@@ -102,6 +109,43 @@ def _search(problem: Problem, fit: Refined, advance: Advance) -> Refined:
     return fit
 
 
+def _with_processes(problem: Problem, fit: Refined) -> Refined:
+    """The fit with one more process between visits, if that earns its place or is asked for."""
+    pace, at = problem.pace, fit.parameters
+    if not (pace and problem.serial and at.ranks[1]):
+        return fit
+    forced = problem.serial is True and not len(at.serial)
+    if len(at.serial):
+        start = replace(at, serial=np.array(pace.serial([*pace.coordinates(at.serial), *_SLOW_START])))
+    else:
+        starts = [replace(at, serial=np.array(pace.serial(each))) for each in _SERIAL_STARTS]
+        gains = [2 * (log_likelihood(problem.visits, each).sum() - fit.log_likelihood) for each in starts]
+        if not (max(gains) > _WORTH_A_TRY or forced):
+            return fit
+        start = starts[np.argmax(gains)]
+    larger = refine(problem, start, fit.smoothing, ROUGH)
+    return larger if forced or 2 * (larger.log_likelihood - fit.log_likelihood) > _PER_PROCESS else fit
+
+
+def _supported(problem: Problem, start: Refined, advance: Advance) -> Refined:
+    fit = _search(problem, start, advance)
+    if (correlated := _with_processes(problem, fit)) is fit:
+        return fit
+    return _search(problem, _with_processes(problem, correlated), advance)
+
+
+def supported_serial(problem: Problem, start: Estimate, ranks: tuple[int, int]) -> Floats:
+    """The processes between visits that the data support at these ranks, for an estimate that has none."""
+    fit = refine(problem, _starting_point(start, ranks), _starting_smoothing(problem, start), ROUGH)
+    if (correlated := _with_processes(problem, fit)) is not fit:
+        fit = _with_processes(problem, correlated)
+    return fit.parameters.serial
+
+
+def _starting_point(start: Estimate, ranks: tuple[int, int]) -> Parameters:
+    return replace(start.parameters(ranks), noise=np.array([max(start.noise, 0.01)]))
+
+
 def _starting_smoothing(problem: Problem, start: Estimate) -> Mapping[str, float]:
     names = (*problem.mean.penalties, *SUBJECT_SURFACES[: len(start.subject.vectors) // problem.visits.size])
     return {name: problem.fixed.get(name, _START_SMOOTHING) for name in (*names, *VISIT_SURFACES)}
@@ -111,10 +155,10 @@ def fit_likelihood(
     problem: Problem, start: Estimate, at_least: tuple[int, int] = (0, 0), advance: Advance = silent
 ) -> Estimate:
     """Refine ``start`` at the ranks that the data support, or at the ranks ``at_least`` if they are more."""
-    parameters = replace(
-        start.parameters(start.ranks_for(_START_PVE)), noise=np.array([max(start.noise, 0.01)])
+    parameters = _starting_point(start, start.ranks_for(_START_PVE))
+    fit = _supported(
+        problem, refine(problem, parameters, _starting_smoothing(problem, start), ROUGH), advance
     )
-    fit = _search(problem, refine(problem, parameters, _starting_smoothing(problem, start), ROUGH), advance)
     supported = fit.parameters.ranks
     for level, wanted in zip(LEVELS, at_least, strict=True):
         while getattr(fit.parameters, level).shape[1] < wanted and (larger := _grown(problem, fit, level)):
@@ -151,4 +195,5 @@ def fit_likelihood(
         supported,
         fit.converged,
         tuple(notes),
+        tuple(fit.parameters.serial.tolist()) if len(visit) else (),
     )

@@ -1,4 +1,5 @@
-"""Maximum penalised likelihood over the mean, the loadings and the noise, at given ranks.
+"""Maximum penalised likelihood over the mean, the loadings, the visits' correlation and the noise, at given
+ranks.
 
 Each round chooses the smoothing from a quadratic approximation, then runs L-BFGS in coordinates that
 the expected information has whitened.
@@ -7,9 +8,10 @@ the expected information has whitened.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.estimators.estimate import NOISE_FLOOR
@@ -54,7 +56,7 @@ def loadings_block(names: tuple[str, ...], size: int, rank: int, time_square: fl
 
 
 class _Objective:
-    """The log-likelihood as a function of one vector: θ, subject loadings, visit loadings, log σ²."""
+    """The log-likelihood as a function of one vector: θ, both levels' loadings, serial logits, log σ²."""
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
         self.problem, self.like = problem, like
@@ -67,21 +69,40 @@ class _Objective:
         ]
         self.edges = np.cumsum([len(block.ridge) for block in self.blocks])
 
+    def _serial(self, logits: Any) -> Any:
+        return np.array(self.problem.pace.serial(1 / (1 + np.exp(-logits))) if self.problem.pace else [])
+
     def pack(self, at: Parameters) -> Floats:
-        theta = self.problem.mean.coefficients(at.mean)
-        return np.concatenate([theta, at.subject.ravel(), at.visit.ravel(), np.log(at.noise)])
+        theta, pace = self.problem.mean.coefficients(at.mean), self.problem.pace
+        logits = special.logit(pace.coordinates(at.serial)) if pace else []
+        return np.concatenate([theta, at.subject.ravel(), at.visit.ravel(), logits, np.log(at.noise)])
 
     def unpack(self, x: Floats) -> Parameters:
-        theta, subject, visit, noise = np.split(x, self.edges)
+        theta, subject, visit, logits = np.split(x[:-1], self.edges)
         subject, visit = subject.reshape(self.like.subject.shape), visit.reshape(self.like.visit.shape)
-        return Parameters(self.problem.mean.matrix(theta), subject, visit, np.exp(noise))
+        return Parameters(
+            self.problem.mean.matrix(theta), subject, visit, np.exp(x[-1:]), self._serial(logits)
+        )
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        terms, by = value_and_gradient(self.problem.visits.packed, self.unpack(x), parallel=True)
+        at, logits = self.unpack(x), x[self.edges[-1] : -1]
+        terms, by = value_and_gradient(self.problem.visits, at, parallel=True)
         by_theta = by.mean.ravel() @ self.problem.mean.embedding
+        # A complex step gives the exact derivative of the change of coordinates.
+        by_logits = [
+            self._serial(logits + 1e-30j * step).imag @ by.serial * 1e30 for step in np.eye(len(logits))
+        ]
         return terms.sum(), np.concatenate(
-            [by_theta, by.subject.ravel(), by.visit.ravel(), [by.log_noise.sum()]]
+            [by_theta, by.subject.ravel(), by.visit.ravel(), by_logits, by.noise * at.noise]
         )
+
+    def serial_root(self, x: Floats, gradient: Floats) -> Floats:
+        """As `Block.root`, for the serial logits, by differences of the ``gradient`` at ``x``."""
+        own = slice(self.edges[-1], len(x) - 1)
+        rows = [(gradient - self(x + 0.01 * step)[1])[own] / 0.01 for step in np.eye(len(x))[own]]
+        curvature = np.reshape(rows, (len(rows),) * 2)
+        values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
+        return vectors / np.sqrt(np.abs(values) + 0.5)
 
     def curvatures(self, found: Information) -> list[Floats]:
         embedding = self.problem.mean.embedding
@@ -89,21 +110,32 @@ class _Objective:
 
 
 def _climb(
-    objective: _Objective, x: Floats, curvatures: list[Floats], smoothing: Mapping[str, float], gain: float
+    objective: _Objective,
+    x: Floats,
+    gradient: Floats,
+    curvatures: list[Floats],
+    smoothing: Mapping[str, float],
+    gain: float,
 ) -> tuple[Floats, bool]:
     """A higher point at fixed smoothing, and whether less than ``gain`` is left to be had."""
     n_rows = objective.problem.visits.count.sum()
     roots = [block.root(h, smoothing) for block, h in zip(objective.blocks, curvatures, strict=True)]
-    root = linalg.block_diag(*roots, np.sqrt(2 / n_rows))
-    penalty = linalg.block_diag(*(block.penalty(smoothing) for block in objective.blocks), 0.0)
+    root = linalg.block_diag(*roots, objective.serial_root(x, gradient), np.sqrt(2 / n_rows))
+    penalty = linalg.block_diag(*(block.penalty(smoothing) for block in objective.blocks))
+    end = len(penalty)
 
     def loss(z: Floats) -> tuple[float, Floats]:
         point = x + root @ z
-        value, gradient = objective(point)
-        pull = penalty @ point
-        if not np.isfinite(value):  # a trial step so wild that it overflowed
+        with np.errstate(all="ignore"):
+            value, gradient = objective(point)
+        if not (
+            np.isfinite(value) and np.isfinite(gradient).all()
+        ):  # a trial step so wild that it overflowed
             return 1e300, np.zeros_like(z)
-        return point @ pull / 2 - value, (pull - gradient) @ root
+        # A uniform prior on the serial coordinates keeps their logits finite.
+        pull, logits = penalty @ point[:end], point[end:-1]
+        prior = point[:end] @ pull / 2 + 2 * np.logaddexp(logits / 2, -logits / 2).sum()
+        return prior - value, (np.concatenate([pull, np.tanh(logits / 2), [0.0]]) - gradient) @ root
 
     noise_bounds = (np.log([NOISE_FLOOR, 1e3]) - x[-1]) / root[-1, -1]
     bounds = [(None, None)] * (len(x) - 1) + [tuple(noise_bounds)]
@@ -142,7 +174,7 @@ def refine(
         if converged or round_ == effort.rounds:
             break
         chosen |= {name: chosen[name] * float(np.exp(move)) for name, move in zip(free, step, strict=True)}
-        x, at_top = _climb(objective, x, curvatures, chosen, effort.gain)
+        x, at_top = _climb(objective, x, gradient, curvatures, chosen, effort.gain)
         found = information(problem.visits, objective.unpack(x))
 
     roots = [block.root(h, chosen) for block, h in zip(objective.blocks, curvatures, strict=True)]

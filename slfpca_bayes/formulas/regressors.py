@@ -10,6 +10,7 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.scene import Scene
 from slfpca_bayes.formulas import averages, doubts, missing, stored
+from slfpca_bayes.formulas.coding import variables_of
 from slfpca_bayes.formulas.followers import followers, nearly_held
 from slfpca_bayes.formulas.independence import independent
 from slfpca_bayes.formulas.placing import place_terms
@@ -131,6 +132,26 @@ class Regressors:
     def nearly_held(self, time_design: Floats) -> dict[str, float]:
         """The R² of each column that the mean nearly holds. ``time_design`` is the mean's, (J, d)."""
         return nearly_held(self.terms, time_design)
+
+    @property
+    def row_inputs(self) -> list[set[str]]:
+        """For each row column, the covariates in it that change from row to row."""
+        own = set(self.terms.variables.row_names)
+        return [own.intersection(variables_of(self.terms.codings, [r])) for r in self.terms.recipes["row"]]
+
+    def interact(self, first: str, second: str) -> bool:
+        """Whether some term holds both columns. One that follows from the time stands for the time."""
+        variables, time = self.terms.variables, self.terms.variables.study.matcher.schema.columns.time
+
+        def source(name: str) -> str:
+            return time if time and name in variables.of_time else name
+
+        return any(
+            {source(first), source(second)}
+            <= {source(name) for own in term for name in coding.formula.factors[own].variables}
+            for coding in self.terms.codings.values()
+            for term in coding.formula.terms
+        )
 
     def describe(self) -> list[str]:
         groups = {f"{group} terms": columns for group, columns in self.columns.items()}

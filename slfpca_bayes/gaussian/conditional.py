@@ -1,147 +1,177 @@
-"""The scores given the data: moments, exact draws and leave-one-out densities."""
+"""The scores given the data: moments, exact joint draws and leave-one-out densities."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.gaussian import kernel
-from slfpca_bayes.gaussian.likelihood import Parameters, eliminate
+from slfpca_bayes.gaussian.lanes import LANES
+from slfpca_bayes.gaussian.likelihood import Elimination, Parameters, noise_by_visit
 from slfpca_bayes.gaussian.visits import Visits
 
-
-def _triangle(order: int) -> Ints:
-    """Where each entry of a symmetric matrix stands in the kernel's lower triangle."""
-    index = np.arange(order)
-    high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
-    return high * (high + 1) // 2 + low
+type Wanted = Ints | slice
 
 
 def _correlate(covariance: Floats, normals: Floats) -> Floats:
-    """chol(covariance) · normals, for (D, k, k, n) and (D, k, n). LAPACK is slow on tiny matrices."""
-    remainder, result = covariance.copy(), np.zeros_like(normals)
-    for k in range(normals.shape[1]):
+    """chol(covariance) · normals, for (..., k, k) and (..., k). LAPACK is slow on tiny matrices."""
+    remainder, result = np.moveaxis(covariance, (-2, -1), (0, 1)).copy(), np.zeros(np.roll(normals.shape, 1))
+    for k in range(len(result)):
         # A pivot can round to zero or below only where the data pin the score down exactly.
-        pivot = remainder[:, k, k]
-        column = remainder[:, k:, k] / np.sqrt(np.where(pivot > 0, pivot, np.inf))[:, None]
-        result[:, k:] += column * normals[:, k, None]
-        remainder[:, k + 1 :, k + 1 :] -= column[:, 1:, None] * column[:, None, 1:]
-    return result
+        column = remainder[k:, k] / np.sqrt(np.where(remainder[k, k] > 0, remainder[k, k], np.inf))
+        result[k:] += column * normals[..., k]
+        remainder[k + 1 :, k + 1 :] -= column[1:, None] * column[None, 1:]
+    return np.moveaxis(result, 0, -1)
 
 
 @dataclass(frozen=True)
 class SubjectScores:
-    """ξ given the data, for D draws of the parameters. Subjects run along the last axis."""
+    """ξ given the data, for D draws of the parameters."""
 
-    mean: Floats  # (D, p, I)
-    covariance: Floats  # (D, p, p, I)
-
-    def transform(self, normals: Floats) -> Floats:
-        """Draws of ξ from independent standard normals of the same shape."""
-        return self.mean + _correlate(self.covariance, normals)
+    mean: Floats  # (D, I, p)
+    covariance: Floats  # (D, I, p, p)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         return self.transform(rng.standard_normal(self.mean.shape))
 
+    def transform(self, normals: Floats) -> Floats:
+        return self.mean + _correlate(self.covariance, normals)
+
+    def times(self, matrix: Floats) -> "SubjectScores":
+        """The law of Lξ, for L (D, k, p)."""
+        (d, n, p), k = self.mean.shape, matrix.shape[1]
+        squared = (matrix[:, :, None, :, None] * matrix[:, None, :, None]).reshape(d, k * k, p * p)
+        return SubjectScores(
+            self.mean @ matrix.mT, (self.covariance.reshape(d, n, p * p) @ squared.mT).reshape(d, n, k, k)
+        )
+
 
 @dataclass(frozen=True)
 class VisitScores:
-    """ζ given the data and ξ: N(offset − gain·ξ, covariance). Visits run along the last axis."""
+    """Each visit's ζ given the data and ξ: N(offset + gain·ξ, covariance)."""
 
     subject: Ints  # (J,)
-    offset: Floats  # (D, q, J)
-    gain: Floats  # (D, q, p, J)
-    covariance: Floats  # (D, q, q, J)
+    offset: Floats  # (D, J, q)
+    gain: Floats  # (D, J, q, p)
+    covariance: Floats  # (D, J, q, q); not set in a joint draw
 
-    def mean(self, subject_scores: Floats) -> Floats:
-        return self.offset - np.einsum("dqpj,dpj->dqj", self.gain, subject_scores[..., self.subject])
-
-    def transform(self, subject_scores: Floats, normals: Floats) -> Floats:
-        return self.mean(subject_scores) + _correlate(self.covariance, normals)
-
-    def draw(self, subject_scores: Floats, rng: np.random.Generator) -> Floats:
-        return self.transform(subject_scores, rng.standard_normal(self.offset.shape))
+    def given(self, subject_scores: Floats) -> Floats:
+        """The mean, or in a joint draw the drawn scores."""
+        return self.offset + np.einsum("djqp,djp->djq", self.gain, subject_scores[:, self.subject])
 
 
-def _subject_scores(swept: Floats, p: int) -> SubjectScores:
-    where = _triangle(p + 1)
-    return SubjectScores(swept[:, where[p, :p]], -swept[:, where[:p, :p]])
-
-
-def condition_subjects(visits: Visits, parameters: Parameters) -> SubjectScores:
-    swept = eliminate(visits, parameters, keep=1)[1]
-    return _subject_scores(swept, parameters.ranks[0])
+def condition_subjects(elimination: Elimination) -> SubjectScores:
+    law = elimination.by_subject(elimination.run("subjects").subjects)
+    return SubjectScores(law[..., -1], law[..., :-1])
 
 
 def condition(
-    visits: Visits, parameters: Parameters, wanted: Ints | slice = slice(None)
+    elimination: Elimination, wanted: Wanted = slice(None), rng: np.random.Generator | None = None
 ) -> tuple[SubjectScores, VisitScores]:
-    """The solution of the mixed model equations and its covariance, for the visits ``wanted``."""
-    p, q = parameters.ranks
-    _, subject, swept = eliminate(visits, parameters, keep=2)
-    where, swept = _triangle(p + q + 1), swept[..., wanted]
-    offset, gain, covariance = swept[:, where[-1, :q]], swept[:, where[:q, q:-1]], -swept[:, where[:q, :q]]
-    return _subject_scores(subject, p), VisitScores(visits.subject[wanted], offset, gain, covariance)
+    """The solution of the mixed model equations and its covariance, for the visits ``wanted``.
+
+    With ``rng``, the visits' offsets hold one draw, joint over each subject's visits, of what ξ leaves open.
+    """
+    at, mixing = elimination.inputs, elimination.processes.mixing
+    # The empty visits that fill a lane are drawn too, or they would pin the process down.
+    normals = at.normals if rng is None else rng.standard_normal((len(at.noise), at.edges[-1], at.q, LANES))
+    out = elimination.run("subjects", "visits", normals=normals)
+    subjects, law = elimination.by_subject(out.subjects), elimination.by_visit(out.visits, wanted)
+    if mixing is not None:
+        law = mixing[:, None] @ law
+    covariance = (
+        law[..., : at.q] if mixing is None or rng is not None else law[..., : at.q] @ mixing.mT[:, None]
+    )
+    visits = VisitScores(elimination.visits.subject[wanted], law[..., -1], law[..., at.q : -1], covariance)
+    return SubjectScores(subjects[..., -1], subjects[..., :-1]), visits
 
 
-def subject_loadings_at(loadings: Floats, basis: Floats, time: Floats) -> Floats:
-    """bᵀ(A₀ + T·A₁) at n points: (..., p, n), from ``loadings`` (..., c or 2c, p) and ``basis`` (n, c)."""
-    if loadings.shape[-2] > basis.shape[1]:
-        basis = np.hstack([basis, time[:, None] * basis])
-    return loadings.swapaxes(-1, -2) @ basis.T
+@dataclass(frozen=True)
+class DrawnCurves:
+    """One joint draw, for each of D draws of the parameters, of the scores behind some visits' curves."""
+
+    at: Parameters
+    design: Floats  # (n, d)
+    multipliers: Floats  # (n, r)
+    subject: Floats  # (D, n, p): ξ of each visit's subject
+    visit: Floats  # (D, n, q)
+
+    def part(self, columns: slice, blocks: slice, with_visit: bool) -> Floats:
+        """Coefficients (D, c, n) from some columns of the mean, some blocks of A, and perhaps C."""
+        at, c, design = self.at, self.at.mean.shape[1], self.design[:, columns]
+        weights, features = [at.mean[..., columns]], [np.broadcast_to(design, (len(at.mean), *design.shape))]
+        for block in range(self.multipliers.shape[1])[blocks]:
+            weights.append(at.subject[:, block * c : (block + 1) * c])
+            features.append(self.subject * self.multipliers[:, block, None])
+        if with_visit:
+            weights.append(at.visit)
+            features.append(self.visit)
+        return np.concatenate(weights, axis=2) @ np.concatenate(features, axis=2).mT
+
+    @property
+    def whole(self) -> Floats:
+        return self.part(slice(None), slice(None), True)
+
+
+def draw_coefficients(
+    elimination: Elimination,
+    wanted: Ints,
+    rng: np.random.Generator,
+    with_visit: bool = True,
+    known: tuple[Floats, Floats] | None = None,
+) -> DrawnCurves:
+    """For the visits ``wanted``. ``known`` is L (D, k, p) and the values (D, I, k) that Lξ must have."""
+    visits, at = elimination.visits, elimination.parameters
+    subjects, scores = (
+        condition(elimination, wanted, rng) if with_visit else (condition_subjects(elimination), None)
+    )
+    xi = subjects.draw(rng)
+    if known is not None and known[1].size:
+        link, miss = subjects.covariance @ known[0].mT[:, None], known[1] - xi @ known[0].mT
+        xi += (link @ np.linalg.solve(known[0][:, None] @ link, miss[..., None]))[..., 0]
+    zeta = np.zeros((len(xi), len(wanted), 0)) if scores is None else scores.given(xi)
+    return DrawnCurves(
+        at, visits.design[wanted], visits.multipliers[wanted], xi[:, visits.subject[wanted]], zeta
+    )
+
+
+def expand(basis: Floats, multipliers: Floats) -> Floats:
+    """m ⊗ b at n points, (n, r·c): what the subject loadings multiply."""
+    return (multipliers[:, :, None] * basis[:, None]).reshape(len(basis), -1)
 
 
 def point_moments(
-    visits: Visits, parameters: Parameters, curve: Ints, basis: Floats, *, with_visit: bool = True
+    elimination: Elimination, curve: Ints, basis: Floats, *, with_visit: bool = True
 ) -> tuple[Floats, Floats]:
     """Mean and variance, each (D, n), of the noise-free curves of visits ``curve`` at n points.
 
     ``basis`` (n, c) is the basis at the points. Without ``with_visit``, C·ζ is left out.
     """
-    parameters = parameters.as_draws()
-    subjects, scores = condition(visits, parameters, curve)
-    fixed = (basis[:, :, None] * visits.design[curve][:, None]).reshape(len(curve), -1)
-    mean = parameters.mean.reshape(len(parameters.mean), -1) @ fixed.T
-    variance = np.zeros_like(mean)
-    weights = subject_loadings_at(parameters.subject, basis, visits.time[curve])
+    visits, at = elimination.visits, elimination.parameters
+    subjects, scores = condition(elimination, curve)
+    mean = at.mean.mT.reshape(len(at.mean), -1) @ expand(basis, visits.design[curve]).T
+    variance, weights = np.zeros_like(mean), expand(basis, visits.multipliers[curve]) @ at.subject
     if with_visit:
-        own = parameters.visit.swapaxes(1, 2) @ basis.T
-        mean += np.einsum("dqn,dqn->dn", own, scores.offset)
-        variance += np.einsum("dan,dabn,dbn->dn", own, scores.covariance, own)
-        weights -= np.einsum("dqn,dqpn->dpn", own, scores.gain)
-    mean += np.einsum("dpn,dpn->dn", weights, subjects.mean[..., scores.subject])
-    variance += np.einsum("dan,dabn,dbn->dn", weights, subjects.covariance[..., scores.subject], weights)
+        own = basis @ at.visit
+        mean += np.einsum("dnq,dnq->dn", own, scores.offset)
+        variance += _quadratic(own, scores.covariance)
+        weights += np.einsum("dnq,dnqp->dnp", own, scores.gain)
+    mean += np.einsum("dnp,dnp->dn", weights, subjects.mean[:, scores.subject])
+    variance += _quadratic(weights, subjects.covariance[:, scores.subject])
     return mean, np.maximum(variance, 0.0)  # negative only by rounding
 
 
-def leave_visit_out(visits: Visits, parameters: Parameters) -> Floats:
+def _quadratic(vectors: Floats, matrices: Floats) -> Floats:
+    return np.einsum("dna,dna->dn", np.einsum("dnab,dnb->dna", matrices, vectors), vectors)
+
+
+def weighted_residuals(visits: Visits, parameters: Parameters) -> Floats:
+    """BᵀV⁻¹(y − mean) for each visit, (J, c), at one set of parameters."""
+    elimination = Elimination(visits, parameters)
+    fitted = elimination.by_visit(elimination.run("moments").moments[:, :, -visits.size :])[0]
+    return (visits.cross - visits.times_gram(fitted)) / noise_by_visit(visits, parameters)[:, None]
+
+
+def leave_visit_out(elimination: Elimination) -> Floats:
     """log p(a visit's values | the subject's other visits), (D, J)."""
-    parameters = parameters.as_draws()
-    p, q = parameters.ranks
-    terms, _, swept = eliminate(visits, parameters, keep=2)
-    rows, columns = np.tril_indices(p + 1)
-    messages = swept[:, _triangle(p + q + 1)[q + rows, q + columns]]
-    totals = np.add.reduceat(messages, visits.starts[:-1], axis=2)
-    totals += ((rows == columns) & (rows < p))[:, None]
-
-    def subject_part(matrices: Floats) -> Floats:
-        lanes = np.array(matrices.transpose(1, 0, 2), order="C").reshape(len(rows), -1)
-        pivots = np.empty((p, lanes.shape[1]))
-        kernel.sweep(lanes, p + 1, pivots)
-        return (np.log(pivots).sum(0) + lanes[-1]).reshape(len(matrices), -1)
-
-    noise = np.broadcast_to(parameters.noise, terms.shape)[:, visits.subject]
-    own = visits.count * np.log(2 * np.pi * noise) + np.log(swept[:, swept.shape[1] - q :]).sum(1)
-    others = subject_part(totals[..., visits.subject] - messages)
-    return -0.5 * (own + subject_part(totals)[:, visits.subject] - others)
-
-
-def leave_row_out(
-    visits: Visits, parameters: Parameters, curve: Ints, basis: Floats, value: Floats
-) -> tuple[Floats, Floats]:
-    """Mean and variance, each (D, n), of observed rows given all their subject's other rows."""
-    parameters = parameters.as_draws()
-    mean, variance = point_moments(visits, parameters, curve, basis)
-    noise = np.broadcast_to(parameters.noise, (len(mean), visits.n_subjects))[:, visits.subject[curve]]
-    inflation = 1 / np.maximum(1 - variance / noise, np.finfo(float).eps)  # 1 / (1 − leverage)
-    return value - (value - mean) * inflation, noise * inflation
+    packed, terms = elimination.visits.packed, elimination.run("left_out").left_out
+    return terms[:, packed.step, packed.lane]

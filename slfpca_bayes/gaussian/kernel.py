@@ -1,323 +1,393 @@
-"""The compiled kernel: eliminate each visit's scores, then the subject's.
+"""The compiled kernel: eliminate each visit's scores in time order, then the subject's; and go back.
 
-Each visit gives the symmetric matrix, in the order (ζ, ξ, residual),
+With z = (ζ, ξ, 1), a visit's curve has the coefficients Λz, for Λ = [C, Σ_r m_r A_r, Mx]. Its rows give the
+quadratic form ‖y − BΛz‖²/σ² = zᵀGz. Eliminating ζ leaves a message about t = (ξ, 1). The messages add up,
+and eliminating ξ from their sum leaves Cov(ξ), E(ξ) and rᵀV⁻¹r. The pivots multiply to det V / σ²ⁿ.
+The way back gives each visit's moments and, by Fisher's identity, the gradient.
 
-    [Cᵀ; A_jᵀ; rᵀ] BᵀB [C, A_j, r] / σ²  +  diag(I, 0, 0),     A_j = A₀ + T_j A₁.
-
-Sweeping it on ζ leaves −Cov(ζ | ξ), the regression of ζ on ξ and the residual, and, in the trailing
-block, the visit's message to its subject. The messages add up, and sweeping their sum on ξ leaves
-−Cov(ξ), E(ξ) and rᵀV⁻¹r. The pivots multiply to det V / σ²ⁿ. Only lower triangles are filled.
-
-Visits run along the last axis of every array, so that each inner loop is SIMD whatever the ranks.
-Numba's disk cache sees changes to this file only, so every compiled helper stays in it.
+A group of subjects runs in lanes, one visit of each a step. Those with fewer visits end on empty ones.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
-from numba import njit
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.compiling import compiled, helper, inlined
+from slfpca_bayes.gaussian import filtering
+from slfpca_bayes.gaussian.algebra import add_product, clear, copy, dot, eliminate, exp, log, mirror, multiply
+from slfpca_bayes.gaussian.lanes import LANES, Lanes, Matrix, full, matrix_at, total, view
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "arcp"})
-
-
-@_compiled
-def _add_product(out: Floats, i: int, sign: float, left: Floats, j: int, right: Floats, k: int) -> None:
-    for v in range(out.shape[1]):
-        out[i, v] += sign * left[j, v] * right[k, v]
-
-
-@_compiled
-def _set_product(out: Floats, i: int, sign: float, left: Floats, j: int, right: Floats, k: int) -> None:
-    for v in range(out.shape[1]):
-        out[i, v] = sign * left[j, v] * right[k, v]
+_ENTRY = 8 * LANES  # bytes
+_STRIPE = 6  # rows of BᵀB multiplied at once
 
 
-@_compiled
-def _at(a: int, b: int) -> int:
-    """Where entry (a, b) of a symmetric matrix stands in its lower triangle, taken row by row."""
-    return a * (a + 1) // 2 + b if a >= b else b * (b + 1) // 2 + a
+class Inputs(NamedTuple):
+    """Arrays that end in LANES are by step or by group; see `Packed`."""
+
+    sums: Floats  # (D or 1, steps, E + c + 2, LANES): BᵀB, Bᵀy, yᵀy and the count
+    context: Floats  # (steps, 1 + r + d + g, LANES): the gap before, m, x and the noise's covariates
+    edges: Ints  # each group's steps
+    loadings: Floats  # (D, c, q + r·p + d): [C, A_0, ..., M]
+    serial: Floats  # (D, 2, q): each visit score's share and rate; (D, 2, 0) for independent visits
+    noise: Floats  # (D, groups, LANES): σ²
+    noise_effect: Floats  # (D, 1, g): on log σ
+    weights: Floats  # (groups, LANES): of the subjects, in the gradient
+    normals: Floats  # (D or 0, steps, q, LANES): with these, the visits' means become one joint draw
+    splines: int
+    r: int
+    p: int
+    q: int
 
 
-@_compiled
-def _matmul(left: Floats, right: Floats, out: Floats) -> None:
-    if left.size and right.size:
-        np.dot(left, right, out)
-    else:
-        out.fill(0.0)
+class Outputs(NamedTuple):
+    """Whatever has no draws is not wanted. A law is [covariance | mean, as a multiplier of t]."""
+
+    log_likelihood: Floats  # (D, groups, LANES)
+    subjects: Floats  # (D, groups, p, p + 1, LANES): ξ's law
+    visits: Floats  # (D, steps, q, q + p + 1, LANES): ζ's law given ξ
+    filtered: Floats  # (D, steps, q, 2q, LANES): Cov(ζ) and Cov(ζ, u) given ξ and the visits so far
+    moments: Floats  # (D, steps, E + c, LANES): the coefficients' second moments, as BᵀB is kept; their mean
+    left_out: Floats  # (D, steps, LANES): log p(a visit | the subject's other visits)
+    d_loadings: Floats  # the gradient, shaped as the inputs; it is added to
+    d_serial: Floats
+    d_noise: Floats  # by log σ²
+    d_noise_effect: Floats
 
 
-@_compiled
-def _add_outer(left: Floats, right: Floats, total: Floats) -> None:
-    if total.size:
-        product = np.dot(left, right.T)
-        for a in range(total.shape[0]):
-            for b in range(total.shape[1]):
-                total[a, b] += product[a, b]
+class _Step(NamedTuple):
+    """What the way forward keeps of a visit."""
+
+    weighted: Matrix  # (BᵀBΛ − [0, Bᵀy])/σ²
+    form: Matrix  # G
+    law: Matrix  # ζ's, given the visits so far
+    prior: Matrix  # u's, given the earlier ones
+    precision: Matrix
+    gain: Matrix
+    decay: Matrix  # of u since the visit before
+    scale: Matrix  # n·log 2πσ²
 
 
-@_compiled
-def sweep(matrix: Floats, order: int, pivots: Floats) -> None:
-    """Sweep symmetric matrices (lower triangle, lanes) in place on the first ``len(pivots)`` entries."""
-    scaled = np.empty((order, matrix.shape[1]))
-    for k in range(len(pivots)):
-        diagonal = _at(k, k)
-        for v in range(matrix.shape[1]):
-            pivots[k, v] = matrix[diagonal, v]
-            scaled[k, v] = -1.0 / matrix[diagonal, v]
-        for a in range(order):
-            if a != k:
-                _set_product(scaled, a, -1.0, matrix, _at(a, k), scaled, k)
-        for a in range(order):
-            for b in range(a + 1):
-                if a != k and b != k:
-                    _add_product(matrix, _at(a, b), -1.0, scaled, a, matrix, _at(b, k))
-        for a in range(order):
-            entry = _at(a, k)
-            for v in range(matrix.shape[1]):
-                matrix[entry, v] = scaled[a, v]
+@inlined
+def _step(address: int, index: int, c: int, q: int, n: int) -> _Step:
+    height = c + n + 4 * q + 2
+    kept, at = matrix_at(address + index * height * n * _ENTRY, height, n), c + n
+    return _Step(
+        kept[:c, :],
+        kept[c:at, :],
+        kept[at : at + q, :],
+        kept[at + q : at + 2 * q, :],
+        kept[at + 2 * q : at + 3 * q, :],
+        kept[at + 3 * q : at + 4 * q, :],
+        kept[height - 2 : height - 1, :q],
+        kept[height - 1 : height, :1],
+    )
 
 
-@_compiled
-def _subtract_gram(out: Floats, block: Floats, pairs: Ints, vectors: Floats) -> None:
-    """out −= BᵀB · vectors, lane by lane."""
-    for entry in range(len(pairs)):
-        a, b = pairs[entry, 0], pairs[entry, 1]
-        _add_product(out, a, -1.0, block, entry, vectors, b)
-        if a != b:
-            _add_product(out, b, -1.0, block, entry, vectors, a)
+@inlined
+def _take(address: int, rows: int, columns: int) -> tuple[Matrix, int]:
+    return matrix_at(address, rows, columns), address + rows * columns * _ENTRY
 
 
-@_compiled
-def _score_of(column: int, k: int, p: int) -> tuple[int, int]:
-    """The score that a column of [C, A₀, A₁] multiplies, and the power of T that comes with it."""
-    return (column, 0) if column < k else (column - p, 1)
+@helper
+def _visit_loadings(out: Matrix, loadings: Matrix, context: Matrix, r: int, q: int, d: int) -> None:
+    """Λ. ``context`` is one row: m, then x."""
+    p = out.columns - q - 1
+    for a in range(out.rows):
+        for k in range(q):
+            out[a, k] = loadings[a, k]
+        for k in range(q, q + p):
+            value = full(0.0)
+            for block in range(r):
+                value += context[0, block] * loadings[a, k + block * p]
+            out[a, k] = value
+        out[a, q + p] = dot(context[:, r : r + d], 0, loadings[:, q + r * p :], a)
 
 
-@_compiled
-def _visit_matrices(
-    block: Floats, pairs: Ints, mean: Floats, loadings: Floats, p: int, q: int, powers: Floats, cross: Floats
-) -> Floats:
-    """The matrix in the module's docstring for each visit of a block; leaves Bᵀr in ``cross``.
+@helper
+def _add_loadings_gradient(out: Matrix, minus: Matrix, context: Matrix, r: int, q: int, d: int) -> None:
+    """The transpose of `_visit_loadings`, applied to −``minus``."""
+    p = minus.columns - q - 1
+    for a in range(out.rows):
+        for k in range(q):
+            out[a, k] -= minus[a, k]
+        for block in range(r):
+            for k in range(q, q + p):
+                out[a, k + block * p] -= context[0, block] * minus[a, k]
+        for k in range(d):
+            out[a, q + r * p + k] -= context[0, r + k] * minus[a, q + p]
 
-    ``loadings`` is [C, A₀, A₁]ᵀ, and ``powers`` holds 1, T and T², each over σ².
-    """
-    (columns, c), entries, lanes, k = loadings.shape, len(pairs), block.shape[1], p + q
-    matrix = np.zeros((_at(k, k) + 1, lanes))
-    squares = np.empty((1, lanes))
+
+@helper
+def _form(step: _Step, loadings: Matrix, sums: Matrix, weight: Lanes, gram: Matrix, splines: int) -> None:
+    """G, from one row of ``sums``. BᵀB is a band for the splines, with a full border for row covariates."""
+    c, last, weighted, entry = loadings.rows, loadings.columns - 1, step.weighted, 0
+    for lag in range(4):
+        for a in range(splines - lag):
+            gram[a, a + lag] = gram[a + lag, a] = weight * sums[0, entry]
+            entry += 1
+    for b in range(splines, c):
+        for a in range(b + 1):
+            gram[a, b] = gram[b, a] = weight * sums[0, entry]
+            entry += 1
+    for top in range(0, splines, _STRIPE):
+        end, low, high = min(top + _STRIPE, splines), max(top - 3, 0), min(top + _STRIPE + 3, splines)
+        multiply(weighted[top:end, :], gram[top:end, low:high], loadings[low:high, :], False)
+    if c > splines:
+        add_product(weighted[:splines, :], 1.0, gram[:splines, splines:], loadings[splines:, :], False)
+        multiply(weighted[splines:, :], gram[splines:, :], loadings, False)
     for a in range(c):
-        for v in range(lanes):
-            cross[a, v] = block[entries + a, v]
-    for v in range(lanes):
-        squares[0, v] = block[entries + c, v]
-    if mean.size:
-        fitted = np.empty((c, lanes))
-        _matmul(mean, block[entries + c + 3 :], fitted)
-        _subtract_gram(cross, block, pairs, fitted)
-        for a in range(c):
-            _add_product(squares, 0, -1.0, fitted, a, block, entries + a)
-            _add_product(squares, 0, -1.0, fitted, a, cross, a)
-    _set_product(matrix, _at(k, k), 1.0, squares, 0, powers, 0)
-
-    # LᵀBᵀBL is linear in the entries of BᵀB, so one GEMM gives it for the whole block.
-    weights = np.empty((_at(columns, 0), entries))
-    for g in range(columns):
-        for h in range(g + 1):
-            for entry in range(entries):
-                a, b = pairs[entry, 0], pairs[entry, 1]
-                both = loadings[g, a] * loadings[h, b] + loadings[g, b] * loadings[h, a]
-                weights[_at(g, h), entry] = 0.5 * both if a == b else both
-    quadratic, linear = np.empty((len(weights), lanes)), np.empty((columns, lanes))
-    _matmul(weights, block[:entries], quadratic)
-    _matmul(loadings, cross, linear)
-    for g in range(columns):
-        a, power_a = _score_of(g, k, p)
-        _add_product(matrix, _at(k, a), 1.0, linear, g, powers, power_a)
-        for h in range(g + 1):
-            b, power_b = _score_of(h, k, p)
-            twice = 2.0 if a == b and g != h else 1.0
-            _add_product(matrix, _at(a, b), twice, quadratic, _at(g, h), powers, power_a + power_b)
-    for a in range(q):
-        entry = _at(a, a)
-        for v in range(lanes):
-            matrix[entry, v] += 1.0
-    return matrix
+        weighted[a, last] -= weight * sums[0, entry + a]
+    multiply(step.form, loadings.T, weighted, True)
+    explained = dot(loadings.T, last, sums[:, entry:], 0)
+    step.form[last, last] += weight * (sums[0, entry + c] - explained)
 
 
-@_compiled
-def _subject_matrices(visit: Floats, pivots: Floats, edges: Ints, p: int, q: int) -> tuple[Floats, Floats]:
-    """Each subject's swept sum of messages, and the log of the product of all its pivots."""
-    n = len(edges) - 1
-    matrix, own, log_det = np.zeros((_at(p, p) + 1, n)), np.empty((p, n)), np.zeros(n)
-    for a in range(p + 1):
-        for b in range(a + 1):
-            source = _at(q + a, q + b)
-            for i in range(n):
-                total = 1.0 if a == b and a < p else 0.0
-                for v in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
-                    total += visit[source, v]
-                matrix[_at(a, b), i] = total
-    sweep(matrix, p + 1, own)
-    for i in range(n):
-        product = 1.0  # logarithms are dear, so take one only before the product overflows
-        for a in range(q):
-            for v in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
-                product *= pivots[a, v]
-                if product > 1e200:
-                    log_det[i] += np.log(product)
-                    product = 1.0
-        log_det[i] += np.log(product)
-        for a in range(p):
-            log_det[i] += np.log(own[a, i])
-    return matrix, log_det
+@helper
+def _write_moments(out: Matrix, loadings: Matrix, product: Matrix, splines: int) -> None:
+    """One row of `Outputs.moments`, from Λ and Λ·E(zzᵀ)."""
+    entry = 0
+    for lag in range(4):
+        for a in range(splines - lag):
+            out[0, entry] = dot(product, a, loadings, a + lag)
+            entry += 1
+    for b in range(splines, loadings.rows):
+        for a in range(b + 1):
+            out[0, entry] = dot(product, a, loadings, b)
+            entry += 1
+    for a in range(loadings.rows):
+        out[0, entry + a] = product[a, product.columns - 1]
 
 
-@_compiled
-def _score_moments(visit: Floats, subject: Floats, edges: Ints, p: int, q: int) -> tuple[Floats, Floats]:
-    """E(z) and E(zzᵀ) for z = (ζ, ξ), given all of the subject's data, for each visit."""
-    k, lanes = p + q, visit.shape[1]
-    first, second = np.zeros((k, lanes)), np.zeros((_at(k, 0), lanes))
+@helper
+def _absorb(
+    joint: Matrix, form: Matrix, prior: Matrix, precision: Matrix, share: Matrix, spare: Matrix
+) -> Lanes:
+    for a in range(joint.rows):
+        for b in range(a, joint.rows):
+            joint[a, b] = form[a, b]
+    if share.columns:
+        return filtering.absorb(joint, prior, precision, share, spare)
+    for a in range(prior.rows):
+        joint[a, a] += 1.0
+    return eliminate(joint, prior.rows, spare)
+
+
+@helper
+def _subject_deviance(messages: Matrix, spare: Matrix) -> Lanes:
+    """Eliminate ξ from a sum of ``messages``, which is left with ξ's law in its first rows."""
+    p = messages.rows - 1
     for a in range(p):
-        for i in range(len(edges) - 1):
-            for v in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
-                first[q + a, v] = subject[_at(p, a), i]
-            for b in range(a + 1):
-                entry, covariance = _at(q + a, q + b), -subject[_at(a, b), i]
-                for v in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
-                    second[entry, v] = covariance
-    ones = np.ones((1, lanes))
-    for a in range(q):  # ζ = offset − gain·ξ + independent noise
-        _set_product(first, a, 1.0, visit, _at(k, a), ones, 0)
-        for b in range(q, k):
-            _add_product(first, a, -1.0, visit, _at(b, a), first, b)
-            for g in range(q, k):
-                _add_product(second, _at(b, a), -1.0, visit, _at(g, a), second, _at(g, b))
-        for b in range(a + 1):
-            _set_product(second, _at(a, b), -1.0, visit, _at(a, b), ones, 0)
-            for g in range(q, k):
-                _add_product(second, _at(a, b), -1.0, visit, _at(g, a), second, _at(g, b))
-    for a in range(k):
-        for b in range(a + 1):
-            _add_product(second, _at(a, b), 1.0, first, a, first, b)
-    return first, second
+        messages[a, a] += 1.0
+    return eliminate(messages, p, spare) + messages[p, p]
 
 
-@_compiled
-def _add_gradient(
-    block: Floats,
-    pairs: Ints,
-    loadings: Floats,
-    p: int,
-    powers: Floats,
-    cross: Floats,
-    first: Floats,
-    second: Floats,
-    d_mean: Floats,
-    d_loadings: Floats,
+@helper
+def _forward(at: Inputs, draw: int, group: int, kept: int, messages: Matrix, free: int) -> Lanes:
+    """Keep each step, sum the messages, and give the visits' part of −2·log-likelihood."""
+    loadings, serial, effect = view(at.loadings[draw]), view(at.serial[draw]), view(at.noise_effect[draw])
+    sums, context = view(at.sums[min(draw, len(at.sums) - 1)]), view(at.context)
+    c, q, n, share = loadings.rows, at.q, at.q + at.p + 1, serial[:1, :]
+    d, first = loadings.columns - q - at.r * at.p, at.edges[group]
+    own, free = _take(free, c, n)
+    gram, free = _take(free, c, c)
+    joint, free = _take(free, n, n)
+    state, free = _take(free, q, n)
+    spare, free = _take(free, q + 1, n)
+    clear(gram)
+    clear(messages)
+    filtering.stationary(state[: share.columns, :], share)
+    log_noise, deviance = log(view(at.noise)[draw, group]), full(0.0)
+    for j in range(first, at.edges[group + 1]):
+        step, row = _step(kept, j - first, c, q, n), context[j : j + 1, 1:]
+        log_variance = log_noise + 2.0 * dot(row[:, at.r + d :], 0, effect, 0)
+        step.scale[0, 0] = sums[j, sums.columns - 1] * (log_variance + math.log(2 * math.pi))
+        _visit_loadings(own, loadings, row, at.r, q, d)
+        _form(step, own, sums[j : j + 1, :], exp(-log_variance), gram, at.splines)
+        if share.columns:
+            for a in range(q):
+                step.decay[0, a] = exp(-serial[1, a] * context[j, 0]) if j > first else full(0.0)
+            filtering.advance(state, step.decay, share)
+            copy(step.prior, state)
+        deviance += step.scale[0, 0] + _absorb(joint, step.form, step.prior, step.precision, share, spare)
+        copy(step.law, joint)
+        if share.columns:
+            filtering.update(state, step.prior, step.precision, step.law, step.gain, share, spare)
+        for a in range(at.p + 1):
+            for b in range(a, at.p + 1):
+                messages[a, b] += joint[q + a, q + b]
+    return deviance
+
+
+@helper
+def _leave_out(
+    at: Inputs, out: Matrix, draw: int, group: int, kept: int, messages: Matrix, whole: Lanes, free: int
 ) -> None:
-    """Fisher's identity: the gradient is the expected gradient with the scores known."""
-    (columns, c), entries, lanes, k = loadings.shape, len(pairs), block.shape[1], len(first)
-    scores, products = np.empty((columns, lanes)), np.empty((_at(columns, 0), lanes))
-    for g in range(columns):
-        a, power_a = _score_of(g, k, p)
-        _set_product(scores, g, 1.0, first, a, powers, power_a)
-        for h in range(g + 1):
-            b, power_b = _score_of(h, k, p)
-            _set_product(products, _at(g, h), 1.0, second, _at(a, b), powers, power_a + power_b)
-    _add_outer(scores, cross, d_loadings)
-    weighted = np.zeros((len(products), entries))
-    _add_outer(products, block[:entries], weighted)
-    for g in range(columns):
-        for h in range(columns):
-            for entry in range(entries):
-                a, b = pairs[entry, 0], pairs[entry, 1]
-                d_loadings[g, a] -= weighted[_at(g, h), entry] * loadings[h, b]
-                if a != b:
-                    d_loadings[g, b] -= weighted[_at(g, h), entry] * loadings[h, a]
-    if d_mean.size:
-        fitted, residual = np.empty((c, lanes)), np.empty((c, lanes))
-        _matmul(loadings.T.copy(), scores, fitted)
-        for a in range(c):
-            _set_product(residual, a, 1.0, cross, a, powers, 0)
-        _subtract_gram(residual, block, pairs, fitted)
-        _add_outer(residual, block[entries + c + 3 :], d_mean)
+    """Each visit given the others.
 
-
-@_compiled
-def run(
-    data: Floats,
-    blocks: Ints,
-    starts: Ints,
-    pairs: Ints,
-    mean: Floats,
-    loadings: Floats,
-    p: int,
-    q: int,
-    noise: Floats,
-    weights: Floats,
-    log_likelihood: Floats,
-    d_mean: Floats,
-    d_loadings: Floats,
-    d_noise: Floats,
-    subject_out: Floats,
-    visit_out: Floats,
-) -> None:
-    """Work through ``blocks`` for each of D draws of ``mean``, ``loadings`` and ``noise`` (σ², (D, I)).
-
-    Always fills ``log_likelihood`` (D, I). With ``weights`` (I,), adds the gradient of the weighted sum
-    to ``d_mean``, ``d_loadings`` and ``d_noise`` (by log σ²). With room in ``subject_out`` and
-    ``visit_out``, stores the swept matrices there, each visit's followed by its pivots.
+    The process is reversible, so a filter run backwards sums up the future.
     """
-    c, entries = loadings.shape[2], len(pairs)
-    height = entries + c + 3 + mean.shape[2]
-    for index in range(len(blocks)):
-        low, high, offset, lanes = blocks[index, 0], blocks[index, 1], blocks[index, 2], blocks[index, 3]
-        block = data[offset : offset + height * lanes].reshape(height, lanes)
-        edges = starts[low : high + 1] - starts[low]
-        powers, cross, pivots = np.zeros((3, lanes)), np.empty((c, lanes)), np.empty((q, lanes))
-        counts = np.zeros(high - low)
-        for i in range(high - low):
-            for v in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
-                counts[i] += block[entries + c + 1, v]
-        for draw in range(len(loadings)):
-            for i in range(high - low):
-                precision = 1.0 / noise[draw, low + i]
-                for v in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
-                    powers[0, v] = precision
-            _set_product(powers, 1, 1.0, powers, 0, block, entries + c + 2)
-            _set_product(powers, 2, 1.0, powers, 1, block, entries + c + 2)
-            visit = _visit_matrices(block, pairs, mean[draw], loadings[draw], p, q, powers, cross)
-            sweep(visit, p + q + 1, pivots)
-            subject, log_det = _subject_matrices(visit, pivots, edges, p, q)
-            for i in range(high - low):
-                normaliser = counts[i] * np.log(2 * np.pi * noise[draw, low + i])
-                log_likelihood[draw, low + i] = -0.5 * (normaliser + log_det[i] + subject[_at(p, p), i])
+    c, q, n, share = at.loadings.shape[1], at.q, at.q + at.p + 1, view(at.serial[draw])[:1, :]
+    joint, free = _take(free, n, n)
+    future, free = _take(free, q, n)
+    both, free = _take(free, q, n)
+    precision, free = _take(free, q, n)
+    gain, free = _take(free, q, n)
+    spare, free = _take(free, q + 1, n)
+    filtering.stationary(future[: share.columns, :], share)
+    for j in range(at.edges[group + 1] - 1, at.edges[group] - 1, -1):
+        step, others = _step(kept, j - at.edges[group], c, q, n), joint[q:, q:]
+        if share.columns:
+            filtering.combine(both, step.prior, future, share, spare)
+        own = step.scale[0, 0] + _absorb(joint, step.form, both, precision, share, spare)
+        for a in range(at.p + 1):
+            for b in range(a, at.p + 1):
+                others[a, b] = messages[a, b] - others[a, b]
+        out[draw, j] = -0.5 * (own + whole - _subject_deviance(others, spare))
+        if share.columns:
+            _absorb(joint, step.form, future, precision, share, spare)
+            filtering.update(both, future, precision, joint[:q, :], gain, share, spare)
+            filtering.advance(both, step.decay, share)
+            copy(future, both)
 
-            if len(subject_out):
-                for entry in range(len(subject)):
-                    for i in range(high - low):
-                        subject_out[draw, entry, low + i] = subject[entry, i]
-            if len(visit_out):
-                for entry in range(len(visit) + q):
-                    source = visit[entry] if entry < len(visit) else pivots[entry - len(visit)]
-                    target = visit_out[draw, entry, starts[low] : starts[high]]
-                    for v in range(len(target)):
-                        target[v] = source[v]
-            if len(weights):
-                first, second = _score_moments(visit, subject, edges, p, q)
-                for i in range(high - low):
-                    # E‖ε‖²/σ² = rᵀV⁻¹r + dim z − E‖z‖², with z all of the subject's scores
-                    expected = subject[_at(p, p), i] + p + q * (edges[i + 1] - edges[i])
-                    for a in range(p):
-                        expected -= second[_at(q + a, q + a), edges[i]]
-                    for a in range(q):
-                        entry = _at(a, a)
-                        for v in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
-                            expected -= second[entry, v]
-                    d_noise[low + i] += 0.5 * weights[low + i] * (expected - counts[i])
-                    if weights[low + i] != 1.0:
-                        for a in range(3):
-                            for v in range(edges[i], edges[i + 1]):
-                                powers[a, v] *= weights[low + i]
-                _add_gradient(
-                    block, pairs, loadings[draw], p, powers, cross, first, second, d_mean, d_loadings
+
+@helper
+def _add_serial_gradient(
+    out: Matrix,
+    step: _Step,
+    adjoint: Matrix,
+    own: Matrix,
+    second: Matrix,
+    share: Matrix,
+    gap: Lanes,
+    spare: Matrix,
+) -> None:
+    """By each score's share and rate, from what `filtering.smooth` leaves, and ``second``, E(ttᵀ)."""
+    q = adjoint.rows
+    slope, pulled, curvature = adjoint[:, q:], spare[:q, q:], spare[:q, :q]
+    multiply(pulled, own[:, q:], second, False)
+    for a in range(q):
+        out[0, a] -= 0.5 * (dot(pulled, a, own[:, q:], a) - own[a, a])
+    multiply(pulled, slope, second, False)
+    copy(curvature, adjoint)  # becomes −2 times the gradient by P
+    add_product(curvature, -1.0, pulled, slope.T, False)
+    for a in range(q):
+        out[0, a] -= 0.5 * curvature[a, a] * (1.0 - step.decay[0, a] * step.decay[0, a])
+        by_variance = curvature[a, a] * share[0, a] - dot(curvature, a, step.prior, a)
+        out[1, a] -= gap * (dot(pulled, a, step.prior[:, q:], a) + by_variance)
+
+
+@helper
+def _add_lanes(out: Floats, parts: Matrix, weights: Lanes) -> None:
+    for a in range(out.shape[0]):
+        for b in range(out.shape[1]):
+            out[a, b] += total(weights * parts[a, b])
+
+
+@helper
+def _backward(at: Inputs, out: Outputs, draw: int, group: int, kept: int, subject: Matrix, free: int) -> None:
+    """Each visit's law given all the data, and whatever is wanted of it. ``subject`` is ξ's law."""
+    loadings, share = view(at.loadings[draw]), view(at.serial[draw])[:1, :]
+    sums, context = view(at.sums[min(draw, len(at.sums) - 1)]), view(at.context)
+    c, p, q, n = loadings.rows, at.p, at.q, at.q + at.p + 1
+    d, g, first = loadings.columns - q - at.r * p, at.noise_effect.shape[2], at.edges[group]
+    with_gradient, with_moments = len(out.d_loadings) > 0, len(out.moments) > 0
+    d_loadings, free = _take(free, c, loadings.columns)
+    d_serial, free = _take(free, 2, q)
+    d_effect, free = _take(free, 1, g)
+    own, free = _take(free, c, n)
+    product, free = _take(free, c, n)
+    second, free = _take(free, n, n)  # E(zzᵀ)
+    smoothed, free = _take(free, q, n)
+    adjoint, free = _take(free, q, n)
+    spare, free = _take(free, 6 * q, n)
+    for part in (d_loadings, d_serial, d_effect, adjoint):
+        clear(part)
+    d_noise, second[n - 1, n - 1] = full(0.0), 1.0
+    for a in range(p):
+        second[q + a, n - 1] = second[n - 1, q + a] = subject[a, p]
+        for b in range(p):
+            second[q + a, q + b] = subject[a, b] + subject[a, p] * subject[b, p]
+
+    for j in range(at.edges[group + 1] - 1, first - 1, -1):
+        step, row = _step(kept, j - first, c, q, n), context[j : j + 1, 1:]
+        law, regression = step.law, spare[:q, :0]
+        if len(out.filtered):
+            copy(view(out.filtered[draw, j])[:, :q], step.law)
+            copy(view(out.filtered[draw, j])[:, q : q + share.columns], step.gain)
+        if share.columns:
+            law = smoothed
+            regression, by_e = filtering.smooth(
+                law, adjoint, step.prior, step.precision, step.law, step.gain, spare
+            )
+            if with_gradient:
+                _add_serial_gradient(
+                    d_serial, step, adjoint, by_e, second[q:, q:], share, context[j, 0], spare[5 * q :, :]
                 )
+        if len(at.normals):
+            filtering.draw(law, view(at.normals[draw])[j : j + 1, :], adjoint, regression)
+        if share.columns:
+            filtering.fade(adjoint, step.decay)
+        if len(out.visits):
+            copy(view(out.visits[draw, j]), law)
+        if not (with_gradient or with_moments):
+            continue
+        multiply(second[:q, q:], law[:, q:], second[q:, q:], False)
+        copy(second[:q, :q], law)
+        add_product(second[:q, :q], 1.0, second[:q, q:], law[:, q:].T, True)
+        mirror(second[:q, :q])
+        copy(second[q:, :q], second[:q, q:].T)
+        if with_moments:
+            _visit_loadings(own, loadings, row, at.r, q, d)
+            multiply(product, own, second, False)
+            _write_moments(view(out.moments[draw])[j : j + 1, :], own, product, at.splines)
+        if with_gradient:
+            multiply(product, step.weighted, second, False)
+            _add_loadings_gradient(d_loadings, product, row, at.r, q, d)
+            excess = -sums[j, sums.columns - 1]  # E‖ε‖²/σ² − n
+            for a in range(n):
+                beyond = dot(step.form[:, a + 1 :], a, second[:, a + 1 :], a)
+                excess += step.form[a, a] * second[a, a] + 2.0 * beyond
+            d_noise += 0.5 * excess
+            for k in range(g):
+                d_effect[0, k] += excess * row[0, at.r + d + k]
+
+    if with_gradient:
+        weights = view(at.weights[None])[0, group]
+        _add_lanes(out.d_loadings[draw], d_loadings, weights)
+        _add_lanes(out.d_serial[draw], d_serial, weights)
+        _add_lanes(out.d_noise_effect[draw], d_effect, weights)
+        view(out.d_noise)[draw, group] = weights * d_noise
+
+
+def room(at: Inputs) -> Floats:
+    """Working memory for `run`: the steps of the longest group, which is the first, and all the spares."""
+    (c, width), n = at.loadings.shape[1:], at.q + at.p + 1
+    kept = (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n
+    return np.empty(
+        (kept + c * (c + width) + (2 * c + 3 * n + 10 * at.q + 2) * n + at.context.shape[1] + 1) * LANES
+    )
+
+
+@compiled
+def run(at: Inputs, out: Outputs, groups: Ints, memory: Floats) -> None:
+    """Work through ``groups`` for each of the D draws."""
+    c, p, n = at.loadings.shape[1], at.p, at.q + at.p + 1
+    kept = (np.int64(memory.ctypes.data) + 63) // 64 * 64
+    free = kept + (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n * _ENTRY
+    messages, free = _take(free, p + 1, p + 1)
+    subject, free = _take(free, p + 1, p + 1)
+    going_back = len(out.visits) + len(out.filtered) + len(out.moments) + len(out.d_loadings) > 0
+    for group in groups:
+        for draw in range(len(at.loadings)):
+            deviance = _forward(at, draw, group, kept, messages, free)
+            copy(subject, messages)
+            whole = _subject_deviance(subject, matrix_at(free, 1, n))
+            view(out.log_likelihood)[draw, group] = -0.5 * (deviance + whole)
+            if len(out.subjects):
+                copy(view(out.subjects[draw, group]), subject)
+            if len(out.left_out):
+                _leave_out(at, view(out.left_out), draw, group, kept, messages, whole, free)
+            if going_back:
+                _backward(at, out, draw, group, kept, subject, free)

@@ -1,15 +1,24 @@
-"""The parameters, the marginal log-likelihood and its gradient."""
+"""The parameters, the call of the kernel, and the marginal log-likelihood with its gradient."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
-from slfpca_bayes.arrays import Floats, n_threads, slices, thread_map
+from slfpca_bayes.arrays import Floats, thread_map
 from slfpca_bayes.gaussian import kernel
-from slfpca_bayes.gaussian.visits import Packed, Visits
+from slfpca_bayes.gaussian.lanes import LANES
+from slfpca_bayes.gaussian.serial import Processes
+from slfpca_bayes.gaussian.visits import Visits
 
-_BLOCKS_PER_THREAD = 8  # below this, handing work to a thread costs more than it saves
+_SHARES = 4  # fixed, so that the order of the sums, and with it the result, is the same on any machine
+_STEPS_FOR_THREADS = 600  # below this, handing work to a thread costs more than it saves
+_UNWANTED = {
+    name: np.empty((0,) * n)
+    for name, n in zip(kernel.Outputs._fields, (3, 5, 5, 5, 4, 3, 3, 3, 3, 3), strict=True)
+}
+_NO_NORMALS = np.empty((0, 0, 0, 0))
+GRADIENT = ("d_loadings", "d_serial", "d_noise", "d_noise_effect")
 
 
 @dataclass(frozen=True)
@@ -17,9 +26,11 @@ class Parameters:
     """One set of parameters or, with a leading axis on each, D draws of them."""
 
     mean: Floats  # (c, d): M
-    subject: Floats  # (c, p): A₀; or (2c, p): A₀ above A₁
+    subject: Floats  # (r·c, p): A₀ above A₁, and so on
     visit: Floats  # (c, q): C
     noise: Floats  # (1,) or (I,): σ²
+    serial: Floats = field(default_factory=lambda: np.zeros(0))  # (0,), (2,) or (4,); see `serial`
+    noise_effect: Floats = field(default_factory=lambda: np.zeros(0))  # (g,): on log σ
 
     @property
     def ranks(self) -> tuple[int, int]:
@@ -28,79 +39,155 @@ class Parameters:
     def as_draws(self) -> Self:
         if self.noise.ndim == 2:
             return self
-        return type(self)(self.mean[None], self.subject[None], self.visit[None], self.noise[None])
+        return type(self)(*(array[None] for array in vars(self).values()))
 
-    def select(self, draws: slice) -> Self:
-        return type(self)(self.mean[draws], self.subject[draws], self.visit[draws], self.noise[draws])
+    def repeated(self, count: int) -> Self:
+        """One set of parameters as ``count`` equal draws."""
+        return type(self)(*(np.broadcast_to(array, (count, *array.shape)) for array in vars(self).values()))
 
+    def flat(self) -> Floats:
+        """All the numbers end to end, for each draw."""
+        lead = self.noise.shape[:-1]
+        return np.concatenate(
+            [array.reshape(*lead, -1) for array in vars(self).values() if array.size], axis=-1
+        )
 
-class Gradient(NamedTuple):
-    mean: Floats
-    subject: Floats
-    visit: Floats
-    log_noise: Floats  # (I,): by log σ_i²
+    def from_flat(self, flat: Floats) -> Self:
+        """One set of parameters, of these shapes."""
+        parts, end = [], 0
+        for array in vars(self).values():
+            parts.append(flat[end : end + array.size].reshape(array.shape))
+            end += array.size
+        return type(self)(*parts)
 
-
-def _kernel_arguments(parameters: Parameters, n_subjects: int) -> tuple[Floats, Floats, int, int, Floats]:
-    draws = parameters.as_draws()
-    c = draws.visit.shape[1]
-    parts = [draws.visit, draws.subject[:, :c]]
-    if draws.subject.shape[1] > c:
-        parts.append(draws.subject[:, c:])
-    loadings = np.ascontiguousarray(np.concatenate(parts, axis=2).transpose(0, 2, 1))
-    noise = np.empty((len(loadings), n_subjects))
-    noise[:] = draws.noise
-    return np.array(draws.mean, order="C"), loadings, *draws.ranks, noise
-
-
-_NO_VECTOR, _NO_MATRIX, _NO_STACK = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+    def select(self, draws: slice | int) -> Self:
+        return type(self)(*(array[draws] for array in vars(self).values()))
 
 
-def eliminate(visits: Visits, parameters: Parameters, keep: int) -> tuple[Floats, Floats, Floats]:
-    """The log-likelihood (D, I) and the kernel's swept matrices for ``keep`` levels (0, 1 or 2)."""
-    arguments = _kernel_arguments(parameters, visits.n_subjects)
-    (p, q), (n_draws, n_subjects) = parameters.ranks, arguments[-1].shape
-    terms = np.empty((n_draws, n_subjects))
-    subject = np.empty((n_draws * (keep > 0), (p + 1) * (p + 2) // 2, n_subjects))
-    visit = np.empty((n_draws * (keep > 1), (p + q + 1) * (p + q + 2) // 2 + q, len(visits.time)))
-    unused = (_NO_MATRIX, _NO_MATRIX, _NO_VECTOR)
-    data, blocks, starts, pairs = visits.packed
-    kernel.run(data, blocks, starts, pairs, *arguments, _NO_VECTOR, terms, *unused, subject, visit)
-    return terms, subject, visit
+def noise_by_visit(visits: Visits, parameters: Parameters) -> Floats:
+    """σ² at each visit: (J,), or (D, J) for draws."""
+    own = parameters.noise[..., visits.subject * (parameters.noise.shape[-1] > 1)]
+    return (
+        own * np.exp(2 * parameters.noise_effect @ visits.noise_design.T) if visits.noise_design.size else own
+    )
+
+
+class Elimination:
+    """The kernel, set up for some visits and parameters. Arrays come and go in the layout of `Packed`."""
+
+    def __init__(self, visits: Visits, parameters: Parameters, weights: Floats | None = None) -> None:
+        self.visits, self.parameters = visits, parameters.as_draws()
+        at, packed, (c, r) = self.parameters, visits.packed, (visits.size, visits.multipliers.shape[1])
+        self.processes = Processes.of(at.visit, at.serial, visits.level)
+        n, p, q, n_groups = (
+            len(at.noise),
+            at.ranks[0],
+            self.processes.loadings.shape[2],
+            len(packed.edges) - 1,
+        )
+        # The kernel trusts its shapes.
+        shapes = (at.mean.shape, at.subject.shape, at.visit.shape[:2], at.noise_effect.shape)
+        if shapes != (
+            (n, c, visits.design.shape[1]),
+            (n, r * c, p),
+            (n, c),
+            (n, visits.noise_design.shape[1]),
+        ):
+            raise ValueError("the parameters do not fit the visits")
+        blocks = at.subject.reshape(n, r, c, p).swapaxes(1, 2).reshape(n, c, r * p)
+        noise, seated = np.ones((n, n_groups * LANES)), np.ones(n_groups * LANES)
+        noise[:, packed.seat] = at.noise
+        if weights is not None:
+            seated[packed.seat] = weights
+        self.inputs = kernel.Inputs(
+            *(packed.sums, packed.context, packed.edges),
+            np.ascontiguousarray(np.concatenate([self.processes.loadings, blocks, at.mean], axis=2)),
+            np.array(self.processes.dynamics, order="C"),
+            noise.reshape(n, n_groups, LANES),
+            np.array(at.noise_effect[:, None], order="C"),
+            seated.reshape(n_groups, LANES),
+            _NO_NORMALS,
+            *(visits.splines, r, p, q),
+        )
+
+    def _outputs(self, wanted: tuple[str, ...]) -> kernel.Outputs:
+        at = self.inputs
+        (n, groups, _), (steps, height), p, q = at.noise.shape, at.sums.shape[1:3], at.p, at.q
+        shapes = {
+            "log_likelihood": at.noise.shape,
+            "subjects": (n, groups, p, p + 1, LANES),
+            "visits": (n, steps, q, q + p + 1, LANES),
+            "filtered": (n, steps, q, 2 * q, LANES),
+            "moments": (n, steps, height - 2, LANES),
+            "left_out": (n, steps, LANES),
+            "d_loadings": at.loadings.shape,
+            "d_serial": (n, 2, q),
+            "d_noise": at.noise.shape,
+            "d_noise_effect": at.noise_effect.shape,
+        }
+        made = {
+            name: (np.empty if name in ("visits", "moments") else np.zeros)(shapes[name])
+            for name in ("log_likelihood", *wanted)
+        }
+        return kernel.Outputs(**_UNWANTED | made)
+
+    def use_sums(self, sums: Floats) -> None:
+        """From now on take these in place of the visits' own: packed, and for each draw or for all."""
+        self.inputs = self.inputs._replace(sums=sums)
+
+    def run(self, *wanted: str, parallel: bool = False, normals: Floats = _NO_NORMALS) -> kernel.Outputs:
+        """The outputs ``wanted``, and the log-likelihood. With ``normals``, the visits' means are a draw."""
+        at, out = self.inputs._replace(normals=normals), self._outputs(wanted)
+        groups = np.arange(len(at.edges) - 1)
+        if not parallel or at.edges[-1] < _STEPS_FOR_THREADS:
+            kernel.run(at, out, groups, kernel.room(at))
+            return out
+
+        def work(share: int) -> list[Floats]:
+            sums = {name: np.zeros_like(getattr(out, name)) for name in GRADIENT if name != "d_noise"}
+            kernel.run(at, out._replace(**sums), groups[share::_SHARES].copy(), kernel.room(at))
+            return list(sums.values())
+
+        for parts in thread_map(work, range(_SHARES)):
+            for total, part in zip((out.d_loadings, out.d_serial, out.d_noise_effect), parts, strict=True):
+                total += part
+        return out
+
+    def by_subject(self, array: Floats) -> Floats:
+        """(D, groups, ..., LANES) as (D, I, ...)."""
+        seat = self.visits.packed.seat
+        if array.ndim == 3:
+            return array.reshape(len(array), -1)[:, seat]
+        return array[:, seat // LANES, ..., seat % LANES].swapaxes(0, 1)
+
+    def by_visit(self, array: Floats, wanted: np.ndarray | slice = slice(None)) -> Floats:
+        """(D, steps, ..., LANES) as (D, the visits wanted, ...)."""
+        packed = self.visits.packed
+        return array[:, packed.step[wanted], ..., packed.lane[wanted]].swapaxes(0, 1)
+
+    def gradient(self, out: kernel.Outputs) -> Parameters:
+        """The gradient by the first draw's parameters, from the outputs `GRADIENT`."""
+        at, (r, p, q), by = self.parameters, self.inputs[-3:], out.d_loadings[0]
+        c, by_noise = len(by), self.by_subject(out.d_noise)[0]
+        visit, serial = self.processes.pull_back(
+            at.visit[0], at.serial[0], self.visits.level, by[:, :q], out.d_serial[0]
+        )
+        subject = by[:, q : q + r * p].reshape(c, r, p).swapaxes(0, 1).reshape(r * c, p)
+        noise = (by_noise if at.noise.shape[1] > 1 else by_noise.sum()) / at.noise[0]
+        return Parameters(by[:, q + r * p :], subject, visit, noise, serial, out.d_noise_effect[0, 0])
 
 
 def log_likelihood(visits: Visits, parameters: Parameters) -> Floats:
     """Each subject's marginal log-likelihood: (I,), or (D, I) for draws."""
-    terms = eliminate(visits, parameters, keep=0)[0]
+    elimination = Elimination(visits, parameters)
+    terms = elimination.by_subject(elimination.run().log_likelihood)
     return terms if parameters.noise.ndim == 2 else terms[0]
 
 
 def value_and_gradient(
-    packed: Packed, parameters: Parameters, weights: Floats | None = None, *, parallel: bool = False
-) -> tuple[Floats, Gradient]:
+    visits: Visits, parameters: Parameters, weights: Floats | None = None, *, parallel: bool = False
+) -> tuple[Floats, Parameters]:
     """Each subject's log-likelihood, and the gradient of their sum, weighted if ``weights`` is given."""
-    data, blocks, starts, pairs = packed
-    n_subjects = len(starts) - 1
-    arguments = _kernel_arguments(parameters, n_subjects)
-    weights = np.ones(n_subjects) if weights is None else weights
-    terms, d_noise = np.empty((1, n_subjects)), np.zeros(n_subjects)
-
-    def work(part: slice) -> tuple[Floats, Floats]:
-        sums = np.zeros(arguments[0].shape[1:]), np.zeros(arguments[1].shape[1:])
-        outputs = (terms, *sums, d_noise, _NO_STACK, _NO_STACK)
-        kernel.run(data, blocks[part], starts, pairs, *arguments, weights, *outputs)
-        return sums
-
-    if parallel and len(blocks) > _BLOCKS_PER_THREAD:
-        share = max(_BLOCKS_PER_THREAD, -(-len(blocks) // n_threads()))
-        d_mean, d_loadings = np.zeros(arguments[0].shape[1:]), np.zeros(arguments[1].shape[1:])
-        for part_mean, part_loadings in thread_map(work, slices(len(blocks), share)):
-            d_mean += part_mean
-            d_loadings += part_loadings
-    else:
-        d_mean, d_loadings = work(slice(None))
-    p, q = parameters.ranks
-    d_subject = d_loadings[q : q + p].T
-    if len(parameters.subject) > len(parameters.visit):
-        d_subject = np.concatenate([d_subject, d_loadings[q + p :].T])
-    return terms[0], Gradient(d_mean, d_subject, d_loadings[:q].T, d_noise)
+    elimination = Elimination(visits, parameters, weights)
+    out = elimination.run(*GRADIENT, parallel=parallel)
+    return elimination.by_subject(out.log_likelihood)[0], elimination.gradient(out)

@@ -3,49 +3,73 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints, subject_runs
+from slfpca_bayes.gaussian.lanes import LANES, aligned_zeros
 from slfpca_bayes.splines.basis import band_pairs
 
-_BLOCK = 256  # visits worked on at once: enough for SIMD and GEMM, few enough for the L2 cache
-_PAD = 16
+_BY_VISIT = ("gram", "cross", "squares", "count", "time", "design", "multipliers", "clock", "noise_design")
 
 
 class Packed(NamedTuple):
-    """Visits laid out for the kernel: blocks of whole subjects, with visits along the fast axis."""
+    """Visits laid out for the kernel. Subjects with about as many visits share a group, one in each lane."""
 
-    data: Floats  # each block is (E + c + 3 + d, padded visits): gram, cross, squares, count, time, design
-    blocks: Ints  # (blocks, 4): first subject, end subject, offset into data, padded width
-    starts: Ints
-    pairs: Ints
+    sums: Floats  # (1, steps, E + c + 2, LANES)
+    context: Floats  # (steps, 1 + r + d + g, LANES)
+    edges: Ints  # each group's steps; the longest group is first
+    step: Ints  # (J,): where each visit stands
+    lane: Ints
+    seat: Ints  # (I,): each subject's group × LANES + lane
 
 
 @dataclass(frozen=True)
 class Visits:
-    """Sufficient statistics, with each subject's visits together. A visit may be empty."""
+    """Sufficient statistics, with each subject's visits together, in any order. A visit may be empty."""
 
-    pairs: Ints  # (E, 2): where the entries of `gram` stand in the symmetric BᵀB
-    gram: Floats  # (J, E)
+    splines: int  # how many of the c basis functions are B-splines
+    gram: Floats  # (J, E): BᵀB at `pairs`
     cross: Floats  # (J, c): Bᵀy
     squares: Floats  # (J,): yᵀy
     count: Floats  # (J,)
     time: Floats  # (J,)
     design: Floats  # (J, d): x
+    multipliers: Floats  # (J, r): m
+    clock: Floats  # (J,): the time on which visits are correlated
+    noise_design: Floats  # (J, g)
     starts: Ints  # (I + 1,): subject i has visits starts[i]:starts[i + 1]
+    level: Floats  # (c,): takes a curve's coefficients to its average over the fitted rows
 
     @classmethod
-    def from_sums(cls, sums: Floats, time: Floats, design: Floats, starts: Ints) -> Self:
-        """From the output of `visit_sums`."""
-        size = (sums.shape[1] + 4) // 5
-        pairs = band_pairs(size)
-        gram, cross = sums[:, : len(pairs)], sums[:, len(pairs) : -2]
-        return cls(pairs, gram, cross, sums[:, -2], sums[:, -1], time, design, starts)
+    def from_sums(
+        cls,
+        sums: Floats,
+        time: Floats,
+        design: Floats,
+        starts: Ints,
+        slope: bool,
+        clock: Floats | None = None,
+    ) -> Self:
+        """The paper's model, from the output of `visit_sums`.
+
+        With ``slope``, subjects have trends in time.
+        """
+        size, n = (sums.shape[1] + 4) // 5, len(time)
+        multipliers, clock = time[:, None] ** np.arange(1 + slope), np.zeros(n) if clock is None else clock
+        context: Any = (time, design, multipliers, clock, np.zeros((n, 0)), starts, np.zeros(size))
+        visits = cls(size, *_split(sums, size), *context)
+        return replace(visits, level=visits.basis_sums().sum(0) / max(visits.count.sum(), 1))
+
+    def with_sums(self, sums: Floats, size: int | None = None) -> Self:
+        """Other rows for the same visits, in a basis of ``size`` that begins with the same splines."""
+        size = size or self.size
+        level = np.append(self.level[: self.splines], np.zeros(size - self.splines))
+        gram, cross, squares, count = _split(sums, size)
+        return replace(self, gram=gram, cross=cross, squares=squares, count=count, level=level)
 
     def sums(self) -> Floats:
-        """The inverse of `from_sums`."""
         return np.column_stack([self.gram, self.cross, self.squares, self.count])
 
     @property
@@ -57,9 +81,27 @@ class Visits:
         return len(self.starts) - 1
 
     @cached_property
+    def pairs(self) -> Ints:
+        """Where the entries of `gram` stand in the symmetric BᵀB: (E, 2)."""
+        return band_pairs(self.splines, self.size - self.splines)
+
+    @cached_property
     def subject(self) -> Ints:
         """Each visit's subject, (J,)."""
         return np.repeat(np.arange(self.n_subjects), np.diff(self.starts))
+
+    @cached_property
+    def order(self) -> Ints:
+        """The visits by subject, and then by the clock."""
+        return np.lexsort((self.clock, self.subject))
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The time since the subject's visit before, (J,); 0 for the first."""
+        gaps = np.zeros(len(self.clock))
+        gaps[self.order[1:]] = np.diff(self.clock[self.order])
+        gaps[self.order[self.starts[:-1]]] = 0.0
+        return gaps
 
     def dense_gram(self) -> Floats:
         """BᵀB in full, (J, c, c)."""
@@ -67,6 +109,18 @@ class Visits:
         where[self.pairs[:, 0], self.pairs[:, 1]] = np.arange(len(self.pairs))
         where[self.pairs[:, 1], self.pairs[:, 0]] = np.arange(len(self.pairs))
         return np.take(np.pad(self.gram, ((0, 0), (0, 1))), where, axis=1)
+
+    def metric(self, multipliers: Floats | None = None) -> Floats:
+        """The average of bbᵀ over the rows, (c, c); or with ``multipliers`` m, (J, r), that of mmᵀ ⊗ bbᵀ."""
+        m, (rows, columns) = (
+            np.ones((len(self.time), 1)) if multipliers is None else multipliers,
+            self.pairs.T,
+        )
+        blocks = np.zeros((m.shape[1], m.shape[1], self.size, self.size))
+        blocks[..., rows, columns] = blocks[..., columns, rows] = (
+            (m.T[:, None] * m.T) @ self.gram / self.count.sum()
+        )
+        return blocks.swapaxes(1, 2).reshape(m.shape[1] * self.size, -1)
 
     def times_gram(self, vectors: Floats) -> Floats:
         """BᵀB v for one vector a visit, (J, c)."""
@@ -77,6 +131,10 @@ class Visits:
             if a != b:
                 product[b] += entry * columns[a]
         return product.T
+
+    def basis_sums(self) -> Floats:
+        """The basis summed over each visit's rows, (J, c). B-splines sum to one, so BᵀB holds it."""
+        return self.times_gram(np.ones(self.cross.shape) * (np.arange(self.size) < self.splines))
 
     @cached_property
     def _gram_by_entry(self) -> Floats:
@@ -97,40 +155,31 @@ class Visits:
 
     def take(self, rows: slice | Ints, starts: Ints) -> Self:
         """The visits ``rows``, grouped into subjects by ``starts``."""
-        names = ("gram", "cross", "squares", "count", "time", "design")
-        return replace(self, starts=starts, **{name: getattr(self, name)[rows] for name in names})
+        return replace(self, starts=starts, **{name: getattr(self, name)[rows] for name in _BY_VISIT})
 
     def runs(self, most: int) -> list[tuple[int, int]]:
         """Ranges of whole subjects with about ``most`` visits each."""
         bounds = subject_runs(self.starts, most).tolist()
         return list(pairwise(bounds))
 
-    def in_basis(self, subject: Floats, visit: Floats) -> Self:
-        """The statistics in the basis [Φ₀ + TΦ₁, Ψ], given by spline coefficients. Time is folded in."""
-        blocks = subject.reshape(len(subject) // self.size, self.size, subject.shape[1])
-        columns = [block[0] + self.time[:, None] * block[1:].sum(0) for block in blocks.transpose(2, 0, 1)]
-        columns += [np.broadcast_to(column, self.cross.shape) for column in visit.T]
-        pairs = np.ascontiguousarray(np.transpose(np.triu_indices(len(columns))))
-        products = [self.times_gram(column) for column in columns]
-        gram, cross = np.empty((len(self.time), len(pairs))), np.empty((len(self.time), len(columns)))
-        for entry, (a, b) in enumerate(pairs):
-            gram[:, entry] = np.einsum("jc,jc->j", columns[a], products[b])
-        for a, column in enumerate(columns):
-            cross[:, a] = np.einsum("jc,jc->j", column, self.cross)
-        return replace(self, pairs=pairs, gram=gram, cross=cross)
-
     @cached_property
     def packed(self) -> Packed:
-        bounds = subject_runs(self.starts, _BLOCK)
-        edges = self.starts[bounds]
-        widths = -(-np.diff(edges) // _PAD) * _PAD
-        fields = (self.gram, self.cross, self.squares, self.count, self.time, self.design)
-        height = len(self.pairs) + self.size + 3 + self.design.shape[1]
-        offsets = np.concatenate([[0], np.cumsum(widths * height)])
-        data = np.zeros(offsets[-1])
-        for block, width in enumerate(widths):
-            rows = slice(edges[block], edges[block + 1])
-            target = data[offsets[block] : offsets[block + 1]].reshape(height, width)
-            target[:, : rows.stop - rows.start] = np.column_stack([field[rows] for field in fields]).T
-        blocks = np.column_stack([bounds[:-1], bounds[1:], offsets[:-1], widths])
-        return Packed(data, blocks, np.ascontiguousarray(self.starts), self.pairs)
+        counts = np.diff(self.starts)
+        by_length = np.argsort(-counts, kind="stable")
+        seat, edges = np.argsort(by_length), np.append(0, counts[by_length[::LANES]].cumsum())
+        group, lane = np.divmod(seat[self.subject], LANES)
+        step = edges[group] + np.argsort(self.order) - self.starts[self.subject]
+
+        def laid_out(*fields: Floats) -> Floats:
+            columns = np.column_stack(fields)
+            out = aligned_zeros(edges[-1], columns.shape[1])
+            out[step, :, lane] = columns
+            return out
+
+        sums = laid_out(self.gram, self.cross, self.squares, self.count)
+        context = laid_out(self.gaps, self.multipliers, self.design, self.noise_design)
+        return Packed(sums[None], context, edges, step, lane, seat)
+
+
+def _split(sums: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
+    return sums[:, : -size - 2], sums[:, -size - 2 : -2], sums[:, -2], sums[:, -1]

@@ -12,8 +12,8 @@ from slfpca_bayes.estimators.mean import MeanModel
 from slfpca_bayes.estimators.moments import Problem, fit_moments
 from slfpca_bayes.estimators.ranks import LEVELS, fit_likelihood
 from slfpca_bayes.estimators.weights import Weights, check_size
-from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.lfpca.clock import require_clock
+from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.lfpca.resolution import coarse_basis
 from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.progress import progress
@@ -67,8 +67,10 @@ def set_up(observed: Observations, settings: Settings) -> Problem:
     times = observed.schema.working_times(observed.curves.time)
     mean = MeanModel.for_times(settings.mean, settings.n_basis, times)
     sums = observed.rows.total(visit_sums, None, shared=(settings.n_basis,))
-    visits = Visits.from_sums(sums, times, mean.design(times), observed.curves.starts)
-    return Problem(observed.schema.columns.kind, visits, mean, settings.smoothing)
+    problem = problem_of(observed.schema, observed.curves, sums, mean, settings)
+    if settings.serial is True:
+        require_clock(problem, observed.schema)
+    return problem
 
 
 def _estimate(problem: Problem, observed: Observations, settings: Settings, show: bool) -> Estimate:

@@ -10,21 +10,41 @@ from slfpca_bayes.arrays import Floats, slices
 from slfpca_bayes.data.scene import Level, Scene, frame_of, locate, positions_of
 from slfpca_bayes.errors import warn
 from slfpca_bayes.gaussian.conditional import point_moments
+from slfpca_bayes.gaussian.likelihood import Elimination
 from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.lfpca.clock import label_times
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.splines import basis
 from slfpca_bayes.splines.statistics import visit_sums
 from slfpca_bayes.tables.frames import Table
 
 
-def scene_visits(fit: Fitted, scene: Scene) -> Visits:
+def scene_visits(fit: Fitted, scene: Scene, serial: bool) -> Visits:
     """The statistics of a scene's visits: the fitted ones plus those of the given rows."""
-    _warn_of_repeats(fit, scene)
     sums = scene.given.total(visit_sums, None, shared=(fit.visits.size,))
     known = scene.fitted_curve >= 0
     sums[known] += fit.visits.take(scene.fitted_curve[known], scene.starts).sums()
-    times = fit.schema.working_times(scene.time)
-    return Visits.from_sums(sums, times, fit.problem.mean.design(times), scene.starts)
+    times, clock = fit.schema.working_times(scene.time), _scene_clock(fit, scene) if serial else None
+    visits = Visits.from_sums(
+        sums, times, fit.problem.mean.design(times), scene.starts, fit.kind == "longitudinal", clock
+    )
+    return replace(visits, level=fit.visits.level)
+
+
+def _scene_clock(fit: Fitted, scene: Scene) -> Floats:
+    if fit.schema.columns.time:
+        return scene.time
+    clock = label_times(scene.visit_keys)
+    unplaced = np.flatnonzero(np.isnan(clock))
+    if named := [scene.visit_keys[j] for j in unplaced if scene.visit_keys[j] is not None]:
+        warn(
+            f"visit {named[0]!r} is not a number or a date, as the fitted ones are, so it is taken as "
+            "unrelated "
+            "to its subject's other visits; label it as they are, and those near it will inform it"
+        )
+    latest, span = np.nanmax(np.append(clock, fit.visits.clock.max())), np.ptp(fit.visits.clock)
+    clock[unplaced] = latest + 50 * span * np.arange(1, len(unplaced) + 1)
+    return clock
 
 
 def count_repeats(fit: Fitted, scene: Scene) -> int:
@@ -41,7 +61,7 @@ def count_repeats(fit: Fitted, scene: Scene) -> int:
     return sum(key in fitted for key in keys(curve, scene.given.position, scene.given.value))
 
 
-def _warn_of_repeats(fit: Fitted, scene: Scene) -> None:
+def warn_of_repeats(fit: Fitted, scene: Scene) -> None:
     if fit.rows is None:
         if (scene.fitted_curve[scene.given.curve] >= 0).any():
             warn(
@@ -64,14 +84,16 @@ def request_coords(scene: Scene, dim: str) -> dict[str, Any]:
 def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.Dataset:
     frame = frame_of(rows, fit.schema)
     scene, positions = locate(fit.matcher, frame, given, level), positions_of(frame, fit.schema)
-    visits, parameters = scene_visits(fit, scene), fit.parameters
+    warn_of_repeats(fit, scene)
+    visits, parameters = scene_visits(fit, scene, bool(fit.estimate.serial)), fit.parameters
     if level == "population":
         parameters = replace(parameters, subject=parameters.subject[:, :0], visit=parameters.visit[:, :0])
     mean, variance = np.empty(len(frame)), np.empty(len(frame))
     for part in slices(len(frame), 100_000):
         curve, at = scene.asked[part], basis.evaluate(positions[part], visits.size)
         mean[part], variance[part] = (
-            m[0] for m in point_moments(visits, parameters, curve, at, with_visit=level == "visit")
+            m[0]
+            for m in point_moments(Elimination(visits, parameters), curve, at, with_visit=level == "visit")
         )
         if level == "population":
             variance[part] = mean_variance(fit, at, visits.design[curve])

@@ -14,13 +14,23 @@ from slfpca_bayes.data.observations import Intake, Rows
 from slfpca_bayes.data.schema import Kind, Schema
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.estimators.estimate import Estimate
+from slfpca_bayes.estimators.mean import MeanModel
 from slfpca_bayes.estimators.moments import Problem
 from slfpca_bayes.formulas.study import Study
 from slfpca_bayes.gaussian.conditional import condition
-from slfpca_bayes.gaussian.likelihood import Parameters
+from slfpca_bayes.gaussian.likelihood import Elimination, Parameters
 from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.lfpca.clock import fitted_clock
 from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.tables.frames import Table
+
+
+def problem_of(schema: Schema, curves: Curves, sums: Floats, mean: MeanModel, settings: Settings) -> Problem:
+    times, slope = schema.working_times(curves.time), bool(schema.columns.time)
+    visits = Visits.from_sums(
+        sums, times, mean.design(times), curves.starts, slope, fitted_clock(schema, curves)
+    )
+    return Problem(schema.columns.kind, visits, mean, settings.smoothing, settings.serial)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,8 +82,8 @@ class Fitted:
     @cached_property
     def scores(self) -> dict[str, Floats]:
         """Predicted scores by level, in the value's unit."""
-        subjects, visits = condition(self.visits, self.parameters)
-        standard = {"subject": subjects.mean[0].T, "visit": visits.mean(subjects.mean)[0].T}
+        subjects, visits = condition(Elimination(self.visits, self.parameters))
+        standard = {"subject": subjects.mean[0], "visit": visits.given(subjects.mean)[0]}
         return {
             level: z * np.sqrt(getattr(self.estimate, level).values[: z.shape[1]]) * self.schema.value_unit
             for level, z in standard.items()

@@ -12,6 +12,7 @@ from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.observations import RowSource
 from slfpca_bayes.data.repeats import repeated_rows, tally
 from slfpca_bayes.gaussian.conditional import condition
+from slfpca_bayes.gaussian.likelihood import Elimination
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.splines.basis import PIECES, band_pairs
 from slfpca_bayes.splines.statistics import visit_sums
@@ -42,10 +43,11 @@ def _sample(fit: Fitted) -> tuple[Ints, Ints]:
 def _predicted_curves(fit: Fitted, chosen: Ints, starts: Ints) -> Floats:
     """The spline coefficients of the chosen visits' predicted curves, (visits, c)."""
     visits, parameters = fit.visits.take(chosen, starts), fit.parameters
-    subjects, own = condition(visits, parameters)
-    parts = (parameters.subject @ subjects.mean[0])[:, visits.subject].reshape(-1, visits.size, len(chosen))
-    curves = parts[0] + visits.time * parts[1:].sum(0) + parameters.visit @ own.mean(subjects.mean)[0]
-    return curves.T + visits.design @ parameters.mean.T
+    subjects, own = condition(Elimination(visits, parameters))
+    parts = (subjects.mean[0] @ parameters.subject.T).reshape(visits.n_subjects, -1, visits.size)
+    curves = np.einsum("jr,jrc->jc", visits.multipliers, parts[visits.subject])
+    curves += own.given(subjects.mean)[0] @ parameters.visit.T
+    return curves + visits.design @ parameters.mean.T
 
 
 def _groups(owner: Ints, count: Floats, size: int) -> Ints:

@@ -46,6 +46,14 @@ def _smoothing(smoothing: Any, kind: Kind, method: str) -> dict[str, float]:
     return {name: float(value) for name, value in fixed.items() if value is not None}
 
 
+def checked_serial(serial: Any) -> bool | str:
+    if isinstance(serial, bool | np.bool_):
+        return bool(serial)
+    if not (isinstance(serial, str) and serial == "auto"):
+        raise DataError(f"`serial` must be True, False or 'auto', not {serial!r}")
+    return serial
+
+
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `fit`, as checked."""
@@ -59,6 +67,7 @@ class Settings:
     smoothing: dict[str, float]
     time_scale: str
     beta: float
+    serial: bool | str = False
 
     @classmethod
     def checked(cls, kind: Kind, **given: Any) -> Self:
@@ -68,6 +77,11 @@ class Settings:
         if given["mean"] in ("surface", "linear") and kind != "longitudinal":
             raise DataError(
                 f"mean={given['mean']!r} varies with time; name a `time` column or use mean='curve'"
+            )
+        if checked_serial(given["serial"]) is True and given["method"] != "likelihood":
+            raise DataError(
+                f"method={given['method']!r} is the paper's estimator, whose visits are independent; "
+                "serial=True needs method='likelihood'"
             )
         size, pve, beta = given["n_basis"], given["pve"], given["beta"]
         if not isinstance(size, Integral) or not 4 <= int(size) <= 40:
@@ -92,4 +106,5 @@ class Settings:
             _smoothing(given["smoothing"], kind, given["method"]),
             given["time_scale"],
             float(beta),
+            checked_serial(given["serial"]),
         )

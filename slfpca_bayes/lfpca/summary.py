@@ -2,7 +2,10 @@
 
 import html
 
+import numpy as np
+
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE
+from slfpca_bayes.gaussian.serial import visit_correlation
 from slfpca_bayes.lfpca.dataset import variance_by_level
 from slfpca_bayes.lfpca.record import Fitted
 
@@ -26,6 +29,15 @@ def why_kept(fit: Fitted) -> str:
     return f"the fewest that hold {settings.pve or DEFAULT_PVE:.4g} of the level's variance (pve)"
 
 
+def _correlation(fit: Fitted) -> list[str]:
+    at, pace = fit.parameters.as_draws(), fit.problem.pace
+    if not (pace and fit.estimate.serial and fit.n_components[1]):
+        return []
+    value = visit_correlation(fit.visits, at.visit, at.serial, np.array([pace.gap])).item()
+    slow = ", part of it from a slower process on the level" * (len(fit.estimate.serial) > 2)
+    return [f"  visits {pace.gap:.3g} apart have a correlation of {value:.2f}{slow}"]
+
+
 def summarise(fit: Fitted) -> Text:
     schema, columns, estimate = fit.schema, fit.schema.columns, fit.estimate
     visits = f"{len(fit.curves):,} visits, " if columns.visit_key else ""
@@ -46,6 +58,7 @@ def summarise(fit: Fitted) -> Text:
         for k in range(rank):
             value, share = components.values[k] * squared, components.shares[k]
             lines.append(f"  {k + 1:>4}  eigenvalue {value:<10.4g} {share:>6.1%} of the level")
+    lines.extend(_correlation(fit))
     lines.append(
         f"Noise: {estimate.noise / total:.1%} of the variance, sd {(estimate.noise * squared) ** 0.5:.4g}"
     )

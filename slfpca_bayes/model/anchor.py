@@ -14,11 +14,16 @@ from slfpca_bayes.errors import FitWarning, warn
 from slfpca_bayes.estimators.components import Components, metric_root
 from slfpca_bayes.estimators.ranks import fit_likelihood
 from slfpca_bayes.estimators.refine import SUBJECT_SURFACES, VISIT_SURFACES, loadings_block
+from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.splines import basis
 
 # How far an eigenfunction, whose norm is 1, may move along a smooth direction. A minor one gets less
 # room: it could otherwise turn into another function altogether, which gives the posterior a second mode.
 _SHAPE_SD, _MINOR_SHAPE_SD, _MINOR_SHARE = 1.0, 0.2, 0.05
+# Where rows are scarcer than this share of an even spread, the room shrinks, by at most the second factor.
+# Otherwise shapes would wander there, and with them the eigenvalues, which weigh all positions alike.
+_SCARCE, _FIRMEST = 0.25, 7.0
 _MEAN_SD = 2.0  # of the mean's straight-line part, in sds of the values
 
 
@@ -38,11 +43,18 @@ class Anchor:
     freedom: dict[str, Freedom]  # for "mean", "subject" and "visit", where they are uncertain
 
 
-def _shape_freedom(components: Components, n_free: int, penalty: Floats, size: int) -> Freedom:
+def _firmness(visits: Visits) -> Floats:
+    """For each spline, how much less room a shape has there because rows are scarce."""
+    density = visits.level / basis.gram_matrix(visits.size).sum(1)
+    return np.sqrt(np.clip(_SCARCE / np.maximum(density, 1e-9), 1, _FIRMEST**2))
+
+
+def _shape_freedom(components: Components, n_free: int, penalty: Floats, visits: Visits) -> Freedom:
     """The fit's roughness prior on the loadings √λ·φ, restricted to the complement of the kept span."""
-    root = metric_root(len(penalty), size)
+    root = metric_root(len(penalty), visits.size)
     complement = linalg.solve_triangular(root, linalg.null_space((root @ components.vectors).T))
-    roughness, rotation = linalg.eigh(complement.T @ penalty @ complement)
+    firm = root * np.tile(_firmness(visits), len(root) // visits.size) @ complement
+    roughness, rotation = linalg.eigh(complement.T @ penalty @ complement, firm.T @ firm)
     directions, free = complement @ rotation, components.first(n_free)
     room = np.where(components.shares[:n_free] < _MINOR_SHARE, _MINOR_SHAPE_SD, _SHAPE_SD)
     precision = np.outer(np.maximum(roughness, 0), free.values) + room**-2
@@ -51,20 +63,20 @@ def _shape_freedom(components: Components, n_free: int, penalty: Floats, size: i
     )
 
 
-def make_anchor(fit: Fitted, uncertain: bool) -> Anchor:
+def make_anchor(fit: Fitted, uncertain: bool, free_mean: bool) -> Anchor:
     estimate, model, c = fit.estimate, fit.problem.mean, fit.visits.size
     kept = {
         "subject": estimate.subject.first(fit.n_components[0]),
         "visit": estimate.visit.first(fit.n_components[1]),
     }
     freedom: dict[str, Freedom] = {}
-    if not uncertain:
+    if not free_mean:
         return Anchor(estimate.mean, kept, freedom)
 
     # A moment fit's smoothing is on another scale, and it does not say which components are real.
     refined = estimate if estimate.supported else fit_likelihood(fit.problem, estimate)
     names = {"subject": SUBJECT_SURFACES[: len(estimate.subject.vectors) // c], "visit": VISIT_SURFACES}
-    for level, supported in zip(fit.levels, refined.supported or (), strict=False):
+    for level, supported in zip(fit.levels, refined.supported or (), strict=False) if uncertain else ():
         if supported > len(kept[level]):
             warn(
                 f"the fit keeps {len(kept[level])} of the {supported} {level} components that the data "
@@ -76,7 +88,7 @@ def make_anchor(fit: Fitted, uncertain: bool) -> Anchor:
         n_free, components = min(supported, len(kept[level])), kept[level]
         if n_free and len(components) < len(components.vectors):
             penalty = loadings_block(names[level], c, 1).penalty(refined.smoothing)
-            freedom[level] = _shape_freedom(components, n_free, penalty, c)
+            freedom[level] = _shape_freedom(components, n_free, penalty, fit.visits)
     if model.width:
         penalty = model.penalty(refined.smoothing)
         roughness, directions = linalg.eigh(penalty)

@@ -1,91 +1,181 @@
 """The PyMC model. Scores are integrated out, so it holds only their regressions and covariances."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
+from scipy import special
 
 from slfpca_bayes.arrays import Floats, sum_by_subject
-from slfpca_bayes.model.likelihood_op import MarginalLikelihood
-from slfpca_bayes.model.noise import noise_evidence
-from slfpca_bayes.model.parts import Parts
+from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.model.assembly import Assembly, above_floor, assemble
+from slfpca_bayes.model.funnels import Knee, centred_by_evidence
+from slfpca_bayes.model.likelihood_op import Likelihood, MarginalLikelihood
+from slfpca_bayes.model.linear import WIGGLES
+from slfpca_bayes.model.parameters import SCALES, Parameter, coordinates, free_parameters
 from slfpca_bayes.model.priors import shape_of
+from slfpca_bayes.model.steering import Steering, steer
 from slfpca_bayes.model.structure import Structure
+from slfpca_bayes.model.subject_means import observed_means, replicate_means
 
 OBSERVED = "subject_data"
 LOCAL = "noise_offset"  # one a subject, independent of each other given the rest
+_WIGGLE_OFFSET = "effect_wiggle_offset"
 
 
-def _constant(array: Any) -> Any:
-    return pt.constant(np.array(array, dtype=float, order="C"))
+def _followers(structure: Structure, steering: Steering) -> dict[str, Floats]:
+    """The parameters that are sampled as their distance from where the wiggles would put them."""
+    own, followers = structure.own_priors, steering.wiggles.followers if steering.wiggles else {}
+    return {name: part for name, part in followers.items() if name not in own or own[name].family == "Normal"}
 
 
-def _subject_noise(structure: Structure, noise_sd: Any, spread: Any) -> Any:
-    """log σ_i ~ N(log noise_sd, spread), in coordinates whose posterior is near N(0, 1) at any spread.
+def _variable(
+    name: str, parameter: Parameter, structure: Structure, steering: Steering, shift: Any = None
+) -> Any:
+    prior, shape = structure.own_priors.get(name, parameter.prior), shape_of(parameter.prior)
+    arguments: dict[str, Any] = {
+        key: pt.constant(np.array(np.broadcast_to(value, shape), order="C"))
+        for key, value in prior.parameters.items()
+    }
+    if shift is not None:
+        offset = pm.Normal(f"{name}_offset", arguments["mu"] - shift, arguments["sigma"], dims=parameter.dims)
+        return pm.Deterministic(name, offset + shift, dims=parameter.dims)
+    if name in SCALES:
+        arguments["default_transform"] = Knee(steering.knees[name])
+    return getattr(pm, prior.family)(name, **arguments, dims=parameter.dims)
 
-    Centred coordinates make a funnel when subjects are alike, and non-centred ones when each has many
-    rows. So the offset is measured from the posterior that a normal approximation to each subject's
-    likelihood would give. Its prior makes up the difference exactly.
-    """
-    estimate, precision = noise_evidence(structure.fit)
-    distance = _constant(estimate + np.log(structure.fit.schema.value_unit)) - pt.log(noise_sd)
-    strength = _constant(precision) * spread**2
-    center, ratio = distance * strength / (1 + strength), pt.sqrt(1 + strength)
-    offset = pm.Normal(LOCAL, -center * ratio / spread, ratio, dims="subject")
-    return pm.Deterministic(
-        "subject_noise_sd", noise_sd * pt.exp(center + spread / ratio * offset), dims="subject"
+
+def _variables(structure: Structure, steering: Steering) -> dict[str, Any]:
+    """Every parameter that has a prior, and the weights of the wiggles."""
+    table, followers = free_parameters(structure), _followers(structure, steering)
+    values = {
+        name: _variable(name, own, structure, steering)
+        for name, own in table.items()
+        if name not in followers
+    }
+    if wiggles := steering.wiggles:
+        spread = values["effect_wiggle_sd"][:, None]
+        values[WIGGLES] = centred_by_evidence(
+            _WIGGLE_OFFSET, *wiggles.evidence, spread, ("effect_column", "wiggle")
+        )
+        moved = (values[WIGGLES] - wiggles.weights).ravel()
+        for name, follow in followers.items():
+            shift = (moved @ follow.reshape(len(follow), -1)).reshape(follow.shape[1:])
+            values[name] = _variable(name, table[name], structure, steering, shift)
+    return values
+
+
+def _add_curves(structure: Structure, steering: Steering, values: dict[str, Any]) -> None:
+    """The effects as written. Where the user gave their coordinates a prior, those take over."""
+    effects, unit, shapes = structure.effects, np.float64(structure.family.unit), None
+    if steering.wiggles:
+        shapes = values["effect_line"] @ effects.lines + (
+            values[WIGGLES][:, :, None] * steering.wiggles.shapes
+        ).sum(1)
+    curves, rows = effects.written(shapes, values.get("row_coefficient"))
+    if rows is not None and "row_effect" not in values:
+        values["row_effect"] = pm.Deterministic("row_effect", rows * unit, dims="row_term")
+    if curves is None:
+        return
+    flat, columns = curves.ravel() * unit, structure.regressors.columns
+    for level in (level for level in structure.fit.levels if structure.rank(level) and columns[level]):
+        name, along = f"{level}_effect", flat @ effects.coordinates(level)
+        if name in values:
+            flat = flat + (values[name].ravel() - along) @ effects.smallest_move(level)
+        else:
+            pm.Deterministic(
+                name, along.reshape((len(columns[level]), -1)), dims=(f"{level}_term", f"{level}_component")
+            )
+    curves = flat.reshape((-1, structure.design.splines))
+    values["effect_spline"] = pm.Deterministic("effect_spline", curves, dims=("effect_column", "spline"))
+
+
+def _add_noise(structure: Structure, steering: Steering, values: dict[str, Any]) -> None:
+    """log σ_i ~ N(log noise_sd, noise_spread), kept above the floor."""
+    visits = structure.visits
+    if "noise_coefficient" in values and "noise_effect" not in values:
+        effect = values["noise_coefficient"] @ structure.effects.noise_mixing.T
+        values["noise_effect"] = pm.Deterministic("noise_effect", effect, dims="noise_term")
+    if steering.noise is None:
+        return
+    estimate = -pt.log(values["noise_sd"]) + steering.noise.estimate
+    if "noise_effect" in values:
+        weights = visits.count / sum_by_subject(visits.count, visits.starts)[visits.subject]
+        means = sum_by_subject(visits.noise_design * weights[:, None], visits.starts)
+        estimate = estimate - (values["noise_effect"] - steering.values["noise_effect"]) @ means.T
+    offset = centred_by_evidence(
+        LOCAL, estimate, steering.noise.precision, values["noise_spread"], ("subject",)
     )
+    sd = values["noise_sd"] * pt.exp(offset)
+    if structure.noise_floor.any():
+        sd = above_floor(sd, structure.family.unit * structure.noise_floor[:-1])
+    values["subject_noise_sd"] = pm.Deterministic("subject_noise_sd", sd, dims="subject")
 
 
 def build_model(structure: Structure) -> pm.Model:
-    (visits, anchor, slope), unit = structure.compact, structure.fit.schema.value_unit
-    with pm.Model(coords=structure.coords) as model:
-        values = {}
-        for name, prior in structure.priors.items():
-            shape = shape_of(structure.defaults[name])
-            arguments = {
-                key: _constant(np.broadcast_to(value, shape)) for key, value in prior.parameters.items()
-            }
-            values[name] = getattr(pm, prior.family)(name, **arguments, dims=structure.dims(name))
-        if structure.noise == "subject":
-            values["subject_noise_sd"] = _subject_noise(structure, values["noise_sd"], values["noise_spread"])
+    steering, family = steer(structure), structure.family
+    with pm.Model(coords=coordinates(structure)) as model:
+        values = _variables(structure, steering)
+        if not structure.confined:
+            _add_curves(structure, steering, values)
+        _add_noise(structure, steering, values)
+        unknowns = Assembly(structure, values, (), pt).unknowns()
+        if "threshold_gaps" in values and isinstance(family, Ordinal):
+            model.add_coord("threshold", family.threshold_names)
+            pm.Deterministic(
+                "thresholds",
+                unknowns.edges * np.float64(family.unit) + np.float64(family.center),
+                dims="threshold",
+            )
 
-        parts = Parts.assemble(values, anchor, unit, _constant)
-        columns = [*parts.effect_columns("subject", slope), *parts.effect_columns("visit", slope)]
-        loadings = [
-            parts.vectors[level] @ parts.roots[level] if len(components) else _constant(components.vectors)
-            for level, components in anchor.components.items()
-        ]
-        mean = pt.concatenate([parts.mean, *columns], axis=1) if columns else parts.mean
-        data = [pytensor.shared(array, borrow=True, shape=array.shape) for array in visits.packed]
-        terms = MarginalLikelihood().make_node(mean, *loadings, parts.noise, *data).outputs[0]
-        # The rows enter through their statistics, so what is "observed" is only each subject's row count.
-        counts = _constant(sum_by_subject(visits.count, visits.starts))
-        density = terms - counts * _constant(np.log(unit))
-        pm.CustomDist(OBSERVED, density, logp=_given_density, observed=counts, dims="subject")
+        likelihood = Likelihood(steering.observed, assemble(structure, steering.values))
+        sizes = (part.size for part in vars(likelihood.like).values())
+        flat = pt.concatenate(
+            [part.ravel() for part, size in zip(vars(unknowns).values(), sizes, strict=True) if size]
+        )
+        # The density is that of all a subject's rows. What stands as observed, and is replicated, is their
+        # mean.
+        pm.CustomDist(
+            OBSERVED,
+            MarginalLikelihood(likelihood).make_node(flat).outputs[0],
+            flat,
+            logp=_given_density,
+            random=partial(_random, likelihood),
+            signature="(),(n)->()",
+            observed=observed_means(steering.observed),
+            dims="subject",
+        )
     return model
 
 
-def _given_density(value: Any, density: Any) -> Any:
+def _given_density(value: Any, density: Any, flat: Any) -> Any:
     return density
 
 
+def _random(
+    likelihood: Likelihood, density: Floats, flat: Floats, rng: np.random.Generator, size: Any = None
+) -> Floats:
+    return replicate_means(likelihood.observed, likelihood.like.from_flat(flat.ravel()), rng)
+
+
 def starting_values(structure: Structure) -> dict[str, tuple[Floats, Floats]]:
-    """The fit's value and a rough scale for each parameter, as the sampler sees it (sds by their logs)."""
-    unit, starts = structure.fit.schema.value_unit, {}
-    for name, prior in structure.defaults.items():
+    """A start and a rough scale for each free variable, as the sampler sees it."""
+    steering, starts = steer(structure), {}
+    for name, parameter in free_parameters(structure).items():
+        value, prior = steering.values[name], parameter.prior
         if prior.family == "Normal":
-            starts[name] = np.zeros(shape_of(prior)), prior.parameters["sigma"]
+            starts[name] = value, np.broadcast_to(prior.parameters["sigma"], value.shape)
+        elif name in SCALES:
+            starts[name] = Knee(steering.knees[name]).coordinate(value), np.ones(value.shape)
         else:
-            level = name.removesuffix("_sd")
-            variance = structure.anchor.components[level].values if level in structure.fit.levels else None
-            sd = (
-                0.15
-                if name == "noise_spread"
-                else unit * np.sqrt(structure.fit.estimate.noise if variance is None else variance)
-            )
-            starts[name] = np.log(sd), np.ones(shape_of(prior))
-    n = len(structure.fit.curves.subjects)
-    return starts | {LOCAL: (np.zeros(n), np.ones(n))}
+            starts[name] = (special.logit if prior.family == "Beta" else np.log)(value), np.ones(value.shape)
+    starts |= {f"{name}_offset": starts[name] for name in _followers(structure, steering)}
+    for name, evidence in (
+        (_WIGGLE_OFFSET, steering.wiggles and steering.wiggles.evidence),
+        (LOCAL, steering.noise),
+    ):
+        if evidence is not None:
+            starts[name] = np.zeros(evidence.estimate.shape), np.ones(evidence.estimate.shape)
+    return starts

@@ -1,75 +1,76 @@
-"""The Gaussian core as one PyTensor Op, so that the graph stays small at any rank."""
+"""The likelihood as one PyTensor Op, so that the graph stays small at any rank."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, FunctionGraph, Op, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.exceptions import NotScalarConstantError
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.gaussian.likelihood import Parameters, value_and_gradient
-from slfpca_bayes.gaussian.visits import Packed
+from slfpca_bayes.families.family import Unknowns
+from slfpca_bayes.families.observed import Observed
 
-_N_PARAMETERS, _N_DATA = 4, len(Packed._fields)
-_MATRIX, _VECTOR = numba.float64[:, ::1], numba.float64[::1]
-_RESULTS = numba.types.Tuple([_VECTOR, _MATRIX, _MATRIX, _MATRIX, _VECTOR])
+_VECTOR = numba.float64[::1]
 
 
-def _evaluate(inputs: Sequence[np.ndarray], weights: Floats | None = None) -> tuple[Floats, ...]:
-    mean, subject, visit, noise, *data = inputs
-    terms, by = value_and_gradient(Packed(*data), Parameters(mean, subject, visit, noise), weights)
-    by_noise = (by.log_noise if len(noise) > 1 else by.log_noise.sum()) / noise
-    return terms, by.mean, np.ascontiguousarray(by.subject), np.ascontiguousarray(by.visit), by_noise
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A function of the unknowns laid end to end, in the shapes of ``like``."""
+
+    observed: Observed
+    like: Unknowns
+
+    def __call__(self, flat: Floats) -> tuple[Floats, Floats]:
+        terms, by = self.observed.value_and_gradient(self.like.from_flat(flat))
+        return terms, by.flat()
+
+    def weighted_gradient(self, flat: Floats, weights: Floats) -> Floats:
+        return self.observed.value_and_gradient(self.like.from_flat(flat), weights)[1].flat()
 
 
-class MarginalLikelihood(Op):
-    """(M, A, C, σ², packed visits) to each subject's log-likelihood, and the gradient of their sum."""
-
-    __props__ = ()
+class _OnData(Op):
+    __props__ = ("likelihood",)
     tape_safe = True
 
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class MarginalLikelihood(_OnData):
+    """Gives each subject's log-likelihood, and the gradient of their sum."""
+
     def make_node(self, *inputs: Any) -> Apply:
-        outputs = [pt.dvector(), pt.dmatrix(), pt.dmatrix(), pt.dmatrix(), pt.dvector()]
-        return Apply(self, [pt.as_tensor_variable(x) for x in inputs], outputs)
+        sizes = self.likelihood.observed.visits.n_subjects, len(self.likelihood.like.flat())
+        return Apply(self, [pt.as_tensor_variable(inputs[0])], [pt.tensor(shape=(size,)) for size in sizes])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[Any]) -> None:
-        for cell, result in zip(output_storage, _evaluate(inputs), strict=True):
-            cell[0] = result
-
-    def infer_shape(self, *arguments: Any) -> list[Any]:
-        shapes = arguments[-1]
-        return [(shapes[_N_PARAMETERS + Packed._fields.index("starts")][0] - 1,), *shapes[:_N_PARAMETERS]]
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[k < _N_PARAMETERS] * len(node.outputs) for k in range(len(node.inputs))]
+        output_storage[0][0], output_storage[1][0] = self.likelihood(inputs[0])
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        if all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            gradient = WeightedGradient().make_node(cotangents[0], *inputs).outputs
-        else:
-            gradient = [grad_not_implemented(self, k, inputs[k]) for k in range(_N_PARAMETERS)]
-        return [*gradient, *(disconnected_type() for _ in range(_N_DATA))]
+        if isinstance(cotangents[1].type, DisconnectedType):
+            return [WeightedGradient(self.likelihood)(inputs[0], cotangents[0])]
+        return [grad_not_implemented(self, 0, inputs[0])]
 
 
-class WeightedGradient(Op):
-    """The gradient of a weighted sum of the terms. Its inputs are the weights, then the likelihood's."""
-
-    __props__ = ()
-    tape_safe = True
+class WeightedGradient(_OnData):
+    """Gives the gradient of a weighted sum of the subjects' terms."""
 
     def make_node(self, *inputs: Any) -> Apply:
-        outputs = [pt.dmatrix(), pt.dmatrix(), pt.dmatrix(), pt.dvector()]
-        return Apply(self, [pt.as_tensor_variable(x) for x in inputs], outputs)
+        flat, weights = map(pt.as_tensor_variable, inputs)
+        return Apply(self, [flat, weights], [flat.type()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[Any]) -> None:
-        for cell, result in zip(output_storage, _evaluate(inputs[1:], np.array(inputs[0]))[1:], strict=True):
-            cell[0] = result
+        output_storage[0][0] = self.likelihood.weighted_gradient(inputs[0], np.array(inputs[1]))
 
 
 @register_canonicalize
@@ -77,10 +78,10 @@ class WeightedGradient(Op):
 def _reuse_gradient(graph: FunctionGraph, node: Apply) -> Any:
     """Under equal weights, as in a log density, the gradient comes with the value at no further cost."""
     try:
-        weight = pt.get_underlying_scalar_constant_value(node.inputs[0])
+        weight = pt.get_underlying_scalar_constant_value(node.inputs[1])
     except NotScalarConstantError:
         return None
-    return [weight * gradient for gradient in MarginalLikelihood().make_node(*node.inputs[1:]).outputs[1:]]
+    return [weight * MarginalLikelihood(node.op.likelihood).make_node(node.inputs[0]).outputs[1]]
 
 
 # Both Ops step out to Python, which calls the cached kernel without the GIL. Calling the kernel from
@@ -88,22 +89,28 @@ def _reuse_gradient(graph: FunctionGraph, node: Apply) -> Any:
 
 
 @register_funcify_and_cache_key(MarginalLikelihood)
-def _compile_likelihood(op: Op, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
-    @numba_njit
-    def marginal_likelihood(*inputs: Any) -> Any:
-        with numba.objmode(results=_RESULTS):
-            results = _evaluate(inputs)
-        return results
+def _compile_likelihood(
+    op: MarginalLikelihood, node: Apply, **kwargs: Any
+) -> tuple[Callable[..., Any], None]:
+    evaluate = op.likelihood.__call__
 
-    return marginal_likelihood, "slfpca_marginal_likelihood_1"
+    @numba_njit
+    def marginal_likelihood(flat: Any) -> Any:
+        with numba.objmode(terms=_VECTOR, gradient=_VECTOR):
+            terms, gradient = evaluate(flat)
+        return terms, gradient
+
+    return marginal_likelihood, None
 
 
 @register_funcify_and_cache_key(WeightedGradient)
-def _compile_gradient(op: Op, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
-    @numba_njit
-    def weighted_gradient(weights: Any, *inputs: Any) -> Any:
-        with numba.objmode(results=_RESULTS):
-            results = _evaluate(inputs, np.array(weights))
-        return results[1], results[2], results[3], results[4]
+def _compile_gradient(op: WeightedGradient, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], None]:
+    evaluate = op.likelihood.weighted_gradient
 
-    return weighted_gradient, "slfpca_weighted_gradient_2"
+    @numba_njit
+    def weighted_gradient(flat: Any, weights: Any) -> Any:
+        with numba.objmode(gradient=_VECTOR):
+            gradient = evaluate(flat, np.array(weights))
+        return gradient
+
+    return weighted_gradient, None

@@ -1,66 +1,87 @@
 """What a subject's rows say about that subject's noise level."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import interpolate, special
 
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, slices, sum_by_subject
 from slfpca_bayes.estimators.estimate import NOISE_FLOOR
-from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood
+from slfpca_bayes.families.family import Unknowns
+from slfpca_bayes.families.observed import Observed
 from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.model.assembly import above_floor
 
 _COARSE, _FINE, _CELLS = 41, 2001, 100
-_TYPICAL_SPREAD = 0.3
+_FEWEST_ALIKE = 5  # rows, before it means anything that they are all the same
 
 
-def _profile(visits: Visits, parameters: Parameters, log_sd: Floats) -> Floats:
+def never_varying(visits: Visits) -> np.ndarray:
+    """Which subjects gave one answer throughout."""
+    total, squares, count = (
+        sum_by_subject(x, visits.starts) for x in (visits.cross.sum(1), visits.squares, visits.count)
+    )
+    return (count >= _FEWEST_ALIKE) & (squares - total**2 / count < 1e-11 * (squares + count))
+
+
+def noise_variance(log_sd: Floats, floor: Floats) -> Floats:
+    return above_floor(np.exp(log_sd), floor) ** 2 + NOISE_FLOOR
+
+
+def _profile(observed: Observed, at: Unknowns, log_sd: Floats, floor: Floats) -> Floats:
     """The log-likelihood (grid, I) with the noise sd set to each ``log_sd`` (grid, 1 or I)."""
-    fixed = (parameters.mean, parameters.subject, parameters.visit)
-    mean, subject, visit = (np.broadcast_to(array, (len(log_sd), *array.shape)) for array in fixed)
-    return log_likelihood(visits, Parameters(mean, subject, visit, np.exp(2 * log_sd) + NOISE_FLOOR))
+    noise = np.broadcast_to(noise_variance(log_sd, floor), (len(log_sd), observed.visits.n_subjects))
+    grid = replace(at.repeated(len(log_sd)), noise=noise)
+    parts = slices(len(log_sd), 4_000_000 // (observed.floats_per_draw() + 1))
+    return np.concatenate([observed.log_likelihood(grid.select(part)) for part in parts])
 
 
-def noise_evidence(fit: Fitted) -> tuple[Floats, Floats]:
-    """A normal approximation, as centre and precision, to each subject's likelihood for its log sd.
-
-    It is taken where the subject's posterior is likely to be, and only steers the sampler.
-    """
-    typical, step = np.log(fit.estimate.noise) / 2, 0.05
-    at = np.full(fit.visits.n_subjects, typical)
-    for _ in range(8):
-        below, middle, above = _profile(fit.visits, fit.parameters, at + step * np.array([[-1], [0], [1]]))
-        slope, precision = (
-            (above - below) / (2 * step),
-            np.maximum((2 * middle - above - below) / step**2, 0.1),
-        )
-        estimate = at + slope / precision
-        move = (slope - (at - typical) / _TYPICAL_SPREAD**2) / (precision + _TYPICAL_SPREAD**-2)
-        at = at + np.clip(move, -0.5, 0.5)
-    return estimate, precision
+def noise_evidence(observed: Observed, at: Unknowns, log_sd: Floats, floor: Floats) -> tuple[Floats, Floats]:
+    """The slope and the curvature, which is kept positive, of each subject's log-likelihood at ``log_sd``."""
+    step = 0.05
+    below, middle, above = _profile(observed, at, log_sd + step * np.array([[-1], [0], [1]]), floor)
+    return (above - below) / (2 * step), np.maximum((2 * middle - above - below) / step**2, 0.1)
 
 
 def update_noise(
-    visits: Visits, reference: Parameters, center: Floats, spread: Floats, rng: np.random.Generator
+    observed: Observed,
+    reference: Unknowns,
+    center: Floats,
+    spread: Floats,
+    floor: Floats,
+    rng: np.random.Generator,
 ) -> Floats:
-    """Draw one subject's log sd given its ``visits``, under the prior N(center, spread) of each draw.
+    """Draw each subject's σ², (D, I), given its rows, under the prior N(center, spread) for each draw's log
+    sd.
 
     The likelihood is taken at the ``reference`` mean and loadings. It depends on them only weakly, and
     one curve for all draws keeps a forecast fast.
     """
-    middle, width = center.mean(), np.sqrt(center.var() + (spread**2).max())
-    coarse = middle + max(3.0, 6 * width) * np.linspace(-1, 1, _COARSE)
-    profile = _profile(visits, reference, coarse[:, None])[:, 0]
+    counts = sum_by_subject(observed.visits.count, observed.visits.starts)
+    log_sd = rng.normal(center[:, None], spread[:, None], (len(center), len(counts)))
+    if counts.any():
+        width = np.sqrt(center.var() + (spread**2).max())
+        coarse = center.mean() + max(3.0, 6 * width) * np.linspace(-1, 1, _COARSE)
+        typical = replace(reference, noise=noise_variance(np.full(len(counts), center.mean()), floor))
+        profiles = _profile(replace(observed.settled(typical), sweeps=2), reference, coarse[:, None], floor)
+        for i in np.flatnonzero(counts):
+            log_sd[:, i] = _draw(coarse, profiles[:, i], counts[i], center, spread, rng)
+    return noise_variance(log_sd, floor)
+
+
+def _draw(
+    coarse: Floats, profile: Floats, count: float, center: Floats, spread: Floats, rng: np.random.Generator
+) -> Floats:
     # The profile is near −n·x − RSS·exp(−2x)/2, which a spline follows best on a log scale.
-    top = profile.max() + visits.count.sum() + 1
-    spline = interpolate.CubicSpline(coarse, np.log(top - profile))
+    spline = interpolate.CubicSpline(coarse, np.log(profile.max() + count + 1 - profile))
 
     def likelihood(points: Floats) -> Floats:
         return -np.exp(spline(points))
 
     fine = np.linspace(coarse[0], coarse[-1], _FINE)
-    live = np.zeros(_FINE, dtype=bool)
-    for scale in (np.sqrt(center.var() + spread.min() ** 2), width):
-        density = likelihood(fine) - 0.5 * ((fine - middle) / scale) ** 2
+    live, on_fine = np.zeros(_FINE, dtype=bool), likelihood(fine)
+    for scale in np.sqrt(center.var() + np.array([spread.min(), spread.max()]) ** 2):
+        density = on_fine - 0.5 * ((fine - center.mean()) / scale) ** 2
         live |= density > density.max() - 12
     step = fine[1] - fine[0]
     edges = np.linspace(fine[live][0] - step, fine[live][-1] + step, _CELLS + 1)

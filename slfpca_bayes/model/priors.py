@@ -1,15 +1,13 @@
 """Priors by parameter name: their defaults, scaled to the data, and the user's replacements."""
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.lfpca.record import Fitted
-from slfpca_bayes.model.anchor import Anchor
-from slfpca_bayes.model.regressors import Regressors
 
 _POSITIVE = {
     "HalfNormal": ("sigma",),
@@ -21,7 +19,8 @@ _POSITIVE = {
     "LogNormal": ("mu", "sigma"),
 }
 _REAL = {"Normal": ("mu", "sigma"), "StudentT": ("nu", "mu", "sigma"), "Laplace": ("mu", "b")}
-_FAMILIES = _POSITIVE | _REAL
+_SHARE = {"Beta": ("alpha", "beta")}
+_FAMILIES = _POSITIVE | _REAL | _SHARE
 
 
 class Prior:
@@ -59,6 +58,25 @@ class Prior:
             f"{self.family}({', '.join(f'{name}={text(value)}' for name, value in self.parameters.items())})"
         )
 
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        from scipy import stats
+
+        given = SimpleNamespace(**self.parameters)
+        laws = {
+            "HalfNormal": lambda: stats.halfnorm(scale=given.sigma),
+            "HalfStudentT": lambda: stats.t(given.nu, scale=given.sigma),
+            "HalfCauchy": lambda: stats.halfcauchy(scale=given.beta),
+            "Exponential": lambda: stats.expon(scale=1 / given.lam),
+            "Gamma": lambda: stats.gamma(given.alpha, scale=1 / given.beta),
+            "InverseGamma": lambda: stats.invgamma(given.alpha, scale=given.beta),
+            "LogNormal": lambda: stats.lognorm(given.sigma, scale=np.exp(given.mu)),
+            "Normal": lambda: stats.norm(given.mu, given.sigma),
+            "StudentT": lambda: stats.t(given.nu, given.mu, given.sigma),
+            "Laplace": lambda: stats.laplace(given.mu, given.b),
+            "Beta": lambda: stats.beta(given.alpha, given.beta),
+        }
+        return laws[self.family]().logpdf(values) + np.log(2) * (self.family == "HalfStudentT")
+
     def to_dict(self) -> dict[str, Any]:
         return {"family": self.family} | {name: value.tolist() for name, value in self.parameters.items()}
 
@@ -81,27 +99,6 @@ def _as_prior(name: str, given: Any) -> Prior:
     return Prior(family, **dict(zip(reversed(_FAMILIES[family]), reversed(values), strict=False)))
 
 
-def default_priors(fit: Fitted, anchor: Anchor, regressors: Regressors, noise: str) -> dict[str, Prior]:
-    """Weak priors. Every parameter's arrays have the parameter's own shape."""
-    unit = fit.schema.value_unit
-    priors = {"noise_sd": Prior("LogNormal", mu=np.log(unit * np.sqrt(fit.estimate.noise)), sigma=1)}
-    if noise == "subject":
-        priors["noise_spread"] = Prior("Gamma", alpha=2, beta=6)
-    for level, components in anchor.components.items():
-        sd = unit * np.sqrt(components.values)
-        if len(sd):
-            priors[f"{level}_sd"] = Prior("Gamma", alpha=2, beta=1 / sd)
-        if len(sd) > 1:
-            priors[f"{level}_coupling"] = Prior(
-                "Normal", sigma=np.sqrt(np.outer(sd, sd))[np.tril_indices(len(sd), -1)]
-            )
-        if design := regressors.designs.get(level):
-            priors[f"{level}_effect"] = Prior("Normal", sigma=2.5 * np.outer(1 / design.matrix.std(0), sd))
-    for name, freedom in anchor.freedom.items():
-        priors[f"{name}_shape"] = Prior("Normal", mu=freedom.prior_mean, sigma=freedom.prior_sd)
-    return priors
-
-
 def shape_of(prior: Prior) -> tuple[int, ...]:
     return np.broadcast_shapes(*(value.shape for value in prior.parameters.values()))
 
@@ -113,7 +110,7 @@ def checked_priors(defaults: Mapping[str, Prior], given: Mapping[str, Any] | Non
         if name not in defaults:
             raise DataError(f"this model has no prior called {name!r}; {nearest_hint(name, defaults)}")
         prior, shape = _as_prior(name, entry), shape_of(defaults[name])
-        families = _POSITIVE if defaults[name].family in _POSITIVE else _REAL
+        families = next(group for group in (_POSITIVE, _REAL, _SHARE) if defaults[name].family in group)
         if prior.family not in families:
             raise DataError(f"{name!r} cannot have a {prior.family} prior; choose from {', '.join(families)}")
         try:

@@ -10,7 +10,7 @@ from scipy import stats
 
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels
-from slfpca_bayes.posterior.predictive import lag_correlations
+from slfpca_bayes.posterior.runs import lag_correlations
 from slfpca_bayes.score_model import ScoreModel
 
 _SIZE = (4.6, 3.1)

@@ -14,7 +14,7 @@ _ACROSS = 4
 
 def _grid(model: ScoreModel) -> tuple[int, int]:
     """A panel for each design column, since each has its own unit."""
-    count = sum(len(design.names) for design in model.structure.regressors.designs.values())
+    count = sum(len(model.structure.regressors.columns[level]) for level in model.structure.curve_levels)
     if not count:
         raise DataError("this model has no effects to plot; give it a `subject_formula` or a `visit_formula`")
     rows = -(-count // _ACROSS)
@@ -45,7 +45,7 @@ def effect_curves(
     """Each term's effect along the position, with pointwise and simultaneous bands."""
     canvas = Canvas(model, axes, labels, _grid(model), (2.9, 2.5))
     panels = iter(canvas.axes.flat)
-    for level in model.structure.regressors.designs:
+    for level in model.structure.curve_levels:
         pointwise, whole = (
             model.effect_curves(level, time=time, prob=prob, simultaneous=s) for s in (False, True)
         )

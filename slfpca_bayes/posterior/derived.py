@@ -1,39 +1,31 @@
-"""What is added to the sampled parameters: eigenvalues, variance shares, scores and log-likelihoods."""
-
-from collections.abc import Callable
+"""What is added to the sampled parameters: eigenvalues, variance shares, scores and pointwise densities."""
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
-from slfpca_bayes.arrays import Floats, n_threads, serial_blas, slices, sum_by_subject, thread_map
+from slfpca_bayes.arrays import Floats, serial_blas
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.estimators.components import average_metric
-from slfpca_bayes.gaussian import conditional
-from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood
-from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.families.family import Unknowns
+from slfpca_bayes.families.observed import Observed
+from slfpca_bayes.gaussian.conditional import condition_subjects, draw_coefficients
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.limits import check_memory
+from slfpca_bayes.model.parameters import coordinates, free_parameters
+from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.splines import basis
 
 VALUE = "value"  # the variable's name in ArviZ's observed, predictive and log-likelihood groups
-_BATCH_FLOATS = 500_000
+_GRAIN = 2.0**-14  # of a pointwise log-likelihood: far finer than Monte Carlo error, and it halves the file
 
 
 def variance_summaries(draws: Draws) -> dict[str, xr.DataArray]:
     """Each draw's eigenvalues and variance shares."""
-    structure, found, variances = draws.structure, {}, {}
-    fit = structure.fit
-    for level in fit.levels:
-        variances[level] = np.zeros(len(draws))
-        if level in draws.parts.roots:
-            name, dim, vectors = f"{level}_eigenvalue", f"{level}_component", draws.parts.vectors[level]
-            values = draws.eigen(level)[0] * fit.schema.value_unit**2
-            found[name] = draws.labelled(values, (dim,), {dim: structure.coords[dim]}, name)
-            metric = vectors.mT @ average_metric(vectors.shape[-2], fit.visits) @ vectors
-            variances[level] = (metric * draws.score_covariance(level)).sum((1, 2))
-    variances["noise"] = draws.parts.noise.mean(1)
+    structure, found = draws.structure, {}
+    for level in filter(structure.rank, structure.fit.levels):
+        name, dim = f"{level}_eigenvalue", f"{level}_component"
+        values = variation.eigen(draws, level)[0] * structure.family.unit**2
+        found[name] = draws.labelled(values, (dim,), {dim: np.arange(1, values.shape[1] + 1)}, name)
+    variances = variation.variances(draws)
     shares = np.column_stack(list(variances.values()))
     shares /= shares.sum(1, keepdims=True)
     return found | {
@@ -41,63 +33,54 @@ def variance_summaries(draws: Draws) -> dict[str, xr.DataArray]:
     }
 
 
-def _fill(
-    draws: Draws, out: np.ndarray, work: Callable[[Visits, Parameters, slice], Floats], floats: int = 0
-) -> None:
-    """``out[part] = work(visits, parameters, part)`` for batches of draws that fit in the cache."""
-    visits, anchor, slope = draws.structure.compact
-    parameters = draws.core(anchor, slope)[1]
-    floats = floats or len(visits.time) * (sum(parameters.ranks) + 2) ** 2 // 2
-
-    def fill(part: slice) -> None:
-        out[part] = work(visits, parameters.select(part), part)
-
-    thread_map(fill, slices(len(draws), min(_BATCH_FLOATS // floats, -(-len(draws) // n_threads()))))
-
-
-def _as_scores(draws: Draws, level: str, standard: Floats, part: slice) -> Floats:
-    """Γᵀx + Lξ in the value's unit, (draws, units, k), from ξ as (draws, k, units)."""
-    scores = (draws.parts.roots[level][part] @ standard).mT
-    if level in draws.parts.effects:
-        scores = scores + draws.structure.regressors.designs[level].matrix @ draws.parts.effects[level][part]
-    return scores * draws.structure.fit.schema.value_unit
+def _subject_regression(draws: Draws) -> tuple[Floats, Floats]:
+    """Γ (D, columns, k) and L (D, k, p), for the working scores Γᵀx + Lξ."""
+    duals = draws.structure.effects.duals("subject").T
+    return (duals @ variation.level_effects(draws, "subject")).mT, duals @ variation.own_loadings(
+        draws, "subject"
+    )
 
 
 def subject_scores(draws: Draws, rng: np.random.Generator) -> xr.DataArray:
-    structure, dims = draws.structure, ("subject", "subject_component")
-    n, p = len(structure.fit.curves.subjects), structure.fit.n_components[0]
-    out = rng.standard_normal((len(draws), n, p))
+    """Each subject's own curve, with its covariates' effects, as coordinates along the fit's eigenfunctions."""
+    structure, x = draws.structure, variation.centred_columns(draws, "subject")
+    n, k = len(x), structure.rank("subject")
+    out = rng.standard_normal((len(draws), n, k))
+    effects, roots = _subject_regression(draws)
 
-    def work(visits: Visits, parameters: Parameters, part: slice) -> Floats:
-        standard = conditional.condition_subjects(visits, parameters).transform(out[part].mT)
-        return _as_scores(draws, "subject", standard, part)
+    def work(observed: Observed, at: Unknowns, part: slice) -> Floats:
+        scores = condition_subjects(observed.eliminate(at)).times(roots[part]).transform(out[part])
+        return (x @ effects[part] + scores) * structure.family.unit
 
-    if p:
-        _fill(draws, out, work, n * (p + 1) ** 2)
-    coords = {"subject": structure.coords["subject"], "subject_component": np.arange(1, p + 1)}
-    return draws.labelled(out, dims, coords, "subject_score")
+    if k:
+        draws.fill(out, work, 3 * n * (draws.parameters.ranks[0] + 1) ** 2)
+    coords = {"subject": coordinates(structure)["subject"], "subject_component": np.arange(1, k + 1)}
+    return draws.labelled(out, ("subject", "subject_component"), coords, "subject_score")
 
 
 @serial_blas()
 def visit_scores(draws: Draws, subject: xr.DataArray, rng: np.random.Generator) -> xr.DataArray:
     """Visit scores given each draw's ``subject`` scores, so that the two levels are joint."""
-    fit, parts = draws.structure.fit, draws.parts
-    shape = (len(draws), len(fit.curves), fit.n_components[1])
+    structure, fit, design = draws.structure, draws.structure.fit, draws.structure.design
+    shape = (len(draws), len(fit.curves), structure.rank("visit"))
     check_memory(shape, "thin the draws with model.idata = model.idata.isel(draw=slice(None, None, 10))")
-    given = subject.values.reshape(len(draws), *subject.shape[2:])
-    out, standard = rng.standard_normal(shape), given / fit.schema.value_unit
-    if "subject" in parts.effects:
-        standard = standard - draws.structure.designs[0] @ parts.effects["subject"]
-    standard = (
-        np.linalg.solve(parts.roots["subject"], standard.mT) if "subject" in parts.roots else standard.mT
+    (effects, roots), out = _subject_regression(draws), np.empty(shape)
+    given = subject.values.reshape(len(draws), *subject.shape[2:]) / structure.family.unit
+    known = given - variation.centred_columns(draws, "subject") @ effects
+    duals, seeds = (
+        structure.effects.duals("visit") * structure.family.unit,
+        rng.integers(2**62, size=len(draws)),
     )
 
-    def work(visits: Visits, parameters: Parameters, part: slice) -> Floats:
-        scores = conditional.condition(visits, parameters)[1]
-        return _as_scores(draws, "visit", scores.transform(standard[part], out[part].mT), part)
+    def work(observed: Observed, at: Unknowns, part: slice) -> Floats:
+        own = np.random.default_rng(seeds[part])
+        drawn = draw_coefficients(
+            observed.eliminate(at), np.arange(shape[1]), own, known=(roots[part], known[part])
+        )
+        return drawn.part(*design.parts["deviation"])[:, : design.splines].mT @ duals
 
     if shape[2]:
-        _fill(draws, out, work)
+        draws.fill(out, work, shape[1] * (sum(draws.parameters.ranks) + 2) ** 2)
     coords = fit.curves.coords(fit.schema) | {"visit_component": np.arange(1, shape[2] + 1)}
     return draws.labelled(out, ("curve", "visit_component"), coords, "visit_score")
 
@@ -117,41 +100,61 @@ def check_unit(fit: Fitted, unit: str, n_draws: int) -> None:
         check_memory((n_draws, size), "leave out a larger unit, or use fewer draws", item_bytes=4)
 
 
+def in_table_order(fit: Fitted) -> np.ndarray:
+    """Where each fitted row stands among the model's, which are in the order of their visits."""
+    return np.argsort(fit.require_rows("a result for each row").of_curves(0, len(fit.curves)))
+
+
+def row_floats(draws: Draws) -> int:
+    """The working memory for one draw's rows."""
+    return 20 * draws.structure.fit.intake.n_used + draws.structure.visits.packed.sums.size
+
+
 @serial_blas()
 def pointwise_log_likelihood(draws: Draws, unit: str) -> xr.Dataset:
     """log p(a unit's values | the subject's other values, parameters), in the value's own unit."""
-    structure, fit = draws.structure, draws.structure.fit
+    fit = draws.structure.fit
     if unit == "subject":
-        dim, coords, counts = (
-            "subject",
-            {"subject": structure.coords["subject"]},
-            sum_by_subject(fit.visits.count, fit.visits.starts),
+        subjects = coordinates(draws.structure)["subject"]
+        out = np.empty((len(draws), len(subjects)))
+        draws.fill(out, lambda observed, at, _: observed.log_likelihood(at))
+        return (
+            draws.labelled(out, ("subject",), {"subject": subjects}, VALUE)
+            .to_dataset()
+            .assign_attrs(left_out=unit)
         )
-    elif unit == "visit":
-        dim, coords, counts = "curve", {"curve": np.arange(len(fit.curves))}, fit.visits.count
-    else:
-        rows = fit.require_rows("leaving out one row")
-        dim, coords, counts = "row", {"row": np.arange(len(rows.value))}, np.ones(len(rows.value))
-    # Single precision halves the largest array of a run, and is far finer than Monte Carlo error.
-    out = np.empty((len(draws), len(counts)), np.float64 if unit == "subject" else np.float32)
-    jacobian = counts * np.log(fit.schema.value_unit)
-    if unit == "row":
-        at = basis.evaluate(rows.position, fit.visits.size)
-        for part in slices(len(draws), 4 * _BATCH_FLOATS // (len(at) * (sum(fit.n_components) + 1) ** 2)):
-            parameters = draws.parameters.select(part)
-            mean, variance = conditional.leave_row_out(
-                structure.visits, parameters, rows.curve, at, rows.value
-            )
-            out[part] = stats.norm.logpdf(rows.value, mean, np.sqrt(variance)) - jacobian
-    else:
-        terms = log_likelihood if unit == "subject" else conditional.leave_visit_out
-        _fill(draws, out, lambda visits, parameters, _: terms(visits, parameters) - jacobian)
-    return draws.labelled(out, (dim,), coords, VALUE).to_dataset().assign_attrs(left_out=unit)
+
+    order = in_table_order(fit) if unit == "row" else np.arange(len(fit.curves))
+
+    def work(observed: Observed, at: Unknowns, part: slice) -> Floats:
+        terms = (
+            observed.leave_row_out(at).log_chances(observed.rows.value)
+            if unit == "row"
+            else observed.leave_visit_out(at)
+        )
+        return (terms[:, order] / _GRAIN).round() * _GRAIN
+
+    dim, out = "row" if unit == "row" else "curve", np.empty((len(draws), len(order)), np.float32)
+    draws.fill(out, work, row_floats(draws) if unit == "row" else 4 * len(order))
+    return (
+        draws.labelled(out, (dim,), {dim: np.arange(len(order))}, VALUE)
+        .to_dataset()
+        .assign_attrs(left_out=unit)
+    )
+
+
+def log_prior(draws: Draws) -> xr.Dataset:
+    """The log density of each prior that has a name, summed over its entries."""
+    found = {}
+    for name, parameter in free_parameters(draws.structure).items():
+        density = draws.structure.own_priors.get(name, parameter.prior).log_density(draws.values[name])
+        found[name] = draws.labelled(density.reshape(len(draws), -1).sum(1), (), {}, name)
+    return xr.Dataset(found)
 
 
 def completed(draws: Draws, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """The sampled parameters, with eigenvalues, variance shares and subject scores added."""
     found = {} if "variance_share" in posterior else variance_summaries(draws)
-    if "subject" in draws.parts.roots:
+    if draws.structure.rank("subject"):
         found["subject_score"] = subject_scores(draws, rng)
     return posterior.assign(found)

@@ -18,6 +18,8 @@ REPORTED = (
     "visit_eigenvalue",
     "subject_effect",
     "visit_effect",
+    "row_effect",
+    "noise_effect",
 )
 ADDED = "added_variables"  # the posterior's attribute that lists, in JSON, the variables that a user added
 _SHAPES = ("mean_shape", "subject_shape", "visit_shape")

@@ -5,28 +5,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from slfpca_bayes.arguments import check_choice, check_prob
+from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.gaussian.conditional import subject_loadings_at
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.intervals import BOUNDS, band
+from slfpca_bayes.posterior.variation import eigen
 
 
 def effects(draws: Draws, prob: float) -> pd.DataFrame:
     check_prob(prob)
     rows = []
-    for level, design in draws.structure.regressors.designs.items():
-        values = draws.values[f"{level}_effect"]
+    for level in (level for level in ("subject", "visit") if f"{level}_effect" in draws.values):
+        columns, values = draws.structure.regressors.columns[level], draws.values[f"{level}_effect"]
         mean, lower, upper = band(values, prob)
         for at in np.ndindex(mean.shape):
             one = values[:, *at]
             rows.append(
                 (
                     level,
-                    design.names[at[0]],
+                    columns[at[0]].name,
                     at[1] + 1,
                     mean[at],
                     one.std(ddof=1),
@@ -39,30 +39,11 @@ def effects(draws: Draws, prob: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names)
 
 
-def term_tests(draws: Draws) -> pd.DataFrame:
-    rows = []
-    for level, design in draws.structure.regressors.designs.items():
-        for term, columns in design.terms.items():
-            values = draws.values[f"{level}_effect"][:, columns].reshape(len(draws), -1)
-            n, df = values.shape
-            if n < 4 * df + 4:
-                raise DataError(
-                    f"{n} draws are too few to judge the {df} coefficients of {term!r}; sample more"
-                )
-            values = values / values.std(0)
-            statistic = values.mean(0) @ np.linalg.solve(np.atleast_2d(np.cov(values.T)), values.mean(0))
-            statistic *= (n - df - 2) / (n - 1)  # the inverse of a sample covariance is too large
-            rows.append((level, term, df, statistic, stats.chi2.sf(statistic, df)))
-    return pd.DataFrame(rows, columns=["level", "term", "df", "statistic", "tail_probability"])
-
-
-def _working_time(draws: Draws, time: Any) -> np.ndarray:
-    fit = draws.structure.fit
-    if time is None:
-        return fit.visits.time.mean(keepdims=True)
-    if not fit.schema.columns.time:
+def _times(draws: Draws, time: Any) -> Floats | None:
+    schema = draws.structure.fit.schema
+    if time is not None and not schema.columns.time:
         raise DataError("this model has no time, so leave out `time`")
-    return fit.schema.working_times(fit.schema.time_grid([time]))
+    return None if time is None else schema.time_grid(time if np.ndim(time) else [time])
 
 
 def effect_curves(
@@ -70,17 +51,26 @@ def effect_curves(
 ) -> xr.Dataset:
     check_choice("level", level, ("subject", "visit"))
     check_prob(prob)
-    structure = draws.structure
-    if level not in draws.parts.effects:
-        raise DataError(f"this model has no {level}-level effects; give it a `{level}_formula`")
-    (grid, at), when = position_grid(structure.fit, positions), _working_time(draws, time)
-    shapes = subject_loadings_at(draws.parts.vectors[level], at, np.repeat(when, len(at)))
-    curves = draws.values[f"{level}_effect"] @ shapes
-    bounds = np.stack([band(curve, prob, simultaneous) for curve in curves.swapaxes(0, 1)], axis=1)
-    return xr.Dataset(
-        {name: (("term", "position"), values) for name, values in zip(BOUNDS, bounds, strict=True)},
-        {"term": structure.regressors.designs[level].names, "position": grid},
+    structure, schema = draws.structure, draws.structure.fit.schema
+    if not (names := [column.name for column in structure.regressors.columns[level]]):
+        raise DataError(f"this model has no {level}-level effects; put one in `formula` or `{level}_formula`")
+    (grid, at), times = position_grid(structure.fit, positions), _times(draws, time)
+    working = [None] if times is None else schema.working_times(times).tolist()
+    sums = (
+        np.stack([structure.design.reported(level, when) for when in working], axis=1) * structure.family.unit
+    )
+    bounds = np.array(
+        [[band(draws.curves @ weights @ at.T, prob, simultaneous) for weights in own] for own in sums]
+    )
+    found = xr.Dataset(
+        {name: (("term", "time", "position"), bounds[:, :, k]) for k, name in enumerate(BOUNDS)},
+        {"term": names, "position": grid},
         {"prob": prob, "level": level, "simultaneous": int(simultaneous)},
+    )
+    return (
+        found.assign_coords(time=schema.user_times(times))
+        if times is not None and np.ndim(time)
+        else found.isel(time=0)
     )
 
 
@@ -91,22 +81,23 @@ def eigenfunction_bands(
     fit, c = draws.structure.fit, draws.structure.fit.visits.size
     (grid, at), schema, model = position_grid(fit, positions), fit.schema, fit.problem.mean
     coords: dict[str, Any] = {"bound": list(BOUNDS), "position": grid}
-    mean, out = draws.parameters.mean[..., : model.width], dict[str, Any]()
+    design, latent = draws.structure.design, draws.structure.family.latent
+    mean, out = draws.parameters.mean[:, :c, : design.n_own], dict[str, Any]()
     if model.has_time:
         when = schema.time_grid(times)
         coords["time"], surface = (
             schema.user_times(when),
-            model.design(schema.working_times(when)) @ mean.mT @ at.T,
+            design.mean_design(schema.working_times(when)) @ mean.mT @ at.T,
         )
-        out["mu"] = (("bound", "time", "position"), schema.user_values(band(surface, prob, simultaneous)))
+        out["mu"] = (("bound", "time", "position"), latent(band(surface, prob, simultaneous)))
     else:
-        out["mu"] = (("bound", "position"), schema.user_values(band(mean.sum(2) @ at.T, prob, simultaneous)))
-    names = {"subject": ("phi0", "phi1")[: 1 + draws.structure.slope], "visit": ("psi",)}
+        out["mu"] = (("bound", "position"), latent(band(mean.sum(2) @ at.T, prob, simultaneous)))
+    names = {"subject": ("phi0", "phi1")[: design.powers], "visit": ("psi",)}
     for level, rank in zip(fit.levels, fit.n_components, strict=False):
         coords[f"{level}_component"] = np.arange(1, rank + 1)
         bounds = np.empty((len(names[level]), 3, rank, len(grid)))
         if rank:
-            curves = draws.eigen(level)[1].mT.reshape(len(draws), rank, -1, c) @ at.T
+            curves = eigen(draws, level)[1].mT.reshape(len(draws), rank, -1, c) @ at.T
             for k in range(rank):  # an eigenfunction's intercept and slope parts share one simultaneous band
                 bounds[:, :, k] = band(curves[:, k], prob, simultaneous).swapaxes(0, 1)
         dims = ("bound", f"{level}_component", "position")
@@ -127,7 +118,7 @@ def variance_components(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
         if (values := posterior.get(f"{level}_eigenvalue")) is not None:
             for k in values[f"{level}_component"].values:
                 add("eigenvalue", level, k, values.sel({f"{level}_component": k}))
-    for name in ("noise_sd", "noise_spread"):
+    for name in ("noise_sd", "noise_spread", "degrees_of_freedom"):
         if name in posterior:
             add(name, "noise", None, posterior[name])
     return pd.DataFrame(rows, columns=["quantity", "level", "component", *BOUNDS]).astype(

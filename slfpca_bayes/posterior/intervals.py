@@ -31,9 +31,14 @@ def margins(deviations: np.ndarray, prob: float, simultaneous: bool) -> tuple[Fl
     return (lower, upper) if reach is None else (np.minimum(lower, -reach), np.maximum(upper, reach))
 
 
-def band(draws: Floats, prob: float, simultaneous: bool = False) -> Floats:
-    """Mean, lower and upper bound, (3, ...), of draws (D, ...). All the other axes count as one curve."""
+def band(
+    draws: Floats, prob: float, simultaneous: bool = False, limits: tuple[float, float] = (-np.inf, np.inf)
+) -> Floats:
+    """Mean, lower and upper bound, (3, ...), of draws (D, ...). All the other axes count as one curve.
+
+    A simultaneous band is cut at ``limits``, which no draw passes.
+    """
     flat = draws.reshape(len(draws), -1)
     mean = flat.mean(0)
     lower, upper = margins(np.ascontiguousarray((flat - mean).T), prob, simultaneous)
-    return np.array([mean, mean + lower, mean + upper]).reshape(3, *draws.shape[1:])
+    return np.array([mean, mean + lower, mean + upper]).clip(*limits).reshape(3, *draws.shape[1:])

@@ -1,26 +1,29 @@
 """Predicted values, trajectories, bands and threshold probabilities, in the user's units."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.arguments import check_prob, interval
-from slfpca_bayes.arrays import Floats, Ints, Seed, serial_blas
+from slfpca_bayes.arrays import Floats, Seed, serial_blas
 from slfpca_bayes.data.scene import Level, Scene, fitted_scene, frame_of, locate, positions_of
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.families.predictive import with_noise
 from slfpca_bayes.lfpca.dataset import position_grid
-from slfpca_bayes.lfpca.prediction import request_coords
+from slfpca_bayes.lfpca.prediction import request_coords, warn_of_repeats
 from slfpca_bayes.limits import check_memory
-from slfpca_bayes.posterior.curves import Forecast
+from slfpca_bayes.posterior.curves import Drawn, Forecast
 from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.posterior.intervals import BOUNDS, margins
-from slfpca_bayes.splines import basis
+from slfpca_bayes.posterior.intervals import BOUNDS, band, margins
+from slfpca_bayes.posterior.response import Response
+from slfpca_bayes.posterior.scenes import scene_data, scene_noise
 from slfpca_bayes.tables.frames import Table
-
-type Rng = np.random.Generator
 
 
 @dataclass(frozen=True)
@@ -31,79 +34,147 @@ class Request:
     table: Table | None
     given: Table | None
     level: Level
+    noise: bool
+    scale: str
+    at: Mapping[str, Any] | None
     seed: Seed
 
-    def scene(self) -> Scene:
-        fit = self.draws.structure.fit
-        if self.table is None and self.given is None:
-            return fitted_scene(fit.curves, fit.schema, self.level)
-        frame = fit.curve_table() if self.table is None else frame_of(self.table, fit.schema)
-        return locate(fit.matcher, frame, self.given, self.level)
+    @cached_property
+    def response(self) -> Response:
+        return Response(self.draws, self.level, self.scale, self.noise)
 
-    def start(self, scene: Scene) -> tuple[Forecast, Rng]:
-        rng = np.random.default_rng(self.seed)
-        return Forecast.of(self.draws, scene, self.level, rng), rng
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        fit = self.draws.structure.fit
+        return fit.curve_table() if self.table is None else frame_of(self.table, fit.schema)
+
+    @cached_property
+    def scene(self) -> Scene:
+        fit, given = self.draws.structure.fit, self.given
+        if self.table is None and given is None:
+            return fitted_scene(fit.curves, fit.schema, self.level)
+        if given is not None:
+            given = self.draws.structure.regressors.usable(frame_of(given, fit.schema), "given", [self.frame])
+        scene = locate(fit.matcher, self.frame, given, self.level)
+        warn_of_repeats(fit, scene)
+        return scene
+
+    def start(self) -> tuple[Forecast, np.random.Generator]:
+        structure, scene, rng = self.draws.structure, self.scene, np.random.default_rng(self.seed)
+        matrices = structure.regressors.for_scene(scene, self.level)
+        if self.noise or (self.level == "visit" and not self.response.is_latent):
+            structure.regressors.require_noise(scene, matrices)
+        observed = scene_data(structure, scene, matrices, self.level)
+        return Forecast(self.draws, observed, scene_noise(self.draws, scene, observed, rng), scene.asked), rng
+
+    def along(self, grid: Floats) -> Callable[[Drawn], Floats]:
+        """The function that gives a curve's basis (b(s), w) on ``grid``."""
+        structure, splines = self.draws.structure, position_grid(self.draws.structure.fit, grid)[1]
+        if self.at and self.level == "population":
+            raise DataError(
+                "level='population' is the mean alone; `mean_curve` takes `at` for the population"
+            )
+        means, subject, follows = structure.regressors.along_curves(self.scene, grid, self.at, self.level)
+        centers = structure.design.row_centers
+        centers = np.where(follows, splines @ centers, structure.fit.visits.level @ centers)
+        return lambda curve: np.hstack([splines, means[subject[curve.requests[0]]] - centers])
+
+
+def _values(response: Response, curve: Drawn, basis: Floats, level: int = 0) -> Floats:
+    return response(curve.coefficients[level] @ basis.T, curve.noise, basis, curve.time, curve.rng)
 
 
 @serial_blas()
-def predict(request: Request, noise: bool) -> xr.DataArray:
-    draws, fit = request.draws, request.draws.structure.fit
-    frame = frame_of(request.table, fit.schema)
-    check_memory((len(draws), len(frame)), "predict the rows in parts, or use `bands`, which keeps no draws")
-    scene, positions = (
-        locate(fit.matcher, frame, request.given, request.level),
-        positions_of(frame, fit.schema),
+def predict(request: Request) -> xr.DataArray:
+    draws, structure, fit = request.draws, request.draws.structure, request.draws.structure.fit
+    if request.table is None:
+        raise DataError("`predict` needs a table of the rows to predict")
+    check_memory(
+        (len(draws), len(request.frame)), "predict the rows in parts, or use `bands`, which keeps no draws"
     )
-    forecast, rng = request.start(scene)
-    values = forecast.at_points(request.level, basis.evaluate(positions, fit.visits.size), noise, rng)
-    values *= fit.schema.value_unit
-    values += fit.schema.value_center
+    scene, positions = request.scene, positions_of(request.frame, fit.schema)
+    basis = structure.design.basis(
+        positions, structure.regressors.at_rows(scene, request.frame, request.level)
+    )
+    forecast, rng = request.start()
+    values = forecast.at_points(request.level, basis, request.response, rng)
     coords = request_coords(scene, "row") | {"row_position": ("row", fit.schema.user_positions(positions))}
     return draws.labelled(values, ("row",), coords, fit.schema.columns.value)
 
 
 @serial_blas()
-def trajectories(request: Request, positions: Any, noise: bool) -> xr.DataArray:
-    draws, fit, scene = request.draws, request.draws.structure.fit, request.scene()
-    grid, at = position_grid(fit, positions)
+def trajectories(request: Request, positions: Any) -> xr.DataArray:
+    draws, fit, scene = request.draws, request.draws.structure.fit, request.scene
+    grid = fit.schema.grid(positions)
     shape = (len(draws), len(scene.asked), len(grid))
     check_memory(shape, "ask for fewer curves or positions at a time, or use `bands`, which keeps no draws")
-    (forecast, rng), out = request.start(scene), np.empty(shape)
+    basis_of, (forecast, rng), out = request.along(grid), request.start(), np.empty(shape)
 
-    def work(requests: Ints, coefficients: Floats, sd: Floats, rng: Rng) -> None:
-        values = coefficients.T @ at.T
-        for k in requests:
-            out[:, k] = fit.schema.user_values(rng.normal(values, sd[:, None]) if noise else values)
+    def work(curve: Drawn) -> None:
+        for k in curve.requests:
+            out[:, k] = _values(request.response, curve, basis_of(curve))
 
-    forecast.each_curve(request.level, work, rng)
+    forecast.each_curve([request.level], work, rng)
     coords = request_coords(scene, "curve") | {"position": grid}
     return draws.labelled(out, ("curve", "position"), coords, fit.schema.columns.value)
 
 
+def _latent_band(response: Response, curve: Drawn, basis: Floats, prob: float, simultaneous: bool) -> Floats:
+    """Deviations from the mean need no more than single precision, and sort twice as fast in it."""
+    center = curve.coefficients[0].mean(0)
+    deviations = basis.astype(np.float32) @ (curve.coefficients[0] - center).astype(np.float32).T
+    if response.noise:  # a pointwise band sees only the margins, so there the positions can share their noise
+        silence = np.zeros((len(curve.noise), len(basis) if simultaneous else 1))
+        deviations += with_noise(response.draws.parameters, silence, curve.noise, curve.rng).T
+    return response.draws.structure.family.latent(
+        basis @ center + np.array([0 * basis[:, 0], *margins(deviations, prob, simultaneous)])
+    )
+
+
+def _answer_band(response: Response, curve: Drawn, basis: Floats, prob: float, simultaneous: bool) -> Floats:
+    """With noise, the estimate is still the expected answer, and the bounds are possible ones."""
+    family, expected = (
+        response.draws.structure.family,
+        replace(response, noise=False) if response.noise else response,
+    )
+    if response.noise:
+        noisy = _latent_band(response, curve, basis, prob, simultaneous)[1:]
+        edges = np.tile(response.draws.reference.edges, (2, 1))
+        mean = family.in_answers(_values(expected, curve, basis).mean(0))
+        return np.vstack([mean, family.answer((noisy - family.center) / family.unit, edges)])
+    return band(_values(response, curve, basis), prob, simultaneous, family.ramp().limits)
+
+
 @serial_blas()
-def bands(request: Request, positions: Any, prob: float, simultaneous: bool, noise: bool) -> xr.Dataset:
+def bands(request: Request, positions: Any, prob: float, simultaneous: bool) -> xr.Dataset:
     check_prob(prob)
-    fit, scene = request.draws.structure.fit, request.scene()
-    grid, at = position_grid(fit, positions)
+    scene, response, grid = (
+        request.scene,
+        request.response,
+        request.draws.structure.fit.schema.grid(positions),
+    )
     check_memory((3, len(scene.asked), len(grid)), "ask for fewer curves or positions at a time")
-    (forecast, rng), out = request.start(scene), np.empty((3, len(scene.asked), len(grid)))
-    single = at.astype(np.float32)  # deviations from the mean need no more, and sort twice as fast
+    basis_of, (forecast, rng), out = (
+        request.along(grid),
+        request.start(),
+        np.empty((3, len(scene.asked), len(grid))),
+    )
+    summary = _latent_band if response.is_latent else _answer_band
 
-    def work(requests: Ints, coefficients: Floats, sd: Floats, rng: Rng) -> None:
-        center = coefficients.mean(1)
-        deviations = single @ (coefficients - center[:, None]).astype(np.float32)
-        if noise:  # a pointwise band sees only the margins, so there the positions can share their noise
-            shape = deviations.shape if simultaneous else len(sd)
-            deviations += sd.astype(np.float32) * rng.standard_normal(shape, np.float32)
-        lower, upper = margins(deviations, prob, simultaneous)
-        mean = at @ center
-        out[:, requests] = fit.schema.user_values(np.array([mean, mean + lower, mean + upper]))[:, None]
+    def work(curve: Drawn) -> None:
+        out[:, curve.requests] = summary(response, curve, basis_of(curve), prob, simultaneous)[:, None]
 
-    forecast.each_curve(request.level, work, rng)
+    forecast.each_curve([request.level], work, rng)
     return xr.Dataset(
         {name: (("curve", "position"), values) for name, values in zip(BOUNDS, out, strict=True)},
         request_coords(scene, "curve") | {"position": grid},
-        {"prob": prob, "level": request.level, "simultaneous": int(simultaneous), "noise": int(noise)},
+        {
+            "prob": prob,
+            "level": request.level,
+            "simultaneous": int(simultaneous),
+            "noise": int(request.noise),
+            "scale": request.scale,
+        },
     )
 
 
@@ -121,25 +192,33 @@ def _window_grid(request: Request, positions: Any, window: Any) -> Floats:
 def probability(
     request: Request, below: float | None, above: float | None, window: Any, positions: Any, relative: bool
 ) -> xr.DataArray:
-    fit = request.draws.structure.fit
     if not all(bound is None or isinstance(bound, Real) for bound in (below, above)):
         raise DataError("a threshold is one number; call `probability` once for each")
     low, high = -np.inf if below is None else float(below), np.inf if above is None else float(above)
     if (below is None and above is None) or not low < high:
         raise DataError("give a threshold as `below` or `above`; with both, `below` must be the smaller")
-    if relative and "visit" not in fit.levels:
+    if relative and "visit" not in request.draws.structure.fit.levels:
         raise DataError(
             "`relative` compares a visit with its subject, and the single-level model has no visits"
         )
-    at, scene = position_grid(fit, _window_grid(request, positions, window))[1], request.scene()
-    low, high = (
-        (bound - (not relative) * fit.schema.value_center) / fit.schema.value_unit for bound in (low, high)
+    basis_of, usual = (
+        request.along(_window_grid(request, positions, window)),
+        Response(request.draws, "subject", request.scale),
     )
-    (forecast, rng), out = request.start(scene), np.empty(len(scene.asked))
+    (forecast, rng), out = request.start(), np.empty(len(request.scene.asked))
 
-    def work(requests: Ints, coefficients: Floats, sd: Floats, rng: Rng) -> None:
-        values = at @ coefficients
-        out[requests] = np.mean((values.min(0) < low) | (values.max(0) > high))
+    def work(curve: Drawn) -> None:
+        basis = basis_of(curve)
+        values = _values(request.response, curve, basis)
+        if relative:
+            own = _values(usual, curve, basis, 1)
+            values -= (
+                request.draws.structure.family.in_answers(own)
+                if request.noise and not usual.is_latent
+                else own
+            )
+        passed = (values < low) | (values > high)
+        out[curve.requests] = passed.mean() if request.noise else passed.any(1).mean()
 
-    forecast.each_curve("deviation" if relative else "visit", work, rng)
-    return xr.DataArray(out, request_coords(scene, "curve"), ("curve",), "probability")
+    forecast.each_curve(["visit", "subject"][: 1 + relative], work, rng)
+    return xr.DataArray(out, request_coords(request.scene, "curve"), ("curve",), "probability")

@@ -1,24 +1,26 @@
-"""Replicated data for ArviZ's predictive groups, and checks of the model that suit curves."""
+"""The fitted rows against the model: replicates for ArviZ's predictive groups, and residuals."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
-from slfpca_bayes.arrays import Seed, serial_blas, slices
+from slfpca_bayes.arrays import Floats, Seed, serial_blas
 from slfpca_bayes.data.labels import as_array
-from slfpca_bayes.gaussian.conditional import condition_subjects, leave_row_out
+from slfpca_bayes.families.family import Unknowns
+from slfpca_bayes.families.observed import Observed
+from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.families.predictive import Predictive
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.limits import check_memory
 from slfpca_bayes.posterior.curves import Forecast
-from slfpca_bayes.posterior.derived import VALUE
-from slfpca_bayes.posterior.diagnostics import Check
+from slfpca_bayes.posterior.derived import VALUE, in_table_order, row_floats
 from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.splines import basis
+from slfpca_bayes.posterior.response import Response
 
-_CHECK_DRAWS = 40
+CHECK_DRAWS, _VISITS_AT_ONCE = 40, 400
 
 
 def observed_data(fit: Fitted) -> xr.Dataset:
@@ -29,134 +31,129 @@ def observed_data(fit: Fitted) -> xr.Dataset:
         "row_curve": ("row", rows.curve),
         "row_position": ("row", schema.user_positions(rows.position)),
     }
-    return xr.Dataset(
-        {VALUE: ("row", schema.user_values(rows.value), {"column": schema.columns.value})}, coords
-    )
+    return xr.Dataset({VALUE: ("row", schema.answers(rows.value), {"column": schema.columns.value})}, coords)
+
+
+def _as_group(draws: Draws, values: Floats, kind: str) -> xr.Dataset:
+    labelled = draws.labelled(values, ("row",), {"row": np.arange(values.shape[1])}, VALUE)
+    return labelled.to_dataset().assign_attrs(around=kind)
 
 
 @serial_blas()
 def replicate(draws: Draws, new_scores: bool, seed: Seed) -> xr.Dataset:
     """Values at the fitted rows: around the fitted curves, or with ``new_scores`` for fresh subjects."""
-    fit, visits = draws.structure.fit, draws.structure.visits
-    rows = fit.require_rows("a predictive check")
-    check_memory((len(draws), len(rows.value)), "ask for fewer `draws`")
-    if new_scores:
-        visits = replace(
-            visits, **{name: 0 * getattr(visits, name) for name in ("gram", "cross", "squares", "count")}
-        )
-    forecast = Forecast(draws, visits, draws.noise_of(np.arange(visits.n_subjects)), rows.curve)
-    values = forecast.at_points(
-        "visit", basis.evaluate(rows.position, visits.size), True, np.random.default_rng(seed)
+    structure = draws.structure
+    structure.fit.require_rows("a predictive check")
+    order, points = in_table_order(structure.fit), structure.observed.rows
+    check_memory((len(draws), len(order)), "ask for fewer `draws`")
+    observed = structure.observed.emptied() if new_scores else draws.observed
+    forecast = Forecast(
+        draws, observed, draws.noise_of(np.arange(observed.visits.n_subjects)), points.curve[order]
     )
-    return draws.labelled(
-        fit.schema.user_values(values), ("row",), {"row": np.arange(len(rows.value))}, VALUE
-    ).to_dataset()
+    basis, answers = points.basis(structure.design.splines)[order], Response(draws, "visit", noise=True)
+    values = forecast.at_points("visit", basis, answers, np.random.default_rng(seed))
+    return _as_group(draws, values, "fresh subjects" if new_scores else "the fitted curves")
+
+
+@serial_blas()
+def replicate_left_out(draws: Draws, seed: Seed) -> xr.Dataset:
+    """Each row's value from its subject's other rows, which is what leaving out one row reweights."""
+    order, seeds = (
+        in_table_order(draws.structure.fit),
+        np.random.default_rng(seed).integers(2**62, size=len(draws)),
+    )
+    check_memory((len(draws), len(order)), "ask for fewer `draws`")
+    out = np.empty((len(draws), len(order)))
+
+    def work(observed: Observed, at: Unknowns, part: slice) -> Floats:
+        return observed.leave_row_out(at).sample(np.random.default_rng(seeds[part]))[:, order]
+
+    draws.fill(out, work, row_floats(draws))
+    return _as_group(draws, out, "the other rows")
+
+
+def left_out_laws(draws: Draws) -> Iterator[tuple[Predictive, Floats]]:
+    """Each row's law given its subject's other rows, with the answers, for a few subjects at a time."""
+    draws.structure.fit.require_rows("a check of residuals")
+    few = draws.thinned(CHECK_DRAWS)
+    for first, end in draws.structure.visits.runs(_VISITS_AT_ONCE):
+        own, at = (
+            draws.observed.between(first, end),
+            replace(few.parameters, noise=few.noise_of(np.arange(first, end))),
+        )
+        yield own.leave_row_out(at), own.rows.value
 
 
 @serial_blas()
 def residuals(draws: Draws) -> pd.DataFrame:
     """Each fitted row against its prediction from the subject's other rows."""
-    fit, draws = draws.structure.fit, draws.thinned(_CHECK_DRAWS)
-    rows, visits = fit.require_rows("a check of residuals"), draws.structure.visits
-    moments = np.empty((2, len(rows.value)))
-    for first, end in visits.runs(200):
-        own, parameters = (
-            visits.between(first, end),
-            replace(draws.parameters, noise=draws.noise_of(np.arange(first, end))),
+    fit, rng, parts = draws.structure.fit, np.random.default_rng(0), []
+    for law, answers in left_out_laws(draws):
+        estimate, sd = law.estimate(), law.sd(rng)
+        parts.append(
+            [
+                estimate,
+                sd,
+                (answers - estimate) / sd if law.family.is_exact else law.normal_scores(answers, rng),
+            ]
         )
-        index = rows.of_curves(visits.starts[first], visits.starts[end])
-        for part in slices(len(index), 2000):
-            k = index[part]
-            at = basis.evaluate(rows.position[k], visits.size)
-            mean, variance = leave_row_out(
-                own, parameters, rows.curve[k] - visits.starts[first], at, rows.value[k]
-            )
-            moments[:, k] = mean.mean(0), np.sqrt(variance.mean(0) + mean.var(0))
+    rows, (estimate, sd, z) = (
+        fit.require_rows("a check of residuals"),
+        np.hstack(parts)[:, in_table_order(fit)],
+    )
     return pd.DataFrame(
         {
             "subject": fit.curves.subjects[fit.curves.subject[rows.curve]],
             "curve": rows.curve,
             "position": fit.schema.user_positions(rows.position),
-            "value": fit.schema.user_values(rows.value),
-            "estimate": fit.schema.user_values(moments[0]),
-            "sd": moments[1] * fit.schema.value_unit,
-            "z": (rows.value - moments[0]) / moments[1],
+            "value": fit.schema.answers(rows.value),
+            "estimate": estimate,
+            "sd": sd,
+            "z": z,
         },
         rows.index,
     )
 
 
 @serial_blas()
-def lag_correlations(draws: Draws, seed: Seed = 0) -> pd.DataFrame:
-    """The correlation of consecutive visits' mean residuals from the subject's curve, by draw.
+def answer_shares(draws: Draws, most: int = 30) -> pd.DataFrame:
+    """The ``observed`` share of each answer, and the share ``predicted`` from each subject's other rows.
 
-    ``observed`` is for the data. ``replicated`` is for visits simulated around the same subject curves.
+    Answers with more than ``most`` distinct values are pooled in ranges, of which a bound has its own.
     """
-    draws, rng = draws.thinned(200), np.random.default_rng(seed)
-    visits, found = draws.structure.visits, []
-    average = (
-        visits.times_gram(np.ones_like(visits.cross)) / visits.count[:, None]
-    )  # the basis's mean, by visit
-    observed, follows = visits.cross.sum(1) / visits.count, np.flatnonzero(np.diff(visits.subject) == 0)
-    wide = np.hstack([average, *[visits.time[:, None] * average] * draws.structure.slope])
-    for k in range(len(draws) if len(follows) > 2 else 0):
-        at = draws.parameters.select(slice(k, k + 1))
-        xi = condition_subjects(visits, at).draw(rng)[0].T[visits.subject]
-        residual = (
-            observed - ((average @ at.mean[0]) * visits.design).sum(1) - ((wide @ at.subject[0]) * xi).sum(1)
+    family, fit = draws.structure.family, draws.structure.fit
+    values = fit.schema.answers(fit.require_rows("a check of the answers' shares").value)
+    if isinstance(family, Ordinal):
+        labels, cuts = [f"{code:g}" for code in family.codes], np.convolve(family.codes, [0.5, 0.5], "valid")
+    else:
+        labels, cuts = _ranges(
+            values, getattr(family, "step", 0.0), getattr(family, "bounds", (None, None)), most
         )
-        noise = np.broadcast_to(at.noise[0], visits.n_subjects)[visits.subject]
-        z = residual / np.sqrt(((average @ at.visit[0]) ** 2).sum(1) + noise / visits.count)
-        found.append(
-            [np.corrcoef(x[follows], x[follows + 1])[0, 1] for x in (z, rng.standard_normal(len(z)))]
-        )
-    return pd.DataFrame(found, columns=["observed", "replicated"])
+    below = np.zeros(len(cuts))
+    for law, _ in left_out_laws(draws):
+        limits = law.at.edges.T[:, :, None] if isinstance(family, Ordinal) else family.working(cuts)
+        below += [law.below(limit).sum() for limit in limits]
+    observed = np.bincount(np.searchsorted(cuts, values), minlength=len(labels))
+    predicted = np.diff(below, prepend=0, append=len(values))
+    return pd.DataFrame(
+        {"answer": labels, "observed": observed / len(values), "predicted": predicted / len(values)}
+    )
 
 
-def model_checks(draws: Draws) -> list[Check]:
-    """Plain verdicts on the model's assumptions. Each bar allows for chance and for a harmless misfit."""
-    fit, table = draws.structure.fit, residuals(draws)
-    z, n = table["z"].to_numpy(), len(table)
-    covered, extreme = np.mean(np.abs(z) < stats.norm.ppf(0.975)), np.mean(np.abs(z) > 4)
-    slack, most = 0.02 + 2 * np.sqrt(0.05 * 0.95 / n), 0.001 + 3 / n
-    groups = table.groupby(pd.cut(table["position"], 20), observed=True)["z"]
-    drift = float((groups.mean().abs() - 3 * groups.size() ** -0.5).max().clip(min=0))
-    checks = [
-        Check(
-            "Rows inside their 95% leave-one-out interval",
-            covered,
-            f"within {slack:.2f} of 0.95",
-            abs(covered - 0.95) <= slack,
-            "predictive intervals are off; look at the residuals, and consider transforming the value",
-        ),
-        Check(
-            "Share of residuals beyond 4 sd",
-            extreme,
-            f"at most {most:.2g}",
-            extreme <= most,
-            "the noise has heavier tails than the model's; extreme values are likelier than it says",
-        ),
-        Check(
-            "Largest mean residual along the position, in sds, beyond chance",
-            drift,
-            "at most 0.1",
-            drift <= 0.1,
-            "the curves miss some of the shape; refit with a larger n_basis",
-        ),
+def _ranges(
+    values: Floats, step: float, bounds: tuple[float | None, float | None], most: int
+) -> tuple[list[str], Floats]:
+    """Labels, and the cuts between them. The outer ranges take in whatever lies beyond."""
+    low, high = values.min(), values.max()
+    if step and (high - low) / step < most:
+        answers = np.arange(low, high + step / 2, step)
+        return [f"{answer:g}" for answer in answers], answers[1:] - step / 2
+    cuts = np.linspace(low, high, 11)[1:-1]
+    cuts = low + step * (np.round((cuts - low) / step) + 0.5) if step else cuts
+    inside = max(step / 2, 1e-9 * (high - low))
+    cuts = np.unique([*cuts, *[low + inside] * (bounds[0] == low), *[high - inside] * (bounds[1] == high)])
+    ends = [
+        (f"{a:.4g}", f"{b:.4g}")
+        for a, b in zip([low, *(cuts + step / 2)], [*(cuts - step / 2), high], strict=True)
     ]
-    if "visit" in fit.levels and len(lags := lag_correlations(draws)):
-        value, bar = float(lags["observed"].mean()), 0.05 + 2 * float(lags["replicated"].std())
-        advice = (
-            "consecutive visits are correlated, which the model ignores; intervals for subject curves and "
-            "for slowly changing visit covariates are too narrow"
-        )
-        checks.append(
-            Check(
-                "Correlation of consecutive visits",
-                value,
-                f"within {bar:.2f} of 0",
-                abs(value) <= bar,
-                advice,
-            )
-        )
-    return checks
+    return [a if a == b else f"{a} to {b}" for a, b in ends], cuts

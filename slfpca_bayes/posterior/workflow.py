@@ -12,6 +12,7 @@ import xarray as xr
 from slfpca_bayes.arrays import Seed, limited_threads, n_threads, serial_blas
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.model.graph import LOCAL, OBSERVED, starting_values
+from slfpca_bayes.model.parameters import coordinates
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior import derived
 from slfpca_bayes.posterior.diagnostics import ADDED, shortfall
@@ -60,7 +61,7 @@ def _run_chains(
 
     is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
     density = Density(model, starts, LOCAL)
-    sampler = Sampler(density, structure.coords, rng, show, is_tune_exact=is_tune_exact, **settings)
+    sampler = Sampler(density, coordinates(structure), rng, show, is_tune_exact=is_tune_exact, **settings)
     if draws is None:
         sampler.draw_until(lambda posterior: shortfall(summarised(posterior)))
     else:
@@ -102,7 +103,7 @@ def sample_prior(structure: Structure, model: pm.Model, n_draws: int, seed: Seed
         v.name: np.reshape(a, (n_draws, *np.shape(a)[np.ndim(a) - v.ndim :]))
         for v, a in zip(variables, arrays, strict=True)
     }
-    prior = labelled(model, structure.coords, shaped, chains=1)
+    prior = labelled(model, coordinates(structure), shaped, chains=1)
     draws = Draws.from_dataset(structure, prior)
     groups = {"prior": prior.assign(derived.variance_summaries(draws))}
     if structure.fit.rows is not None:

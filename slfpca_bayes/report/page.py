@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import slfpca_bayes.plots as plots
 from slfpca_bayes.lfpca.summary import why_kept
 from slfpca_bayes.plots.canvas import Source, fit_of
-from slfpca_bayes.posterior.predictive import lag_correlations
+from slfpca_bayes.posterior.runs import lag_correlations
 from slfpca_bayes.saving.file import replacing
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.version import __version__
@@ -81,7 +81,7 @@ def _pictures(source: Source, model: ScoreModel | None) -> dict[str, list[Pictur
         found["curves"] = [
             _picture(plots.curves(source), f"Subjects from across the range of the first score.{known}")
         ]
-    if model is not None and model.structure.regressors.designs:
+    if model is not None and model.structure.curve_levels:
         found["effects"] = [
             _picture(plots.effect_curves(model), "The change in the curve for one unit of each term."),
             _picture(plots.effects(model), "The same effects, score by score."),
@@ -105,7 +105,7 @@ def write_report(source: Source, path: str | os.PathLike[str], *, warnings: Sequ
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["cell"] = _cell
-    has_effects = model is not None and bool(model.structure.regressors.designs)
+    has_effects = model is not None and bool(model.structure.curve_levels)
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
         model=model,

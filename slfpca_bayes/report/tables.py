@@ -78,7 +78,7 @@ def write_tables(fit: Decomposition, model: ScoreModel | None, folder: Path) -> 
     tables["eigenfunctions"] = _eigenfunctions(fit, model)
     if model is not None:
         tables["variances"] = model.variance_components()
-        if model.structure.regressors.designs:
+        if model.structure.curve_levels:
             tables |= {"effects": model.effects(), "term_tests": model.term_tests()}
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv", fit.schema.simulated)

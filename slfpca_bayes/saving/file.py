@@ -14,7 +14,8 @@ import xarray as xr
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.version import __version__
 
-FORMAT, FORMAT_VERSION = "slfpca-bayes", 1
+FORMAT, FORMAT_VERSION = "slfpca-bayes", 2
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
 
 
 def as_group(arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> xr.Dataset:
@@ -56,7 +57,7 @@ def write(groups: Mapping[str, xr.Dataset], content: str, path: str | os.PathLik
     # Checksums turn a damaged file into an error instead of wrong numbers.
     encoding = {
         f"/{name}": {
-            key: {"fletcher32": True}
+            key: {"fletcher32": True} | (_COMPRESSED if a.nbytes > 100_000 else {})
             for key, a in group.items()
             if a.dtype.kind in "fi" and a.ndim and a.size
         }

@@ -16,10 +16,8 @@ from slfpca_bayes.data.schema import Columns, Schema
 from slfpca_bayes.estimators.components import Components
 from slfpca_bayes.estimators.estimate import Estimate
 from slfpca_bayes.estimators.mean import MeanModel
-from slfpca_bayes.estimators.moments import Problem
-from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.dataset import to_dataset
-from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.saving.file import as_group
 
@@ -40,7 +38,7 @@ def fit_groups(fit: Fitted, rows: bool) -> dict[str, xr.Dataset]:
     }
     for level in ("subject", "visit"):
         arrays |= {f"{level}_{field}": array for field, array in vars(getattr(estimate, level)).items()}
-    scalars = ("noise", "smoothing", "supported", "converged", "notes")
+    scalars = ("noise", "smoothing", "supported", "converged", "notes", "serial")
     settings = {
         "schema": asdict(fit.schema),
         "intake": asdict(fit.intake),
@@ -59,13 +57,13 @@ def fit_groups(fit: Fitted, rows: bool) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
+def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
 
 
 def restore_fit(groups: Mapping[str, xr.Dataset]) -> Fitted:
     state = {str(name): array.values for name, array in groups["fit_state"].items()}
-    saved = json.loads(groups["fit_state"].attrs["settings"], object_hook=_tuples)
+    saved = json.loads(groups["fit_state"].attrs["settings"], object_hook=with_tuples)
     schema = Schema(**saved["schema"] | {"columns": Columns(**saved["schema"]["columns"])})
     curves = Curves(
         pd.Index(state["subjects"]),
@@ -96,10 +94,11 @@ def restore_fit(groups: Mapping[str, xr.Dataset]) -> Fitted:
     )
     if shapes != ((len(curves), 5 * c - 4), (c, mean.width), order, c, len(curves)) or not ordered:
         raise ValueError("its arrays do not fit together")
+    if len(estimate.serial) not in (0, 2, 4):
+        raise ValueError("its serial parameters do not fit together")
     if rows and not 0 <= rows.curve.min() <= rows.curve.max() < len(curves):
         raise ValueError("its rows name curves that it does not have")
-    visits = Visits.from_sums(state["sums"], times, mean.design(times), curves.starts)
-    problem = Problem(schema.columns.kind, visits, mean, settings.smoothing)
+    problem = problem_of(schema, curves, state["sums"], mean, settings)
     intake = Intake(**saved["intake"])
     return Fitted(
         schema, curves, intake, settings, problem, estimate, saved["n_components"], saved["notes"], rows

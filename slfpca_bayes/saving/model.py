@@ -2,48 +2,47 @@
 
 import json
 import os
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.covariates import Covariates
+from slfpca_bayes.families.choice import FAMILIES
+from slfpca_bayes.families.gaussian import Gaussian
+from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor, Freedom, make_anchor
+from slfpca_bayes.model.design import Design
+from slfpca_bayes.model.extras import Remainder
 from slfpca_bayes.model.priors import Prior
-from slfpca_bayes.model.regressors import Regressors
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.saving.file import as_group, write
-from slfpca_bayes.saving.fit import GROUPS, fit_groups
+from slfpca_bayes.saving.fit import GROUPS, fit_groups, with_tuples
+from slfpca_bayes.splines.basis import band_pairs
 
 STATE = "model_state"
 
 
-def _state(structure: Structure) -> xr.Dataset:
-    covariates, designs = structure.regressors.covariates, structure.regressors.designs
+def _state(structure: Structure, rows: bool) -> xr.Dataset:
+    arrays, settings = structure.regressors.state(rows)
     # The directions are stored, since an eigensolver elsewhere might choose other signs.
-    arrays: dict[str, Any] = {
-        f"{name}_{field}": array
-        for name, freedom in structure.anchor.freedom.items()
-        for field, array in vars(freedom).items()
-    }
-    for k, values in enumerate(covariates.values.values()):
-        arrays[f"covariate_{k}_subject"] = np.array([subject for subject, _ in values], dtype=object)
-        arrays[f"covariate_{k}_visit"] = np.array([visit or "" for _, visit in values], dtype=object)
-        found = np.array(list(values.values()))
-        arrays[f"covariate_{k}_value"] = found if found.dtype.kind == "f" else found.astype(object)
-    arrays |= {f"{level}_center": design.center for level, design in designs.items()}
-    settings = {
+    for name, freedom in structure.anchor.freedom.items():
+        arrays |= {f"{name}_{field}": array for field, array in vars(freedom).items()}
+    arrays |= {f"{level}_remainder": own.shapes for level, own in structure.remainders.items()}
+    arrays |= {"bends": structure.design.bends, "noise_floor": structure.noise_floor}
+    if structure.design.n_row:
+        arrays |= {"row_centers": structure.design.row_centers, "sums": structure.sums}
+    settings |= {
         "eigenfunctions": structure.eigenfunctions,
         "noise": structure.noise,
         "priors": {name: prior.to_dict() for name, prior in structure.own_priors.items()},
-        "formulas": {level: design.formula.text for level, design in designs.items()},
-        "terms": {level: design.names for level, design in designs.items()},
-        "covariates": list(covariates.values),
-        "subject_covariates": sorted(covariates.of_subject),
-        "categories": covariates.categories,
         "uncertain": list(structure.anchor.freedom),
+        "family": {"name": structure.family.name, **asdict(structure.family)},
+        "remainders": {level: own.names for level, own in structure.remainders.items()},
+        "serial": structure.serial,
+        "notes": structure.notes,
+        "confined": structure.confined,
     }
     return as_group(arrays, settings)
 
@@ -54,34 +53,55 @@ def save_model(
     groups = {} if idata is None else {name: group.to_dataset() for name, group in idata.children.items()}
     if not rows:
         groups = {name: group for name, group in groups.items() if "row" not in group.dims}
-    write(groups | fit_groups(structure.fit, rows) | {STATE: _state(structure)}, "score model", path)
+    write(groups | fit_groups(structure.fit, rows) | {STATE: _state(structure, rows)}, "score model", path)
+
+
+def _from_first_format(fit: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays and the settings that format 1 lacks."""
+    family = {"name": Gaussian.name, "center": fit.schema.value_center, "unit": fit.schema.value_unit}
+    settings = {"family": family, "remainders": {}, "serial": (), "notes": (), "confined": True}
+    return {"bends": np.zeros(0), "noise_floor": np.zeros(1)}, settings
 
 
 def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure, xr.DataTree | None]:
-    state, settings = groups[STATE], json.loads(groups[STATE].attrs["settings"])
-    values = {}
-    for k, name in enumerate(settings["covariates"]):
-        parts = (state[f"covariate_{k}_{part}"].values.tolist() for part in ("subject", "visit", "value"))
-        values[name] = {(subject, visit or None): value for subject, visit, value in zip(*parts, strict=True)}
-    covariates = Covariates(
-        fit.matcher, values, settings["categories"], frozenset(settings["subject_covariates"])
-    )
-    # Formulas are checked again as they are parsed, so a doctored file cannot run code.
-    regressors = Regressors.build(
-        fit, {level: settings["formulas"].get(level) for level in fit.levels}, covariates
-    )
-    for level, design in regressors.designs.items():
-        stored, size = state[f"{level}_center"].values, design.matrix.std(0)
-        if design.names != settings["terms"][level] or (np.abs(design.center - stored) > 1e-6 * size).any():
-            raise DataError(f"the {level} formula no longer gives the columns that the saved draws belong to")
-    freedom = {
-        name: Freedom(
-            *(state[f"{name}_{field}"].values for field in ("directions", "prior_mean", "prior_sd"))
+    arrays = {str(name): array.values for name, array in groups[STATE].items()}
+    settings = json.loads(groups[STATE].attrs["settings"])
+    if "family" not in settings:
+        arrays, settings = (
+            new | old for new, old in zip(_from_first_format(fit), (arrays, settings), strict=True)
         )
-        for name in settings["uncertain"]
+    regressors = Regressors.restore(fit.study, arrays, settings)
+    design = Design(
+        fit, regressors, arrays["bends"], arrays.get("row_centers", np.zeros((fit.visits.size, 0)))
+    )
+    sums = arrays["sums"] if design.n_row else fit.visits.sums()
+    # The compiled kernels trust their shapes, so a file must not be able to lie about them.
+    if sums.shape != (len(fit.curves), len(band_pairs(design.splines, design.n_row)) + design.size + 2) or (
+        design.row_centers.shape != (design.splines, len(regressors.columns["row"]))
+        or len(settings["serial"]) not in (0, 2, 4)
+    ):
+        raise ValueError("its arrays do not fit together")
+    fields = ("directions", "prior_mean", "prior_sd")
+    freedom = {
+        name: Freedom(*(arrays[f"{name}_{field}"] for field in fields)) for name in settings["uncertain"]
     }
-    anchor = Anchor(fit.estimate.mean, make_anchor(fit, uncertain=False).components, freedom)
-    priors = {name: Prior(**prior) for name, prior in settings["priors"].items()}
-    structure = Structure(fit, anchor, regressors, settings["eigenfunctions"], settings["noise"], priors)
+    family = with_tuples(settings["family"])
+    structure = Structure(
+        design,
+        sums,
+        Anchor(fit.estimate.mean, make_anchor(fit, False, False).components, freedom),
+        FAMILIES[family.pop("name")](**family),
+        settings["eigenfunctions"],
+        settings["noise"],
+        {
+            level: Remainder(names, arrays[f"{level}_remainder"])
+            for level, names in settings["remainders"].items()
+        },
+        tuple(settings["serial"]),
+        arrays["noise_floor"],
+        {name: Prior(**prior) for name, prior in settings["priors"].items()},
+        tuple(settings["notes"]),
+        settings["confined"],
+    )
     arviz = {name: group for name, group in groups.items() if name not in (STATE, *GROUPS)}
     return structure, xr.DataTree.from_dict(arviz) if arviz else None

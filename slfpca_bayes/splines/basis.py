@@ -41,9 +41,14 @@ def roughness(size: int) -> Floats:
     return differences.T @ differences
 
 
-def band_pairs(size: int) -> Ints:
-    """The (row, column) pairs, row ≤ column, at which BᵀB can be non-zero: (4·size − 6, 2)."""
-    return np.array([(a, a + lag) for lag in range(ORDER) for a in range(size - lag)], dtype=np.int64)
+def band_pairs(size: int, border: int = 0) -> Ints:
+    """The (row, column) pairs, row ≤ column, at which BᵀB can be non-zero.
+
+    There are 4·size − 6 for the splines. Those of ``border`` further columns follow, column by column.
+    """
+    band = [(a, a + lag) for lag in range(ORDER) for a in range(size - lag)]
+    full = [(a, b) for b in range(size, size + border) for a in range(b + 1)]
+    return np.array(band + full, dtype=np.int64).reshape(-1, 2)
 
 
 def product_pieces(size: int) -> Floats:

@@ -1,10 +1,11 @@
 """The two passes over the rows. Both give sums, so partitions of a table can be added up."""
 
 import numpy as np
+from scipy import sparse
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.compiling import compiled
-from slfpca_bayes.splines.basis import PIECES, band_pairs
+from slfpca_bayes.splines.basis import PIECES, band_pairs, evaluate
 
 POSITION_POWERS = 13  # four basis functions multiply to degree 12
 SQUARE_POWERS = 7
@@ -43,6 +44,23 @@ def visit_sums(curve: Ints, position: Floats, value: Floats, n_curves: int, size
     sums = np.zeros((n_curves, len(band_pairs(size)) + size + 2))
     _add_visits(curve, position, value, size, sums)
     return sums
+
+
+def bordered_sums(
+    curve: Ints, position: Floats, value: Floats, covariates: Floats, n_curves: int, size: int
+) -> Floats:
+    """`visit_sums` in the basis (b(s), w), for the row ``covariates`` w, (n, m)."""
+    plain, n = visit_sums(curve, position, value, n_curves, size), len(curve)
+    if not covariates.shape[1]:
+        return plain
+    rows = np.hstack([evaluate(position, size), covariates])
+
+    def summed(weights: Floats, values: Floats) -> Floats:
+        return sparse.csc_array((weights, curve, np.arange(n + 1)), shape=(n_curves, n)) @ values
+
+    border = [summed(rows[:, b], rows[:, : b + 1]) for b in range(size, rows.shape[1])]
+    band, cross, rest = np.split(plain, [-size - 2, -2], axis=1)
+    return np.hstack([band, *border, cross, summed(value, covariates), rest])
 
 
 @compiled

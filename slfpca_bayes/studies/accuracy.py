@@ -14,8 +14,9 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition, fit
 from slfpca_bayes.errors import DataError, FitWarning
 from slfpca_bayes.gaussian.conditional import condition
-from slfpca_bayes.gaussian.likelihood import Parameters
+from slfpca_bayes.gaussian.likelihood import Elimination, Parameters
 from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.splines.basis import band_pairs
 from slfpca_bayes.studies.runner import Task
 from slfpca_bayes.studies.simulate import Simulation, simulate
 
@@ -61,26 +62,26 @@ def oracle_curves(study: Simulation, grid: Floats) -> tuple[Floats, Floats]:
     times, n, p = process.working(truth.time), len(truth.time), intercepts.shape[1]
     x = np.hstack([intercepts + times[curve, None] * slopes, own]).T
     residual = study.table[names["value"]].to_numpy() - truth.at(curve, positions, "population")
-    pairs = np.ascontiguousarray(np.transpose(np.triu_indices(len(x))))
-    visits = Visits(
-        pairs,
-        np.column_stack([np.bincount(curve, x[a] * x[b]) for a, b in pairs]),
-        np.column_stack([np.bincount(curve, column * residual) for column in x]),
-        np.bincount(curve, residual**2),
-        np.bincount(curve).astype(float),
-        times,
-        np.zeros((n, 0)),
-        np.searchsorted(truth.subject, np.arange(len(truth.noise_sd) + 1)),
+    sums = [x[a] * x[b] for a, b in band_pairs(0, len(x))] + [
+        *(x * residual),
+        residual**2,
+        np.ones(len(curve)),
+    ]
+    starts = np.searchsorted(truth.subject, np.arange(len(truth.noise_sd) + 1))
+    # The true functions serve as the basis, which has no splines.
+    empty = Visits.from_sums(np.zeros((n, 16)), times, np.zeros((n, 0)), starts, slope=False)
+    visits = replace(empty, splines=0).with_sums(
+        np.column_stack([np.bincount(curve, s) for s in sums]), len(x)
     )
     roots, unit = (
         [np.linalg.cholesky(c) for c in (truth.subject_covariance, truth.visit_covariance)],
         np.eye(len(x)),
     )
     parameters = Parameters(unit[:, :0], unit[:, :p] @ roots[0], unit[:, p:] @ roots[1], truth.noise_sd**2)
-    subjects, visit_scores = condition(visits, parameters)
+    subjects, visit_scores = condition(Elimination(visits, parameters))
     xi, zeta = (
-        (roots[0] @ subjects.mean[0]).T[truth.subject],
-        (roots[1] @ visit_scores.mean(subjects.mean)[0]).T,
+        (subjects.mean[0] @ roots[0].T)[truth.subject],
+        visit_scores.given(subjects.mean)[0] @ roots[1].T,
     )
     intercepts, slopes, own = process.shapes(grid)
     subject = truth.values(grid, "population") + xi @ intercepts.T + times[:, None] * (xi @ slopes.T)

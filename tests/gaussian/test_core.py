@@ -1,32 +1,67 @@
+"""The kernel against the dense normal, with every term, and with gaps, ties, empty and lone visits."""
+
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from slfpca_bayes.gaussian import conditional
 from slfpca_bayes.gaussian.information import information
-from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood, value_and_gradient
+from slfpca_bayes.gaussian.likelihood import Elimination, Parameters, log_likelihood, value_and_gradient
 from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.splines.statistics import visit_sums
+from slfpca_bayes.splines.statistics import bordered_sums, visit_sums
 from tests.reference import dense
-from tests.reference.splines import bspline
 
-SIZE = 6
-SHAPES = [(2, 2, 3, 2), (2, 3, 1, 0), (1, 2, 2, 1), (1, 2, 0, 1), (2, 0, 2, 2), (2, 0, 0, 1)]
+SERIAL = (0.7, 0.8, 0.3, 0.1)
+# Multipliers, p, q, d, covariates of each further kind, serial parameters and splines.
+SHAPES = [
+    (2, 2, 3, 2, 0, 0, 6),
+    (2, 3, 1, 0, 0, 2, 6),
+    (1, 2, 2, 1, 0, 4, 4),
+    (1, 2, 0, 1, 0, 4, 6),
+    (2, 0, 2, 2, 0, 2, 6),
+    (2, 0, 0, 1, 0, 0, 6),
+    (4, 3, 2, 1, 2, 0, 6),
+    (3, 2, 3, 2, 1, 4, 14),
+]
 
 
-def reduce(rows):
-    _, first = np.unique(rows.curve, return_index=True)
-    starts = np.concatenate([[0], np.cumsum(np.bincount(rows.subject[first]))])
-    sums = visit_sums(rows.curve, rows.position, rows.value, len(first), SIZE)
-    return Visits.from_sums(sums, rows.time[first], rows.design[first], starts)
+@dataclass
+class Case:
+    every: dense.Rows
+    seen: np.ndarray  # the rest are left out, which empties some visits
+    visits: Visits
+    at: Parameters
+
+    @property
+    def rows(self):
+        return self.every[self.seen]
+
+    def density(self, keep=slice(None), at=None):
+        return dense.log_density(self.rows[keep], *vars(at or self.at).values(), level=self.visits.level)
+
+    def blup(self):
+        return dense.blup(self.every, *vars(self.at).values(), level=self.visits.level, seen=self.seen)
 
 
 def make(shape, **sizes):
-    blocks, p, q, d = shape
-    rng = np.random.default_rng(1)
-    rows = dense.random_rows(rng, columns=d, **sizes)
-    arrays = [rng.normal(size=s) for s in [(SIZE, d), (blocks * SIZE, p), (SIZE, q)]]
-    return rows, reduce(rows), [*arrays, rng.uniform(0.3, 1.5, rows.subject.max() + 1)]
+    r, p, q, d, extras, serial, splines = shape
+    rng, c = np.random.default_rng(1), splines + extras
+    every = dense.random_rows(rng, columns=d, extras=extras, **{"subjects": 10} | sizes)
+    seen, first = every.curve % 7 != 3, np.unique(every.curve, return_index=True)[1]
+    rows, own = every[seen], every[first]
+    starts, data = np.append(0, np.bincount(own.subject).cumsum()), (rows.curve, rows.position, rows.value)
+    visits = Visits.from_sums(
+        visit_sums(*data, len(first), splines), own.time, own.design, starts, r > 1, own.time
+    )
+    visits = visits.with_sums(bordered_sums(*data, rows.covariates, len(first), splines), c)
+    visits = replace(visits, multipliers=np.hstack([visits.multipliers, own.sloped]), noise_design=own.noisy)
+    arrays = [rng.normal(size=s) for s in [(c, d), (r * c, p), (c, q)]]
+    noise = rng.uniform(0.3, 1.5, visits.n_subjects)
+    return Case(
+        every, seen, visits, Parameters(*arrays, noise, np.array(SERIAL[:serial]), np.full(extras, 0.2))
+    )
 
 
 @pytest.fixture(params=SHAPES, ids=str)
@@ -35,96 +70,91 @@ def case(request):
 
 
 def test_log_likelihood_is_the_dense_normal_density(case):
-    rows, visits, arrays = case
-    expected = [dense.log_density(rows[rows.subject == i], *arrays) for i in range(visits.n_subjects)]
-    assert_allclose(log_likelihood(visits, Parameters(*arrays)), expected, rtol=1e-10)
+    expected = [case.density(case.rows.subject == i) for i in range(case.visits.n_subjects)]
+    assert_allclose(log_likelihood(case.visits, case.at), expected, rtol=1e-10)
 
 
-def test_many_blocks_and_threads_agree_with_the_dense_density():
-    rows, visits, arrays = make(SHAPES[0], subjects=24, most_visits=320, most_points=2)
-    assert len(visits.packed.blocks) > 8 and np.diff(visits.starts).max() > 256
-    terms, threaded = value_and_gradient(visits.packed, Parameters(*arrays), parallel=True)
-    expected = [dense.log_density(rows[rows.subject == i], *arrays) for i in range(24)]
-    assert_allclose(terms, expected, rtol=1e-10)
-    for got, serial in zip(threaded, value_and_gradient(visits.packed, Parameters(*arrays))[1], strict=True):
-        assert_allclose(got, serial, rtol=1e-10)
+def test_long_diaries_and_threads_agree_with_the_dense_density():
+    case = make(SHAPES[2], subjects=44, most_visits=220, most_points=2)
+    assert case.visits.packed.edges[-1] > 600
+    terms, threaded = value_and_gradient(case.visits, case.at, parallel=True)
+    assert_allclose(terms, [case.density(case.rows.subject == i) for i in range(44)], rtol=1e-10)
+    for name, serial in vars(value_and_gradient(case.visits, case.at)[1]).items():
+        assert_allclose(getattr(threaded, name), serial, rtol=1e-9)
 
 
 def test_weighted_gradient_matches_finite_differences(case):
-    rows, visits, arrays = case
-    weights = np.linspace(0.5, 2, visits.n_subjects)
-    gradient = value_and_gradient(visits.packed, Parameters(*arrays), weights)[1]
+    weights, rng = np.linspace(0.5, 2, case.visits.n_subjects), np.random.default_rng(0)
+    gradient = value_and_gradient(case.visits, case.at, weights)[1]
 
-    def total(k, index, step):
-        moved = [array.copy() for array in arrays]
-        moved[k][index] = moved[k][index] * np.exp(step) if k == 3 else moved[k][index] + step
-        return sum(w * dense.log_density(rows[rows.subject == i], *moved) for i, w in enumerate(weights))
+    def total(name, move):
+        at = replace(case.at, **{name: getattr(case.at, name) + move})
+        return sum(w * case.density(case.rows.subject == i, at) for i, w in enumerate(weights))
 
-    for k, array in enumerate(arrays):
-        for index in np.ndindex(array.shape):
-            slope = (total(k, index, 1e-5) - total(k, index, -1e-5)) / 2e-5
-            assert gradient[k][index] == pytest.approx(slope, rel=1e-6, abs=1e-6)
-
-
-def test_scores_are_the_dense_blup(case):
-    rows, visits, arrays = case
-    subjects, scores = conditional.condition(visits, Parameters(*arrays))
-    found = np.concatenate([subjects.mean[0].T.ravel(), scores.mean(subjects.mean)[0].T.ravel()])
-    assert_allclose(found, dense.blup(rows, *arrays)[0], atol=1e-10)
+    for name, array in vars(case.at).items():
+        for direction in rng.normal(size=(4, *array.shape)):
+            slope = (total(name, 1e-6 * direction) - total(name, -1e-6 * direction)) / 2e-6
+            assert np.vdot(getattr(gradient, name), direction) == pytest.approx(slope, rel=1e-6, abs=1e-6), (
+                name
+            )
 
 
-def test_draws_have_the_dense_joint_covariance():
-    rows, visits, arrays = make(SHAPES[0], subjects=3)
-    n, rng = 40_000, np.random.default_rng(2)
-    subjects, scores = conditional.condition(visits, Parameters(*(np.repeat(a[None], n, 0) for a in arrays)))
-    xi = subjects.draw(rng)
-    draws = np.hstack([part.swapaxes(1, 2).reshape(n, -1) for part in (xi, scores.draw(xi, rng))])
-    mean, covariance = dense.blup(rows, *arrays)
+def test_scores_and_curves_have_the_dense_conditional_moments(case):
+    elimination, (mean, covariance) = Elimination(case.visits, case.at), case.blup()
+    subjects, scores = conditional.condition(elimination)
+    assert_allclose(np.append(subjects.mean, scores.given(subjects.mean)), mean, atol=1e-10)
+
+    rows, (p, q) = case.every, case.at.ranks
+    centre, z, w = dense.factors(rows, case.at.mean, case.at.subject, case.at.visit)
+    weights = np.zeros((len(centre), len(mean)))
+    for k, (i, j) in enumerate(zip(rows.subject, rows.curve, strict=True)):
+        weights[k, i * p + np.arange(p)], weights[k, 10 * p + j * q + np.arange(q)] = z[k], w[k]
+    found = conditional.point_moments(elimination, rows.curve, rows.basis(case.visits.size))
+    assert_allclose(found[0][0], centre + weights @ mean, atol=1e-9)
+    assert_allclose(found[1][0], np.diag(weights @ covariance @ weights.T), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[1], SHAPES[2]], ids=str)
+def test_draws_have_the_dense_joint_covariance(shape):
+    case, n, rng = make(shape, subjects=3, most_visits=7), 40_000, np.random.default_rng(2)
+    subjects, scores = conditional.condition(Elimination(case.visits, case.at.repeated(n)), rng=rng)
+    xi, (mean, covariance) = subjects.draw(rng), case.blup()
+    draws = np.hstack([part.reshape(n, -1) for part in (xi, scores.given(xi))])
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
     assert np.abs(white.mean(1)).max() < 5 / np.sqrt(n)
     assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 5 * np.sqrt(2 / n)
 
 
-def test_leave_one_out_densities_are_ratios_of_dense_densities(case):
-    rows, visits, arrays = case
-    parameters, whole = Parameters(*arrays), dense.log_density(rows, *arrays)
-    expected = [whole - dense.log_density(rows[rows.curve != j], *arrays) for j in np.unique(rows.curve)]
-    assert_allclose(conditional.leave_visit_out(visits, parameters)[0], expected, atol=1e-9)
-
-    index = np.arange(len(rows.value))
-    expected = [whole - dense.log_density(rows[index != k], *arrays) for k in index]
-    basis = bspline(rows.position, SIZE)
-    mean, variance = conditional.leave_row_out(visits, parameters, rows.curve, basis, rows.value)
-    found = -0.5 * (np.log(2 * np.pi * variance) + (rows.value - mean) ** 2 / variance)
-    assert_allclose(found[0], expected, atol=1e-9)
+def test_leave_one_visit_out_densities_are_ratios_of_dense_densities(case):
+    whole = case.density()
+    expected = [whole - case.density(case.rows.curve != j) for j in range(len(case.visits.time))]
+    assert_allclose(conditional.leave_visit_out(Elimination(case.visits, case.at))[0], expected, atol=1e-9)
 
 
-def test_a_change_of_basis_keeps_the_likelihood():
-    _, visits, (mean, subject, visit, noise) = make(SHAPES[0])
-    reduced = visits.less(visits.design @ mean.T).in_basis(subject, visit)
-    unit = Parameters(np.zeros((5, 0)), np.eye(5)[:, :2], np.eye(5)[:, 2:], noise)
-    expected = log_likelihood(visits, Parameters(mean, subject, visit, noise))
-    assert_allclose(log_likelihood(reduced, unit), expected, rtol=1e-10)
+@pytest.mark.parametrize("shape", [SHAPES[0], (3, 2, 2, 2, 1, 4, 5)], ids=str)
+def test_information_is_the_dense_fisher_information(shape):
+    case = make(shape)
+    found = information(case.visits, case.at)
 
+    def moments(at):
+        return dense.moments(case.rows, *vars(at).values(), level=case.visits.level)
 
-def test_information_is_the_dense_fisher_information():
-    rows, visits, arrays = make(SHAPES[0])
-    arrays[3][:] = 0.7
-    found = information(visits, Parameters(*arrays))
-    inverse = np.linalg.inv(dense.moments(rows, *arrays)[1])
+    inverse = np.linalg.inv(moments(case.at)[1])
 
-    def derivatives(k, moment):
-        for index in np.ndindex(arrays[k].shape):
-            step = np.zeros_like(arrays[k])
-            step[index] = 0.5  # the moments are at most quadratic, so this difference is exact
-            up, down = ([*arrays[:k], arrays[k] + s, *arrays[k + 1 :]] for s in (step, -step))
-            yield dense.moments(rows, *up)[moment] - dense.moments(rows, *down)[moment]
+    def derivatives(name, moment):
+        array = getattr(case.at, name)
+        for step in 1e-4 * np.eye(array.size).reshape(-1, *array.shape):
+            up, down = (moments(replace(case.at, **{name: array + s}))[moment] for s in (step, -step))
+            yield (up - down) / 2e-4
 
-    def fisher(k):
-        parts = np.array([inverse @ derivative for derivative in derivatives(k, 1)])
+    def fisher(name):
+        parts = np.array([inverse @ derivative for derivative in derivatives(name, 1)])
         return 0.5 * np.einsum("aij,bji->ab", parts, parts)
 
-    design = np.array(list(derivatives(0, 0)))
+    design = np.array(list(derivatives("mean", 0)))
     assert_allclose(found.mean, design @ inverse @ design.T, atol=1e-9)
-    assert_allclose(found.subject.loadings, fisher(1), atol=1e-9)
-    assert np.linalg.norm(found.visit.loadings - fisher(2)) < 0.25 * np.linalg.norm(fisher(2))
+    assert_allclose(found.subject.loadings, fisher("subject"), atol=1e-9)
+    assert np.linalg.norm(found.visit.loadings - fisher("visit")) < 0.25 * np.linalg.norm(fisher("visit"))
+    weighted = case.rows.basis(case.visits.size).T * (inverse @ (case.rows.value - moments(case.at)[0]))
+    expected = [weighted[:, case.rows.curve == j].sum(1) for j in range(len(case.visits.time))]
+    assert_allclose(conditional.weighted_residuals(case.visits, case.at), expected, atol=1e-9)

@@ -1,0 +1,57 @@
+"""Two values: a probit for the higher, with a threshold of 0 and a noise sd of 1."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.schema import Schema
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.families.family import Ramp
+from slfpca_bayes.families.gaussian import Bounds
+from slfpca_bayes.families.ordinal import Ordinal, refuse_bounds
+
+
+@dataclass(frozen=True)
+class Binary(Ordinal):
+    name: ClassVar[str] = "binary"
+
+    @classmethod
+    def for_answers(cls, answers: Floats, schema: Schema, noise: float, bounds: Bounds) -> Self:
+        """The working scale is chosen so that the fit, with its share of ``noise``, is the probit's tangent."""
+        refuse_bounds(cls.name, bounds)
+        codes = np.unique(answers).tolist()
+        if len(codes) != 2:
+            raise DataError(
+                f"family='binary' needs two values, and {schema.columns.value!r} has {len(codes):,} "
+                f"({', '.join(f'{code:g}' for code in codes[:4])}{', ...' * (len(codes) > 4)}); recode it, "
+                "or "
+                "use family='ordinal'"
+            )
+        share = np.mean(answers > np.mean(codes))
+        probit = special.ndtri(share)
+        stretch = np.sqrt(2 * np.pi * share * (1 - share)) * np.exp(probit**2 / 2)
+        sd = (1 - np.clip(stretch**2 * (1 - noise), 0, 0.8)) ** -0.5  # of the noisy latent value
+        return cls(float(sd * probit), float(sd * stretch), tuple(codes), (0, 1))
+
+    @property
+    def fixed_noise(self) -> float:
+        return 1 / self.unit
+
+    def edges(self, values: Mapping[str, Any], xp: Any) -> Floats:
+        return np.array([-self.center / self.unit])
+
+    def working(self, answers: Floats) -> Floats:
+        return (np.sign(answers - np.mean(self.codes)) - self.center) / self.unit
+
+    def in_answers(self, expected: Floats) -> Floats:
+        return self.codes[0] + expected * (self.codes[1] - self.codes[0])
+
+    def ramp(self) -> Ramp:
+        return Ramp(0.0, 0.0, np.ones(1), np.zeros(1), (0.0, 1.0))
+
+    def describe(self) -> str:
+        return f"family='binary', for the chance of {self.codes[1]:g} rather than {self.codes[0]:g}"

@@ -1,0 +1,95 @@
+"""Normal noise, with or without bounds at which answers pile up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.schema import Schema
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.families.family import EXACT, Family, Ramp, recording_unit
+
+type Bounds = tuple[float | None, float | None]
+
+
+def checked_bounds(bounds: Any) -> Bounds:
+    if bounds is None:
+        return None, None
+    ends = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
+    if len(ends) != 2 or not all(
+        end is None or (isinstance(end, Real) and not np.isnan(float(end))) for end in ends
+    ):
+        raise DataError(f"`bounds` must be (low, high), either of which may be None, not {bounds!r}")
+    if None not in ends and not ends[0] < ends[1]:
+        raise DataError(f"`bounds` must have the lower one first, not {bounds!r}")
+    low, high = (None if end is None or np.isinf(end) else float(end) for end in ends)
+    return low, high
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    name: ClassVar[str] = "gaussian"
+    step: float = 0.0  # the unit to which values were recorded
+    bounds: Bounds = (None, None)
+
+    @classmethod
+    def for_answers(cls, answers: Floats, schema: Schema, noise: float, bounds: Bounds) -> Self:
+        family = cls(schema.value_center, schema.value_unit, recording_unit(answers), bounds)
+        if len(answers) and (family.cells(answers, f"column {schema.columns.value!r}") != EXACT).all():
+            raise DataError(
+                f"every value of {schema.columns.value!r} is at one of the `bounds`; use family='binary' "
+                "instead"
+            )
+        return family
+
+    @property
+    def is_linear(self) -> bool:
+        return self.bounds == (None, None)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.is_linear
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        low, high = self.bounds
+        return -np.inf if low is None else low, np.inf if high is None else high
+
+    @property
+    def _sides(self) -> Floats:
+        """For each bound that there is, the way inwards."""
+        return np.array([side for side, end in zip((1.0, -1.0), self.bounds, strict=True) if end is not None])
+
+    def edges(self, values: Mapping[str, Any], xp: Any) -> Floats:
+        ends = np.array([end for end in self.bounds if end is not None])
+        return self.working(ends + self._sides * self.step / 2)
+
+    def cells(self, answers: Floats, where: str) -> Ints:
+        (low, high), slack = self._limits, 1e-9 * self.unit
+        if (outside := (answers < low - slack) | (answers > high + slack)).any():
+            raise DataError(
+                f"{where} has {outside.sum():,} value(s) outside bounds={self.bounds}, such as "
+                f"{answers[outside][0]:g}; correct them, mark them as missing, or widen `bounds`"
+            )
+        return np.select([answers <= low + slack, answers >= high - slack], [0, len(self._sides)], EXACT)
+
+    def ramp(self) -> Ramp:
+        base, slope = (self.center, self.unit) if self.bounds[0] is None else (self.bounds[0], 0.0)
+        return Ramp(
+            base, slope, np.full(len(self._sides), self.step / 2), self._sides * self.unit, self._limits
+        )
+
+    def answer(self, noisy: Floats, edges: Floats) -> Floats:
+        values, (low, high) = self.latent(noisy), self._limits
+        if self.is_linear:
+            return values
+        return np.where(
+            values < low + self.step / 2, low, np.where(values > high - self.step / 2, high, values)
+        )
+
+    def describe(self) -> str:
+        low, high = ("None" if end is None else f"{end:g}" for end in self.bounds)
+        return f"family={self.name!r}" + f", bounds=({low}, {high})" * (not self.is_linear)

@@ -1,0 +1,21 @@
+"""A fit's estimates with only some of its rows."""
+
+from dataclasses import replace
+
+from slfpca_bayes.formulas.regressors import Kept
+from slfpca_bayes.lfpca.record import Fitted, problem_of
+from slfpca_bayes.splines.statistics import visit_sums
+
+
+def restricted[F: Fitted](fit: F, kept: Kept) -> F:
+    study = kept.restrict(fit.study)
+    curves, rows = study.matcher.curves, study.rows
+    sums = (
+        fit.visits.sums()[kept.curves]
+        if rows is None
+        else rows.total(visit_sums, None, shared=(fit.visits.size,))
+    )
+    lost = fit.intake.n_used - round(study.counts.sum())
+    intake = replace(fit.intake, dropped=fit.intake.dropped | {kept.reason: lost})
+    problem = problem_of(fit.schema, curves, sums, fit.problem.mean, fit.settings)
+    return replace(fit, curves=curves, rows=rows, intake=intake, problem=problem, table=None)

@@ -1,0 +1,151 @@
+"""From a fit and the user's choices to a model's structure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from slfpca_bayes.arguments import check_choice
+from slfpca_bayes.arrays import Floats, serial_blas
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.estimators.ranks import supported_serial
+from slfpca_bayes.families.choice import FAMILIES
+from slfpca_bayes.families.family import EXACT, Family, recording_unit
+from slfpca_bayes.families.gaussian import Gaussian, checked_bounds
+from slfpca_bayes.formulas.regressors import Regressors, Request
+from slfpca_bayes.lfpca.clock import require_clock
+from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.lfpca.restriction import restricted
+from slfpca_bayes.lfpca.settings import checked_serial
+from slfpca_bayes.model.anchor import make_anchor
+from slfpca_bayes.model.design import Design, early_bends, row_centers
+from slfpca_bayes.model.extras import remainder
+from slfpca_bayes.model.noise import never_varying
+from slfpca_bayes.model.parameters import parameters
+from slfpca_bayes.model.priors import checked_priors
+from slfpca_bayes.model.structure import Structure, fitted_points
+from slfpca_bayes.tables.frames import Table
+
+# Floors for a subject's noise sd, as shares of the fit's.
+_HIGHEST_FLOOR, _FLOOR_IF_CONSTANT, _FLOOR_OF_CELLS = 0.7, 0.4, 0.25
+
+
+@dataclass(frozen=True)
+class Choices:
+    """`ScoreModel`'s arguments, apart from the formulas."""
+
+    eigenfunctions: str = "uncertain"
+    noise: str = "subject"
+    priors: Mapping[str, Any] | None = None
+    serial: bool | str | None = None
+    family: str = "gaussian"
+    bounds: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("eigenfunctions", self.eigenfunctions, ("uncertain", "fixed"))
+        check_choice("noise", self.noise, ("subject", "shared"))
+        check_choice("family", self.family, tuple(FAMILIES))
+
+
+def _answers(fit: Fitted) -> Floats:
+    return np.zeros(0) if fit.rows is None else fit.schema.answers(fit.rows.value)
+
+
+def _family(fit: Fitted, choices: Choices) -> Family:
+    bounds = checked_bounds(choices.bounds)
+    if choices.family != "gaussian" or bounds != (None, None):
+        fit.require_rows("`bounds`" if choices.family == "gaussian" else f"family={choices.family!r}")
+    return FAMILIES[choices.family].for_answers(_answers(fit), fit.schema, fit.estimate.noise, bounds)
+
+
+def _serial(fit: Fitted, choice: bool | str | None) -> tuple[float, ...]:
+    """The coordinates of the processes between visits."""
+    serial, pace = np.array(fit.estimate.serial), fit.problem.pace
+    if choice is not None and not (choice := checked_serial(choice)):
+        return ()
+    if choice is True:
+        require_clock(fit.problem, fit.schema)
+    if choice and not len(serial):
+        serial = supported_serial(replace(fit.problem, serial=choice), fit.estimate, fit.n_components)
+    if pace is None or not (len(serial) or choice is True):
+        return ()
+    return tuple(pace.coordinates(serial).tolist()) if len(serial) else (0.3, 0.5)
+
+
+def _noise_floor(fit: Fitted, family: Family) -> tuple[Floats, list[str]]:
+    """Each subject's least noise sd and then a stranger's, with what the user should know of them."""
+    typical, visits, n = np.sqrt(fit.estimate.noise), fit.visits, fit.visits.n_subjects
+    if not isinstance(family, Gaussian):
+        return np.full(n + 1, _FLOOR_OF_CELLS * typical), []
+    floor = np.full(
+        n + 1, min(recording_unit(_answers(fit)) / family.unit / np.sqrt(12), _HIGHEST_FLOOR * typical)
+    )
+    first = visits.starts[:-1]
+    answers = family.latent(visits.cross[first].sum(1) / visits.count[first])
+    alike = np.flatnonzero(never_varying(visits) & (family.cells(answers, "the table") == EXACT))
+    if not len(alike):
+        return floor, []
+    floor[alike] = max(floor[-1], _FLOOR_IF_CONSTANT * typical)
+    named = ", ".join(
+        f"{fit.curves.subject_keys[i]!r} (always {answers[i].round(9) + 0:g})" for i in alike[:10]
+    )
+    return floor, [
+        f"{len(alike):,} subject(s) never vary in {fit.schema.columns.value!r}: "
+        f"{named}{', ...' * (len(alike) > 10)}. "
+        f"Their noise sd is held above {family.unit * floor[alike[0]]:.3g}; if they did not really answer, "
+        "leave "
+        "them out, and if this is a short scale, use family='ordinal' or `bounds`"
+    ]
+
+
+@serial_blas()
+def build_structure(
+    fit: Fitted, request: Request, covariates: Table | Sequence[Table] | None, choices: Choices
+) -> Structure:
+    regressors, kept = Regressors.gather(fit.study, request, covariates)
+    notes = [*([kept.message] if kept else []), *regressors.notes]
+    whole, fit = fit, fit if kept is None else restricted(fit, kept)
+    family = _family(fit, choices)
+    uncertain = choices.eigenfunctions == "uncertain"
+    # Otherwise the mean and the components are taken as the whole truth, which is the paper's model.
+    is_open = uncertain or any(regressors.columns.values()) or not family.is_exact
+    design = Design(
+        fit, regressors, early_bends(fit) if is_open else np.zeros(0), row_centers(fit, regressors)
+    )
+    points = fitted_points(design) if design.n_row else None
+    sums = fit.visits.sums() if points is None else design.sums(points, len(fit.curves))
+    noise = choices.noise if family.fixed_noise is None else "shared"
+    anchor = make_anchor(whole, uncertain, is_open)
+    structure = Structure(
+        design, sums, anchor, family, choices.eigenfunctions, noise, serial=_serial(fit, choices.serial)
+    )
+    if is_open:
+        structure = replace(
+            structure, remainders={level: remainder(structure.effects, level) for level in fit.levels}
+        )
+    if noise == "subject":
+        floor, of_floor = _noise_floor(fit, family)
+        structure, notes = replace(structure, noise_floor=floor), notes + of_floor
+    if structure.serial and not structure.rank("visit") + len(structure.remainder("visit").names):
+        raise DataError(
+            "the fit has no visit components to correlate; use eigenfunctions='uncertain' or serial=False"
+        )
+
+    defaults = {name: parameter.prior for name, parameter in parameters(structure).items()}
+    own = checked_priors(defaults, choices.priors)
+    for level in (level for level in fit.levels if f"{level}_effect" in own):
+        structure.effects.smallest_move(level)  # refuses now what cannot be sampled later
+    for note in notes:
+        warn(note)
+    return replace(structure, own_priors=own, notes=tuple(notes))
+
+
+def unconfined(structure: Structure) -> Structure:
+    """A model of format 1, set up as its arguments would be today."""
+    request, tables = (
+        replace(structure.regressors.request, slopes="auto"),
+        structure.regressors.covariate_tables(),
+    )
+    choices = Choices(structure.eigenfunctions, structure.noise, structure.own_priors)
+    return build_structure(structure.fit, request, tables or None, choices)

@@ -1,0 +1,139 @@
+"""Effects as linear functions of parameters whose default priors are independent.
+
+The priors stand on columns that are orthogonalised in the formula's order and scaled, so no contrast depends
+on a covariate's origin or unit. Each curve is a straight line, with a wide prior, plus a wiggle, whose second
+differences are independent.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from slfpca_bayes.arrays import Floats, sum_by_subject
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.estimators.components import metric_root
+from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.model.design import Design
+from slfpca_bayes.splines import basis
+
+
+def orthogonaliser(gram: Floats, names: list[str]) -> Floats:
+    """Upper triangular T for which columns with this ``gram`` matrix, times T, are orthonormal."""
+    if not names:
+        return gram
+    scale = np.maximum(np.diag(gram), 1e-300) ** -0.5
+    root, failed = linalg.lapack.dpotrf(gram * np.outer(scale, scale), clean=True)
+    if failed or np.diag(root).min() < 1e-6:
+        name = names[failed - 1 if failed else int(np.diag(root).argmin())]
+        raise DataError(f"column {name!r} follows from the time and the columns before it; leave it out")
+    return scale[:, None] * linalg.solve_triangular(root, np.eye(len(root)))
+
+
+def column_gram(visits: Visits, by_visit: Floats, rows: Any, within: bool = False) -> Floats:
+    """The rows' covariance of the columns ``by_visit`` and then the row columns ``rows``, maybe within
+    subjects.
+    """
+    n, places = visits.count.sum(), visits.splines + np.arange(visits.size - visits.splines)[rows]
+    by_visit = by_visit - visits.count @ by_visit / n
+    sums = np.hstack([by_visit * visits.count[:, None], visits.basis_sums()[:, places]])
+    gram = np.block(
+        [
+            [by_visit.T @ sums],
+            [sums[:, by_visit.shape[1] :].T @ by_visit, n * visits.metric()[np.ix_(places, places)]],
+        ]
+    )
+    starts = visits.starts if within else np.array([0, len(sums)])
+    totals = sum_by_subject(sums, starts)
+    return (gram - totals.T @ (totals / sum_by_subject(visits.count, starts)[:, None])) / n
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    design: Design
+    visits: Visits
+    vectors: dict[str, Floats]  # the fit's kept eigenfunctions, by level
+
+    @cached_property
+    def mixing(self) -> Floats:
+        """Takes effects of the orthogonal columns to those of the written ones: curves first, then rows."""
+        design, visits = self.design, self.visits
+        time = visits.time[:, None][:, : design.fit.problem.mean.has_time * 1]
+        gram = column_gram(visits, np.hstack([time, visits.design[:, design.first_curve :]]), slice(None))
+        names = (
+            ["time"] * time.shape[1] + design.curve_names + [c.name for c in design.regressors.columns["row"]]
+        )
+        return orthogonaliser(gram, names)[time.shape[1] :, time.shape[1] :]
+
+    @cached_property
+    def noise_mixing(self) -> Floats:
+        names = [column.name for column in self.design.regressors.columns["noise"]]
+        return orthogonaliser(column_gram(self.visits, self.visits.noise_design, slice(0)), names)
+
+    @cached_property
+    def lines(self) -> Floats:
+        """(2, s): the constant, and the position as standardised over the domain."""
+        size = self.design.splines
+        return np.array([np.ones(size), np.sqrt(12) * ((np.arange(size) - 1) / (size - 3) - 0.5)])
+
+    @cached_property
+    def wiggles(self) -> Floats:
+        """(s − 2, s): with standard normal weights, they have a variance of one on average over the domain."""
+        size, gram = self.design.splines, basis.gram_matrix(self.design.splines)
+        shapes = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0)).T
+        shapes -= linalg.solve(self.lines @ gram @ self.lines.T, self.lines @ gram @ shapes.T).T @ self.lines
+        return shapes / np.sqrt(np.trace(shapes @ gram @ shapes.T))
+
+    def written(self, shapes: Any, rows: Any) -> tuple[Any, Any]:
+        """The written columns' curves (..., curves, s) and row effects, from those of the orthogonal columns."""
+        k = len(self.design.curves)
+        curves = None if shapes is None else (shapes.mT @ self.mixing[:k, :k].T).mT
+        if rows is None:
+            return curves, None
+        return (curves + (rows @ self.mixing[:k, k:].T)[..., None] if k else None), rows @ self.mixing[
+            k:, k:
+        ].T
+
+    def as_level_curves(self, level: str) -> Floats:
+        """(columns, powers, curves): what a unit of each column of ``level`` adds to its level's curve."""
+        design = self.design
+        found = np.zeros(
+            (
+                len(design.regressors.columns[level]),
+                design.powers if level == "subject" else 1,
+                len(design.curves),
+            )
+        )
+        for k, curve in enumerate(design.curves):
+            if curve.level == level:
+                found[curve.place, :, k] = design.line(curve)[: design.powers] if level == "subject" else 1.0
+        return found
+
+    def duals(self, level: str) -> Floats:
+        """Takes a curve of ``level`` to its coordinates along the fit's eigenfunctions: (s or 2s, k)."""
+        root = metric_root(len(self.vectors[level]), self.design.splines)
+        return root.T @ root @ self.vectors[level]
+
+    def coordinates(self, level: str) -> Floats:
+        """Takes all the curves, laid end to end, to the level's effects on its scores: (curves·s, columns·k)."""
+        uses = self.as_level_curves(level)
+        duals = self.duals(level).reshape(uses.shape[1], self.design.splines, -1)
+        return np.einsum("tpc,psk->cstk", uses, duals).reshape(uses.shape[2] * duals.shape[1], -1)
+
+    def smallest_move(self, level: str) -> Floats:
+        """The least change in the curves, by their norms, that gives a unit change in each coordinate."""
+        coordinates = self.coordinates(level)
+        inverse = np.kron(
+            np.eye(len(self.design.curves)), np.linalg.inv(basis.gram_matrix(self.design.splines))
+        )
+        inner = coordinates.T @ inverse @ coordinates
+        scale = np.maximum(np.diag(inner), 1e-300) ** -0.5
+        if np.linalg.eigvalsh(inner * np.outer(scale, scale))[0] < 1e-10:
+            raise DataError(
+                f"the terms of `formula` cannot move every {level} score separately, so '{level}_effect' "
+                "cannot "
+                f"have a prior of its own; use `{level}_formula`, or add a potential on it to `pymc_model`"
+            )
+        return np.linalg.solve(inner, coordinates.T @ inverse)

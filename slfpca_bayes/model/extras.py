@@ -1,0 +1,94 @@
+"""Scores beside the fit's components: the remainder at each level, and the personal slopes.
+
+The rank search drops a weak personal trend or a weak level of the visit, and intervals that depend on it
+would shrink with it. So each level keeps a few fixed smooth shapes, whose scales may be zero.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.estimators.components import average_metric
+from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.model.effects import Effects, column_gram, orthogonaliser
+from slfpca_bayes.splines import basis
+
+_LEAST_NEW = 0.3  # of a shape's norm, outside the span of the components and the shapes before it
+
+
+@dataclass(frozen=True)
+class Remainder:
+    names: list[str]
+    shapes: Floats  # (s or 2s, count), orthogonal to the fit's eigenfunctions
+
+    @classmethod
+    def none(cls, order: int) -> Self:
+        return cls([], np.zeros((order, 0)))
+
+
+def _candidates(effects: Effects, level: str) -> dict[str, Floats]:
+    design, time, grid = effects.design, effects.visits.time, np.linspace(0, 1, 101)
+    constant, line = effects.lines
+    bend = np.linalg.lstsq(basis.evaluate(grid, design.splines), (grid - 0.5) ** 2 - 1 / 12)[0]
+    if level == "visit":
+        return {"level": constant, "tilt": line}
+    first = np.eye(design.powers)[0]
+    trend = {"trend": np.kron([-time.mean(), 1.0], constant)} if design.powers > 1 else {}
+    return {
+        "level": np.kron(first, constant),
+        **trend,
+        "tilt": np.kron(first, line),
+        "bend": np.kron(first, bend),
+    }
+
+
+def remainder(effects: Effects, level: str) -> Remainder:
+    """Each shape is scaled so that its new part has a mean square of one over the rows."""
+    vectors = effects.vectors[level]
+    metric, names, shapes = (
+        average_metric(len(vectors), effects.design.fit.visits),
+        list[str](),
+        vectors[:, :0],
+    )
+
+    def outside(shape: Floats, span: Floats) -> Floats:
+        return (
+            shape - span @ np.linalg.lstsq(span.T @ metric @ span, span.T @ metric @ shape)[0]
+            if span.size
+            else shape
+        )
+
+    for name, candidate in _candidates(effects, level).items():
+        new = outside(candidate, np.hstack([vectors, shapes]))
+        if new @ metric @ new > _LEAST_NEW**2 * (candidate @ metric @ candidate) + 1e-12:
+            shape = new - vectors @ (new @ effects.duals(level))
+            names, shapes = [*names, name], np.column_stack([shapes, shape / np.sqrt(new @ metric @ new)])
+    return Remainder(names, shapes)
+
+
+def slope_shapes(effects: Effects) -> Floats:
+    """(r·c, slopes): the loadings of a unit slope on each column, orthogonalised and scaled within subjects.
+
+    A slope is one number a subject: it moves a curve's level, and not its shape. What of it the components
+    can mimic, as a trend does a step, is left to their scores. The two are correlated freely, so that changes
+    only the coordinates, in which the fit then still anchors the components.
+    """
+    design, visits = effects.design, effects.visits
+    n_visit, rows = len(design.sloped["visit"]), design.sloped["row"]
+    shapes = np.zeros((visits.multipliers.shape[1], design.size, n_visit + len(rows)))
+    shapes[design.powers + np.arange(n_visit), : design.splines, np.arange(n_visit)] = 1.0
+    shapes[0, design.splines + rows, n_visit + np.arange(len(rows))] = 1.0
+    gram = column_gram(visits, visits.multipliers[:, design.powers :], rows, within=True)
+    shapes = shapes.reshape(len(shapes) * design.size, -1) @ orthogonaliser(gram, design.slope_names)
+    span = design.bordering(design.powers, visits.multipliers.shape[1]).T @ effects.vectors["subject"]
+    return shapes - span @ _regression(visits, span, shapes)
+
+
+def _regression(visits: Visits, span: Floats, shapes: Floats) -> Floats:
+    """The least squares coefficients of ``shapes`` on ``span``, both subject loadings, over the fitted rows."""
+    if not (span.size and shapes.size):
+        return np.zeros((span.shape[1], shapes.shape[1]))
+    metric = visits.metric(visits.multipliers)
+    return np.linalg.lstsq(span.T @ metric @ span, span.T @ metric @ shapes, rcond=1e-6)[0]

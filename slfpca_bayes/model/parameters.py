@@ -1,0 +1,158 @@
+"""The table of a model's parameters: their default priors, their dimensions and where they start."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.labels import as_array
+from slfpca_bayes.model.priors import Prior, shape_of
+from slfpca_bayes.model.structure import Structure
+
+SERIAL = ("serial_persistence", "serial_independence", "slow_share", "slow_pace")
+SCALES = ("subject_remainder_sd", "visit_remainder_sd", "slope_scale")  # whose priors allow zero
+
+# In sds of the values; an effect is for one sd of its column.
+_EFFECT_SD, _BEND_SD, _TYPICAL_WIGGLE, _SCALE_SD = 2.5, 0.5, 0.07, 0.3
+_NOISE_EFFECT_SD, _SLOPE_COUPLING_SD, _SLOPE_LINK_SD = 1.0, 0.15, 0.5
+
+
+@dataclass(frozen=True)
+class Parameter:
+    prior: Prior
+    dims: tuple[str, ...] = ()
+    start: Any = 0.0  # in the user's unit
+    is_implied: bool = False  # it follows from others, unless the user gives it a prior
+
+    @property
+    def starts(self) -> Floats:
+        return np.broadcast_to(self.start, shape_of(self.prior)).astype(float)
+
+
+def _normal(sd: Any, *shape: int) -> Prior:
+    return Prior("Normal", sigma=np.broadcast_to(sd, shape))
+
+
+def _noise(structure: Structure) -> dict[str, Parameter]:
+    sd, found = structure.family.unit * np.sqrt(structure.fit.estimate.noise), {}
+    if structure.family.fixed_noise is None:
+        found["noise_sd"] = Parameter(Prior("LogNormal", mu=np.log(sd), sigma=1), (), sd)
+    if structure.noise == "subject":
+        found["noise_spread"] = Parameter(Prior("Gamma", alpha=2, beta=6), (), 0.25)
+    return found
+
+
+def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
+    dims, n_columns = (f"{level}_term", f"{level}_component"), len(structure.regressors.columns[level])
+    if structure.confined:
+        spread = getattr(structure.regressors.fitted, level).std(0)
+        return Parameter(Prior("Normal", sigma=_EFFECT_SD * np.outer(1 / spread, sd)), dims)
+    effects, k = structure.effects, len(structure.design.curves)
+    shapes = np.vstack([_EFFECT_SD * effects.lines, _TYPICAL_WIGGLE * effects.wiggles])
+    moves = np.kron(effects.mixing[:k].T, shapes) @ effects.coordinates(level)
+    implied = structure.family.unit * np.sqrt((moves**2).sum(0)).reshape(n_columns, -1)
+    return Parameter(Prior("Normal", sigma=np.maximum(implied, 1e-300)), dims, is_implied=True)
+
+
+def _components(structure: Structure) -> dict[str, Parameter]:
+    found = {}
+    for level, components in structure.anchor.components.items():
+        sd = structure.family.unit * np.sqrt(components.values)
+        if len(sd):
+            found[f"{level}_sd"] = Parameter(
+                Prior("Gamma", alpha=2, beta=1 / sd), (f"{level}_component",), sd
+            )
+        if len(sd) > 1:
+            sigma = np.sqrt(np.outer(sd, sd))[np.tril_indices(len(sd), -1)]
+            found[f"{level}_coupling"] = Parameter(Prior("Normal", sigma=sigma), (f"{level}_pair",))
+        if len(sd) and structure.regressors.columns[level]:
+            found[f"{level}_effect"] = _score_effects(structure, level, sd)
+    for name, freedom in structure.anchor.freedom.items():
+        dims = (f"{name}_direction", f"{name}_free_component")[: freedom.prior_sd.ndim]
+        found[f"{name}_shape"] = Parameter(
+            Prior("Normal", mu=freedom.prior_mean, sigma=freedom.prior_sd), dims
+        )
+    return found
+
+
+def _effects(structure: Structure) -> dict[str, Parameter]:
+    design, effects, found = structure.design, structure.effects, {}
+    if len(design.bends):
+        found["mean_bend"] = Parameter(_normal(_BEND_SD, len(design.bends)), ("bend",))
+    if (k := len(design.curves)) and not structure.confined:
+        found["effect_line"] = Parameter(_normal(_EFFECT_SD, k, 2), ("effect_column", "line_part"))
+        prior = Prior("LogNormal", mu=np.full(k, np.log(_TYPICAL_WIGGLE)), sigma=1.5)
+        found["effect_wiggle_sd"] = Parameter(prior, ("effect_column",), _TYPICAL_WIGGLE)
+    for level, sd, unit in (("row", _EFFECT_SD, structure.family.unit), ("noise", _NOISE_EFFECT_SD, 1.0)):
+        if count := len(structure.regressors.columns[level]):
+            mixing = effects.mixing[-count:] if level == "row" else effects.noise_mixing
+            implied = Prior("Normal", sigma=sd * unit * np.linalg.norm(mixing, axis=1))
+            found[f"{level}_coefficient"] = Parameter(_normal(sd, count), (f"{level}_term",))
+            found[f"{level}_effect"] = Parameter(implied, (f"{level}_term",), is_implied=True)
+    return found
+
+
+def _scales(structure: Structure) -> dict[str, Parameter]:
+    found, unit = {}, structure.family.unit
+    names = (
+        *(structure.remainder(level).names for level in ("subject", "visit")),
+        structure.design.slope_names,
+    )
+    for name, dim, labels in zip(
+        SCALES, ("subject_remainder", "visit_remainder", "slope_term"), names, strict=True
+    ):
+        if labels:
+            prior = Prior("HalfNormal", sigma=np.full(len(labels), _SCALE_SD * unit))
+            found[name] = Parameter(prior, (dim,), 0.03 * unit)
+    count, k = len(structure.design.slope_names), structure.rank("subject")
+    if count and k:
+        prior = _normal(_SLOPE_COUPLING_SD * unit, count, k)
+        found["slope_coupling"] = Parameter(prior, ("slope_term", "subject_component"))
+    if count > 1:
+        found["slope_link"] = Parameter(_normal(_SLOPE_LINK_SD, count * (count - 1) // 2), ("slope_pair",))
+    return found
+
+
+def parameters(structure: Structure) -> dict[str, Parameter]:
+    """By name. Every default prior's arrays have the parameter's own shape."""
+    found = _noise(structure) | _components(structure) | _effects(structure) | _scales(structure)
+    for name, start in zip(SERIAL, structure.serial, strict=False):
+        found[name] = Parameter(Prior("Beta", alpha=1.5, beta=1.5), (), float(np.clip(start, 0.02, 0.98)))
+    for name, own in structure.family.parameters().items():
+        found[name] = Parameter(Prior(**own.prior), ("category",) * bool(own.labels), own.start)
+    return found
+
+
+def free_parameters(structure: Structure) -> dict[str, Parameter]:
+    """Those that are sampled, and do not just follow from others."""
+    table = parameters(structure)
+    return {name: own for name, own in table.items() if not own.is_implied or name in structure.own_priors}
+
+
+def coordinates(structure: Structure) -> dict[str, Any]:
+    """The labels along each dimension that the model has."""
+    design = structure.design
+    coords: dict[str, Any] = {"subject": as_array(structure.fit.curves.subjects)}
+    for level in structure.anchor.components:
+        k = structure.rank(level)
+        coords[f"{level}_component"] = np.arange(1, k + 1)
+        coords[f"{level}_pair"] = [f"{b + 1}-{a + 1}" for a, b in zip(*np.tril_indices(k, -1), strict=True)]
+        coords[f"{level}_remainder"] = structure.remainder(level).names
+    for group, columns in structure.regressors.columns.items():
+        coords[f"{group}_term"] = [column.name for column in columns]
+    for name, freedom in structure.anchor.freedom.items():
+        for dim, size in zip(("direction", "free_component"), freedom.prior_sd.shape, strict=False):
+            coords[f"{name}_{dim}"] = np.arange(1, size + 1)
+    if design.curves and not structure.confined:
+        coords |= {"effect_column": design.curve_names, "line_part": ["level", "tilt"]}
+        coords |= {"spline": np.arange(1, design.splines + 1), "wiggle": np.arange(1, design.splines - 1)}
+    slopes = design.slope_names
+    coords["slope_pair"] = [
+        f"{slopes[a]} with {slopes[b]}" for a, b in zip(*np.tril_indices(len(slopes), -1), strict=True)
+    ]
+    coords |= {"slope_term": design.slope_names, "bend": np.arange(1, len(design.bends) + 1)}
+    coords["category"] = next(
+        (own.labels for own in structure.family.parameters().values() if own.labels), []
+    )
+    return {dim: labels for dim, labels in coords.items() if len(labels)}

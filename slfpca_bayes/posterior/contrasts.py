@@ -1,0 +1,172 @@
+"""The population's mean curve with some columns set, and differences of such curves."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from slfpca_bayes.arrays import Floats, serial_blas
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.lfpca.dataset import position_grid
+from slfpca_bayes.limits import check_memory
+from slfpca_bayes.posterior import variation
+from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.response import Response, along, population_answer
+
+_STRATA, _NOISE_STRATA = 12, 4
+
+
+def _strata(level: Floats, noise: Floats) -> list[np.ndarray]:
+    """Groups of visits that are alike in their mean's ``level`` and in their ``noise`` covariates' effect."""
+
+    def split(members: np.ndarray, key: Floats, most: int) -> list[np.ndarray]:
+        own = key[members].round(9)
+        distinct = np.unique(own)
+        cuts = distinct if len(distinct) <= most else np.unique(np.quantile(own, np.arange(most) / most))
+        group = np.searchsorted(cuts, own, side="right")
+        return [members[group == k] for k in np.unique(group)]
+
+    return [
+        part
+        for alike in split(np.arange(len(level)), noise, _NOISE_STRATA)
+        for part in split(alike, level, _STRATA)
+    ]
+
+
+def _mean_curve(draws: Draws, at: Mapping[str, Any], grid: Floats, is_latent: bool) -> Floats:
+    """(D, positions). Visits weigh as their rows do."""
+    structure, design, unknowns = draws.structure, draws.structure.design, draws.parameters
+    setting, counts, splines = (
+        structure.regressors.setting(at, grid),
+        structure.visits.count,
+        position_grid(structure.fit, grid)[1],
+    )
+    context = design.context(
+        structure.fit.schema.working_times(setting.time), setting.subject, setting.visit, setting.noise
+    )
+
+    def latent(members: np.ndarray) -> Floats:
+        shares = counts[members] / counts[members].sum()
+        basis = np.hstack(
+            [splines, np.tensordot(shares, setting.row[members], 1) - splines @ design.row_centers]
+        )
+        return unknowns.mean @ (shares @ context["design"][members]) @ basis.T
+
+    if is_latent:
+        return structure.family.latent(latent(np.arange(len(counts))))
+
+    center, s = draws.reference, design.splines
+    levels = context["design"] @ (structure.visits.level @ center.mean) + setting.row.mean(1) @ center.mean[
+        s:
+    ].sum(1)
+    blocks = unknowns.subject.reshape(
+        len(draws), context["multipliers"].shape[1], design.size, unknowns.ranks[0]
+    )[:, :, :s]
+    visit, unset = unknowns.visit[:, :s], variation.row_variance(draws, _unset_rows(draws, at, grid))
+    of_visit, total = (
+        along(visit @ visit.mT, splines, splines) + unset[:, None],
+        np.zeros((len(draws), len(grid))),
+    )
+    for members in _strata(levels, context["noise_design"] @ center.noise_effect):
+        shares, multipliers = counts[members] / counts[members].sum(), context["multipliers"][members]
+        subject = np.einsum(
+            "ab,dasp,dbtp->dst", multipliers.T * shares @ multipliers, blocks, blocks, optimize=True
+        )
+        spread = shares @ (levels[members] - shares @ levels[members]) ** 2
+        factor = np.exp(2 * unknowns.noise_effect @ (shares @ context["noise_design"][members]))[:, None]
+        variance = np.maximum(of_visit + along(subject, splines, splines) + spread, 0.0)
+        total += counts[members].sum() * population_answer(draws, latent(members), variance, factor)
+    return total / counts.sum()
+
+
+def _unset_rows(draws: Draws, at: Mapping[str, Any], grid: Floats) -> tuple[Floats, Floats]:
+    """The row columns' second moments within visits, and in all, once ``at`` has fixed some of them."""
+    structure, s = draws.structure, draws.structure.design.splines
+    visits, regressors = structure.visits, structure.regressors
+    free = np.array([not set(at) >= names for names in regressors.row_inputs], dtype=bool)
+    sums = visits.basis_sums()[:, s:]
+    within = (
+        visits.metric()[s:, s:] - sums.T @ (sums / visits.count[:, None]) / visits.count.sum()
+    ) * np.outer(free, free)
+    means = (
+        regressors.setting(at, grid).row
+        - position_grid(structure.fit, grid)[1] @ structure.design.row_centers
+    ).mean(1)
+    return within, within + means.T * visits.count @ means / visits.count.sum()
+
+
+def _warn_of_followers(draws: Draws, changed: list[str], held: list[str]) -> None:
+    """Where one column is set and a near twin is not, the result is for visits unlike any in the data."""
+    regressors, time = draws.structure.regressors, draws.structure.fit.schema.columns.time
+    chosen = [*changed, *held]
+    others = [name for name in regressors.variables if name not in chosen]
+    pairs = [(name, other) for name, other, _ in regressors.followers(chosen)]
+    pairs += [(source, name) for name, source, _ in regressors.followers(others) if source in chosen]
+    for name, other in dict.fromkeys(pairs):
+        partners = [column for column in changed if column != name]
+        if partners and not all(regressors.interact(partner, other) for partner in partners):
+            continue  # the difference in a partner takes out all that the two could trade
+        advice = f"set {other!r} as well" + (", or fit with mean='curve'" if time in (name, other) else "")
+        warn(
+            f"{name!r} is set and {other!r} is not, but one nearly follows from the other, so the data "
+            "hardly "
+            f"show {name!r} changing alone; {advice}"
+        )
+
+
+def _checked_at(at: Any) -> dict[str, Any]:
+    if at is not None and not isinstance(at, Mapping):
+        raise DataError(f"`at` must map columns to values, such as {{'age': 40}}, not {at!r}")
+    return dict(at or {})
+
+
+def _labelled(draws: Draws, values: Floats, grid: Floats, label: str, scale: str) -> xr.DataArray:
+    columns = draws.structure.fit.schema.columns
+    found = draws.labelled(values, ("position",), {"position": grid}, columns.value)
+    return found.assign_attrs(label=label, scale=scale, position=columns.position)
+
+
+def _grid(draws: Draws, positions: Any) -> Floats:
+    grid = draws.structure.fit.schema.grid(positions)
+    check_memory((len(draws), len(grid)), "ask for fewer positions")
+    return grid
+
+
+def _in_words(at: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in at.items())
+
+
+@serial_blas()
+def mean_curve(draws: Draws, at: Any, positions: Any, scale: str) -> xr.DataArray:
+    at, grid = _checked_at(at), _grid(draws, positions)
+    values = _mean_curve(draws, at, grid, Response(draws, "population", scale).is_latent)
+    _warn_of_followers(draws, [], list(at))
+    return _labelled(draws, values, grid, _in_words(at) or "all", scale)
+
+
+@serial_blas()
+def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> xr.DataArray:
+    at, grid, is_latent = (
+        _checked_at(at),
+        _grid(draws, positions),
+        Response(draws, "population", scale).is_latent,
+    )
+    is_pairs = isinstance(change, Mapping) and all(
+        isinstance(pair, tuple | list) and len(pair) == 2 for pair in change.values()
+    )
+    if not (is_pairs and change):
+        raise DataError(
+            "`change` must map each column to (this, less that), such as "
+            f"{{'arm': ('therapy', 'control')}}, not {change!r}"
+        )
+    if both := set(change) & set(at):
+        raise DataError(f"{both.pop()!r} is in both `change` and `at`; leave it out of one")
+    values = np.zeros((len(draws), len(grid)))
+    for sides in itertools.product((0, 1), repeat=len(change)):
+        corner = {name: pair[side] for (name, pair), side in zip(change.items(), sides, strict=True)}
+        values += (-1) ** sum(sides) * _mean_curve(draws, at | corner, grid, is_latent)
+    _warn_of_followers(draws, list(change), list(at))
+    label = ", by ".join(f"{name}: {this} less {that}" for name, (this, that) in change.items())
+    return _labelled(draws, values, grid, label + f", at {_in_words(at)}" * bool(at), scale)

@@ -1,0 +1,252 @@
+"""`Results`: what a sampled `ScoreModel` can be asked."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from slfpca_bayes.arguments import check_choice
+from slfpca_bayes.arrays import Seed
+from slfpca_bayes.data.scene import Level
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.posterior import (
+    adequacy,
+    averages,
+    backtest,
+    contrasts,
+    derived,
+    diagnostics,
+    effects,
+    predictions,
+    predictive,
+    runs,
+)
+from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.predictions import Request
+from slfpca_bayes.tables.frames import Table
+
+_NOT_SAMPLED = "this model has no posterior yet; call model.sample() first"
+
+
+class Results:
+    """The methods of `ScoreModel` that follow from its draws.
+
+    Those that give curves or predictions take ``scale``. ``"response"`` is the expected answer, averaged at
+    the subject and population levels over the variation below them; ``"latent"`` is the scale of the effects.
+    Their ``at`` sets covariates that change from row to row, which otherwise stand at the subject's mean.
+    """
+
+    _idata: xr.DataTree | None = None
+    _posterior: Draws | None = None
+
+    @property
+    def draws(self) -> Draws:
+        """The posterior on the working scale."""
+        if self._posterior is None:
+            raise DataError(_NOT_SAMPLED)
+        return self._posterior
+
+    def _sampled(self) -> xr.DataTree:
+        if self._posterior is None or self._idata is None:
+            raise DataError(_NOT_SAMPLED)
+        return self._idata
+
+    def checks(self) -> pd.DataFrame:
+        """Checks of the sampler and of the model, each with a verdict. Most of the latter need the rows."""
+        return diagnostics.as_table(
+            diagnostics.sampler_checks(self._sampled()) + adequacy.model_checks(self.draws)
+        )
+
+    def residuals(self) -> pd.DataFrame:
+        """Each fitted row's leave-one-out ``estimate``, ``sd`` and standardised residual ``z``.
+
+        Under a family or bounds, ``z`` is the normal score of the answer's place in its predicted law, taken
+        at random within a category. The index is the fitted table's, if that held integers, and otherwise the
+        row's number in it.
+        """
+        return predictive.residuals(self.draws)
+
+    def scores(self, level: str = "subject", *, random_seed: Seed = 0) -> xr.DataArray:
+        """Draws of the ``"subject"`` or ``"visit"`` scores, covariate effects included. The two are joint."""
+        check_choice("level", level, self.draws.structure.fit.levels)
+        rng, posterior = np.random.default_rng(random_seed), self._sampled()["posterior"].to_dataset()
+        subject = (
+            posterior["subject_score"]
+            if self.draws.structure.rank("subject")
+            else derived.subject_scores(self.draws, rng)
+        )
+        return subject.copy() if level == "subject" else derived.visit_scores(self.draws, subject, rng)
+
+    def predict(
+        self,
+        rows: Table,
+        *,
+        given: Table | None = None,
+        level: Level = "visit",
+        noise: bool = False,
+        scale: str = "response",
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """Joint draws at ``rows``, on (chain, draw, row): of the curve, or with ``noise`` of a new value.
+
+        ``given`` holds further observations to condition on, with no refit. Subjects and visits may be new.
+        """
+        return predictions.predict(Request(self.draws, rows, given, level, noise, scale, None, random_seed))
+
+    def trajectories(
+        self,
+        curves: Table | None,
+        *,
+        positions: Any = 101,
+        given: Table | None = None,
+        level: Level = "visit",
+        noise: bool = False,
+        scale: str = "response",
+        at: Mapping[str, Any] | None = None,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """Joint draws on (chain, draw, curve, position). ``curves`` has one row a curve, kept in order."""
+        return predictions.trajectories(
+            Request(self.draws, curves, given, level, noise, scale, at, random_seed), positions
+        )
+
+    def bands(
+        self,
+        curves: Table | None = None,
+        *,
+        positions: Any = 101,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        given: Table | None = None,
+        level: Level = "visit",
+        noise: bool = False,
+        scale: str = "response",
+        at: Mapping[str, Any] | None = None,
+        random_seed: Seed = None,
+    ) -> xr.Dataset:
+        """``estimate``, ``lower`` and ``upper`` on (curve, position); by default for every fitted curve.
+
+        A ``simultaneous`` band holds one whole curve with probability ``prob``.
+        """
+        request = Request(self.draws, curves, given, level, noise, scale, at, random_seed)
+        return predictions.bands(request, positions, prob, simultaneous)
+
+    def probability(
+        self,
+        curves: Table | None,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        window: Sequence[float] | None = None,
+        positions: Any = 101,
+        relative: bool = False,
+        given: Table | None = None,
+        noise: bool = False,
+        scale: str = "response",
+        at: Mapping[str, Any] | None = None,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """The chance that each noise-free curve passes a threshold somewhere in ``window``.
+
+        With both thresholds, passing either counts. With ``relative``, they apply to the visit's curve less
+        the subject's own, so ``below=-0.5`` means half a unit under this person's usual. With ``noise``, it
+        is the chance that one answer, at a position taken evenly from the window, passes the threshold.
+        """
+        request = Request(self.draws, curves, given, "visit", noise, scale, at, random_seed)
+        return predictions.probability(request, below, above, window, positions, relative)
+
+    def backtest(
+        self,
+        table: Table,
+        *,
+        prob: float = 0.95,
+        draws: int = 200,
+        random_seed: Seed = 0,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Forecast each row of unseen data from its subject's strictly earlier rows, fitted ones included.
+
+        The result is in time order and keeps the table's index. `summarize_backtest` condenses it.
+        """
+        return backtest.backtest(self.draws.thinned(draws), table, prob, random_seed, progressbar)
+
+    def average_effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """One row a design column, as written, with a curve averaged over the positions of the fitted rows.
+
+        ``slope_sd`` is the sd of the effect between subjects, and ``clustered_sd`` the sandwich sd by
+        subject. Effects are on the latent scale, and those of the noise on its log sd. If the mean nearly
+        holds a column, a further column ``note`` says so.
+        """
+        return averages.average_effects(self.draws, prob)
+
+    def mean_curve(
+        self, at: Mapping[str, Any] | None = None, *, positions: Any = 101, scale: str = "response"
+    ) -> xr.DataArray:
+        """Draws on (chain, draw, position) of the population's mean.
+
+        The columns in ``at``, covariates or the time, are set, and the rest are averaged as they are in the
+        data.
+        """
+        return contrasts.mean_curve(self.draws, at, positions, scale)
+
+    def contrast(
+        self,
+        change: Mapping[str, Sequence[Any]],
+        *,
+        at: Mapping[str, Any] | None = None,
+        positions: Any = 101,
+        scale: str = "response",
+    ) -> xr.DataArray:
+        """Draws of a difference of mean curves, for `band` and `features`.
+
+        ``change`` maps a column to (this, less that). Two columns give the difference in differences.
+        """
+        return contrasts.contrast(self.draws, change, at, positions, scale)
+
+    def visit_correlation(self, lags: Any, prob: float = 0.95) -> xr.Dataset:
+        """``estimate``, ``lower`` and ``upper`` of the correlation of W between two visits ``lags`` apart.
+
+        Lags are in the time's unit, which for dates is days. It is zero where visits are independent.
+        """
+        return runs.visit_correlation(self.draws, lags, prob)
+
+    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each design column's effect on each score: its curve's coordinates along the eigenfunctions."""
+        return effects.effects(self.draws, prob)
+
+    def effect_curves(
+        self,
+        level: str,
+        *,
+        positions: Any = 101,
+        time: Any = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+    ) -> xr.Dataset:
+        """Effects as curves on the latent scale, per unit of each column.
+
+        ``time`` is one time or a list. At a time, a subject column takes in its product with the time.
+        Without one, the columns of `formula` are as written, and those of `subject_formula` are at the mean
+        time.
+        """
+        return effects.effect_curves(self.draws, level, positions, time, prob, simultaneous)
+
+    def term_tests(self) -> pd.DataFrame:
+        """Each formula term, with all its columns and all positions judged together.
+
+        ``statistic`` is the squared Mahalanobis distance of "no effect" from the posterior mean, ``df`` its
+        effective degrees of freedom, and ``tail_probability`` the chance of one as large with no effect.
+        """
+        return averages.term_tests(self.draws)
+
+    def eigenfunction_bands(
+        self, *, positions: Any = 101, prob: float = 0.95, simultaneous: bool = False, times: Any = 21
+    ) -> xr.Dataset:
+        """Bands for ``mu``, ``phi0``, ``phi1`` and ``psi``, along the dimension ``bound``."""
+        return effects.eigenfunction_bands(self.draws, positions, times, prob, simultaneous)
+
+    def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
+        """Intervals for each level's share of the variance, the eigenvalues and the noise."""
+        return effects.variance_components(self._sampled()["posterior"].to_dataset(), prob)
