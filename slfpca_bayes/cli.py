@@ -269,9 +269,10 @@ def study(
     replicates
         Replicates a scenario; the paper uses 300.
     methods
-        Any of ols, wls and likelihood (by default not wls); for calibration, default, fixed and two-stage.
+        Any of ols, wls and likelihood (by default not wls); for calibration, default, fixed, two-stage
+        and independent.
     scenarios
-        Only these, such as baseline or J=3.
+        Only these, such as baseline or J=3, or the calibration groups paper, effects, serial and families.
     workers
         Local processes; by default one a core.
     scheduler

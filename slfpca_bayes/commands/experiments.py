@@ -12,9 +12,9 @@ from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.commands.folder import claim
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.report.tables import write_csv
-from slfpca_bayes.studies import accuracy, calibration
+from slfpca_bayes.studies import accuracy, calibration, paper_calibration
 from slfpca_bayes.studies.boxplots import boxplots
-from slfpca_bayes.studies.runner import Task, run_tasks
+from slfpca_bayes.studies.runner import FAILED, Task, run_tasks
 from slfpca_bayes.version import __version__
 
 STUDIES = (*accuracy.VARIATIONS, "calibration")
@@ -26,11 +26,11 @@ def _chosen(what: str, wanted: Sequence[str] | None, known: Sequence[str]) -> No
             raise DataError(f"there is no {what} {name!r}; {nearest_hint(name, known)}")
 
 
-def _plan(study: str) -> tuple[list[str], tuple[str, ...], tuple[str, ...]]:
-    """A study's scenarios, its methods, and those run by default."""
+def _methods(study: str) -> dict[str, tuple[str, ...]]:
+    """A study's scenarios, each with its methods."""
     if study == "calibration":
-        return list(calibration.SCENARIOS), calibration.METHODS, calibration.METHODS
-    return list(accuracy.scenarios(study)), ("ols", "wls", "likelihood"), ("ols", "likelihood")
+        return calibration.METHODS
+    return dict.fromkeys(accuracy.scenarios(study), ("ols", "wls", "likelihood"))
 
 
 def _resume(out: Path, studies: Sequence[str], seed: int, overwrite: bool) -> None:
@@ -51,8 +51,8 @@ def _write(study: str, results: pd.DataFrame, out: Path) -> None:
     write_csv(results, out / f"{study}.csv")
     if study == "calibration":
         summaries = {"summary": calibration.summarise_calibration(results)}
-        if (results["method"] == "default").any():
-            summaries["alerts"] = calibration.summarise_alerts(results)
+        if results["metric"].str.startswith("alert").any():
+            summaries["alerts"] = paper_calibration.summarise_alerts(results)
     else:
         summaries = {"summary": accuracy.summarise_accuracy(results)}
         for name, figure in boxplots(results, study).items():
@@ -60,11 +60,11 @@ def _write(study: str, results: pd.DataFrame, out: Path) -> None:
             plt.close(figure)
     for name, table in summaries.items():
         write_csv(table, out / f"{study}_{name}.csv")
-        print(
-            f"\n{study} {name} (simulated "
-            f"data)\n{table.to_string(index=False, float_format='{:.4g}'.format)}",
-            flush=True,
-        )
+        shown = table[~table["metric"].str.endswith("]")] if "metric" in table else table  # not term by term
+        text = shown.to_string(index=False, float_format="{:.4g}".format)
+        print(f"\n{study} {name} (simulated data)\n{text}", flush=True)
+    if failed := int(results.loc[results["metric"] == FAILED, "value"].sum()):
+        print(f"\n{failed} of the runs failed and are in no other figure; the same command tries them again.")
 
 
 def run_studies(
@@ -78,19 +78,21 @@ def run_studies(
     **running: Any,
 ) -> None:
     _chosen("study", studies, STUDIES)
-    plans = {study: _plan(study) for study in studies}
-    _chosen("scenario", scenarios, [name for plan in plans.values() for name in plan[0]])
-    _chosen("method", methods, [name for plan in plans.values() for name in plan[1]])
+    plans = {study: _methods(study) for study in studies}
+    groups = calibration.GROUPS if "calibration" in studies else {}
+    _chosen("scenario", scenarios, [*groups, *(name for plan in plans.values() for name in plan)])
+    _chosen("method", methods, [name for plan in plans.values() for own in plan.values() for name in own])
+    wanted = [member for name in scenarios or () for member in groups.get(name, [name])]
     if replicates < 1 or running["workers"] < 1 or seed < 0:
         raise DataError("--replicates and --workers must be at least 1, and --random-seed at least 0")
     _resume(out, studies, seed, overwrite)
-    for study, (known, possible, usual) in plans.items():
+    for study, plan in plans.items():
         tasks = [
             Task(study, scenario, method, replicate, seed)
             for replicate in range(replicates)
-            for scenario in known
+            for scenario, possible in plan.items()
             for method in possible
-            if scenario in (scenarios or known) and method in (methods or usual)
+            if scenario in (wanted or plan) and (method in methods if methods else method != "wls")
         ]
         if not tasks:
             print(f"{study} has none of the scenarios and methods asked for.")

@@ -1,180 +1,95 @@
-"""Do the intervals cover the simulated truth, with everything estimated?"""
+"""The calibration study: its groups of scenarios, one replicate of any of them, and the summary."""
 
+import logging
+import time
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy import stats
 
-from slfpca_bayes.arrays import Floats
-from slfpca_bayes.decomposition import Decomposition, fit
 from slfpca_bayes.errors import SlfpcaWarning
-from slfpca_bayes.score_model import ScoreModel
-from slfpca_bayes.studies.runner import Task
-from slfpca_bayes.studies.simulate import Simulation, simulate
+from slfpca_bayes.studies import paper_calibration, scenarios
+from slfpca_bayes.studies.diary_calibration import run_diary
+from slfpca_bayes.studies.runner import FAILED, Task
 
-SCENARIOS: dict[str, dict[str, Any]] = {
-    "I=100, J=8": {"n_subjects": 100, "n_visits": 8},
-    "I=350, J=3": {"n_subjects": 350, "n_visits": 3},
-    "I=150, J=8, unequal noise": {"n_subjects": 150, "n_visits": 8, "noise_spread": 0.35},
-    "I=150, J=12, m=3": {"n_subjects": 150, "n_visits": 12, "n_points": 3},
+GROUPS = {
+    "paper": list(paper_calibration.SCENARIOS),
+    "effects": list(scenarios.EFFECTS),
+    "serial": list(scenarios.SERIAL),
+    "families": list(scenarios.FAMILIES),
 }
-METHODS = ("default", "fixed", "two-stage")
-TERMS = {"subject": ("x", "x_null"), "visit": ("z", "z_null")}
-GRID = np.linspace(0, 1, 41)
-_SAMPLING = {"draws": 300, "tune": 60, "chains": 2, "cores": 1, "log_likelihood": None, "progressbar": False}
-
-
-def covered(bands: xr.Dataset, truth: Floats) -> np.ndarray:
-    return (bands["lower"].values <= truth) & (truth <= bands["upper"].values)
-
-
-def _effect_metrics(study: Simulation, level: str, term: str, band: xr.Dataset) -> dict[str, float]:
-    truth = study.truth.effect_curves(level, GRID, study.truth.time.mean())[term]
-    if not truth.any():
-        return {f"cover_{level}_null_effect": covered(band, truth).mean()}
-    # The estimate's size along the true curve, less one: −0.2 is an effect shrunk by a fifth.
-    bias = band["estimate"].values @ truth / (truth @ truth) - 1
-    return {f"cover_{level}_effect": covered(band, truth).mean(), f"bias_{level}_effect": bias}
-
-
-def _two_stage(study: Simulation, decomposition: Decomposition) -> dict[str, float]:
-    """The paper's regressions of predicted scores, carried to curves by the fitted eigenfunctions."""
-    found, metrics = decomposition.to_dataset(GRID), dict[str, float]()
-    shapes = {
-        "subject": found["phi0"] + decomposition.visits.time.mean() * found["phi1"],
-        "visit": found["psi"],
-    }
-    for level, terms in TERMS.items():
-        x = study.truth.curves.drop_duplicates("subject") if level == "subject" else study.truth.curves
-        curves = found[f"{level}_score"].values @ shapes[level].values
-        for term in terms:
-            line = stats.linregress(x[term].to_numpy()[:, None], curves, axis=0)
-            margin = line.stderr * stats.t.ppf(0.975, len(x) - 2)
-            band = xr.Dataset(
-                {"estimate": line.slope, "lower": line.slope - margin, "upper": line.slope + margin}
-            )
-            metrics |= _effect_metrics(study, level, term, band)
-    return metrics
-
-
-def _population_metrics(study: Simulation, model: ScoreModel) -> dict[str, float]:
-    true, bands, hits = study.truth.to_dataset(GRID), model.eigenfunction_bands(positions=GRID), []
-    table = model.variance_components().set_index(["quantity", "level", "component"])
-    values = []
-    for level, names in (("subject", ("phi0", "phi1")), ("visit", ("psi",))):
-        for k, value in enumerate(true[f"{level}_eigenvalue"].values):
-            if k >= bands.sizes[f"{level}_component"]:  # a lost component is a miss
-                hits.extend([0.0] * len(names))
-                values.append(False)
-                continue
-            estimate, lower, upper = np.stack([bands[name].values[:, k] for name in names], axis=1)
-            wanted = np.array([true[name].values[k] for name in names])
-            wanted *= np.sign(np.vdot(wanted, estimate))
-            hits.extend(((lower <= wanted) & (wanted <= upper)).mean(1))
-            row = table.loc[("eigenvalue", level, k + 1)]
-            values.append(row["lower"] <= value <= row["upper"])
-    # Covariates are centred in the sample, so the model's μ is the mean at the sample's average covariates.
-    curves = study.truth.curves
-    averages = {"subject": curves.drop_duplicates("subject").mean(), "visit": curves.mean()}
-    surface = [
-        sum(
-            averages[level][term] * effect
-            for level in TERMS
-            for term, effect in study.truth.effect_curves(level, GRID, time).items()
-        )
-        for time in bands["time"].values
-    ]
-    mean = covered(bands["mu"].to_dataset("bound"), np.array(surface)).mean()
-    return {
-        "cover_eigenfunction": float(np.mean(hits)),
-        "cover_eigenvalue": float(np.mean(values)),
-        "cover_mean": mean,
-    }
-
-
-def _curve_metrics(study: Simulation, model: ScoreModel, rng: np.random.Generator) -> dict[str, float]:
-    metrics = {}
-    for level in ("visit", "subject"):
-        truth = study.truth.values(GRID, level)
-        for name, whole in (("cover", False), ("hold", True)):
-            inside = covered(
-                model.bands(positions=GRID, level=level, simultaneous=whole, random_seed=rng), truth
-            )
-            metrics[f"{name}_{level}_curve"] = inside.all(1).mean() if whole else inside.mean()
-    return metrics
-
-
-def _alert_metrics(scenario: str, model: ScoreModel, rng: np.random.Generator) -> dict[str, float]:
-    """New subjects' last visits, seen up to the middle: will the curve drop below −1 in the second half?"""
-    new = simulate("covariates", **(SCENARIOS[scenario] | {"n_subjects": 150}), random_seed=rng)
-    table, curves = (frame.assign(subject=-frame["subject"]) for frame in (new.table, new.truth.curves))
-    last = curves.drop_duplicates("subject", keep="last")
-    today = table["visit"] == table.groupby("subject")["visit"].transform("max")
-    given = table[~today | (table["s"] < 0.5)]
-    chance = model.probability(
-        last, below=-1, window=(0.5, 1), positions=21, given=given, random_seed=rng
-    ).values
-    happened = new.truth.values(np.linspace(0.5, 1, 21))[last.index].min(1) < -1
-    decile = np.minimum((10 * chance).astype(int), 9)
-    sums = {"cases": None, "predicted": chance, "observed": happened}
-    return {
-        f"alert_{name}_{k}": total
-        for name, weights in sums.items()
-        for k, total in enumerate(np.bincount(decile, weights, 10))
-    }
+_OTHER_METHODS = {"paper": ("fixed", "two-stage"), "serial": ("independent",)}
+METHODS = {
+    scenario: ("default", *_OTHER_METHODS.get(group, ())) for group in GROUPS for scenario in GROUPS[group]
+}
+_POOLS = {"pooled" if group == "paper" else f"{group} pooled": GROUPS[group] for group in GROUPS} | {
+    "diaries pooled": list(scenarios.SCENARIOS)
+}
+_RUN = ["method", "scenario", "replicate"]
 
 
 def run_calibration(task: Task) -> dict[str, float]:
-    rng = task.rng()
-    study = simulate("covariates", **SCENARIOS[task.scenario], random_seed=rng)
-    with warnings.catch_warnings(action="ignore", category=SlfpcaWarning):  # short chains; counted below
-        decomposition = fit(study.table, **study.columns, domain=(0, 1), time_scale="none", progressbar=False)
-        if task.method == "two-stage":
-            return {name: float(value) for name, value in _two_stage(study, decomposition).items()}
-        options: dict[str, Any] = {f"{level}_formula": " + ".join(terms) for level, terms in TERMS.items()}
-        if task.method == "fixed":
-            options |= {"eigenfunctions": "fixed", "noise": "shared"}
-        model = ScoreModel(decomposition, **options)
-        idata = model.sample(**_SAMPLING, random_seed=rng)  # type: ignore[arg-type]
-        metrics = _curve_metrics(study, model, rng) | _population_metrics(study, model)
-        if task.method == "default":
-            metrics |= _alert_metrics(task.scenario, model, rng)
-    for level, terms in TERMS.items():
-        curves = model.effect_curves(level, positions=GRID)
-        for term in terms:
-            metrics |= _effect_metrics(study, level, term, curves.sel(term=term))
-    metrics |= {
-        "divergences": int(idata["sample_stats"]["diverging"].sum()),
-        "true_ranks": decomposition.n_components == (2, 2),
-    }
-    return {name: float(value) for name, value in metrics.items()}
+    """One replicate's metrics. If it raises, it is logged and counted as failed, and the study goes on."""
+    run = run_diary if task.scenario in scenarios.SCENARIOS else paper_calibration.run_paper
+    started = time.perf_counter()
+    try:
+        with warnings.catch_warnings(action="ignore", category=SlfpcaWarning):  # the chains are short
+            metrics = run(task)
+    except Exception:
+        logging.getLogger(__name__).exception("%s failed", task)
+        return {FAILED: 1.0}
+    status = {FAILED: 0.0, "seconds": time.perf_counter() - started}
+    return {name: float(value) for name, value in metrics.items()} | status
+
+
+def _mean(values: pd.Series) -> tuple[int, float, float]:
+    values = values.dropna()
+    return len(values), values.mean(), values.sem()
+
+
+def _ratio(top: pd.Series, bottom: pd.Series, power: float) -> tuple[int, float, float]:
+    """(mean of top / mean of bottom) ** power over paired runs, with its error by the delta method."""
+    top, bottom = top.dropna().align(bottom.dropna(), join="inner")
+    ratio = (top.mean() / bottom.mean()) ** power
+    return len(top), ratio, power * ratio * (top / top.mean() - bottom / bottom.mean()).sem()
+
+
+def _summary_of(runs: pd.DataFrame) -> list[tuple[str, str, int, float, float]]:
+    """Method, metric, replicates, mean and error, from a table with one row a run and one column a metric."""
+    methods = {method: runs.loc[method].dropna(axis=1, how="all") for method in runs.index.unique("method")}
+    rows = []
+    for method, own in methods.items():
+        for name in own:
+            if f"oracle_{name}" in own and name.startswith("mse_"):
+                ratio = _ratio(own[name], own[f"oracle_{name}"], 0.5)
+                rows.append((method, name.replace("mse_", "rmse_ratio_", 1), *ratio))
+            elif not name.startswith("oracle_mse_"):
+                rows.append((method, name, *_mean(own[name])))
+        for name in ("mse_visit_curve", "mse_subject_curve"):
+            if method == "default" and name in own and name in methods.get("independent", ()):
+                ratio = _ratio(own[name], methods["independent"][name], 1)
+                rows.append((method, f"{name}_over_independent", *ratio))
+    return rows
 
 
 def summarise_calibration(results: pd.DataFrame) -> pd.DataFrame:
-    """Each metric's mean over replicates, with its Monte Carlo standard error, by scenario and pooled."""
+    """Each metric's mean over replicates, with its Monte Carlo standard error, by scenario and pooled.
+
+    A run's terms share their data, so they are averaged within the run before any error is taken.
+    Squared errors that the oracle also has become the ratio of the two root mean squares.
+    """
     results = results[~results["metric"].str.startswith("alert")]
-    both = pd.concat([results, results.assign(scenario="pooled")])
-    groups = both.groupby(["method", "metric", "scenario"], sort=False)["value"]
-    return groups.agg(replicates="size", mean="mean", error="sem").reset_index()
-
-
-def summarise_alerts(results: pd.DataFrame) -> pd.DataFrame:
-    """Predicted probability against observed frequency, in each tenth of the probability scale."""
-    totals = results.groupby("metric")["value"].sum()
-    table = pd.DataFrame(
-        {
-            name: [totals[f"alert_{name}_{k}"] for k in range(10)]
-            for name in ("cases", "predicted", "observed")
-        }
+    of_terms = results[results["metric"].str.endswith("]")]
+    both = pd.concat(
+        [results, of_terms.assign(metric=of_terms["metric"].str.replace(r"\[.*", "", regex=True))]
     )
-    table[["predicted", "observed"]] = table[["predicted", "observed"]].div(table["cases"], axis=0)
-    table["error"] = np.sqrt(table["observed"] * (1 - table["observed"]) / table["cases"])
-    return (
-        table.astype({"cases": int})
-        .rename(index=lambda k: f"{k / 10:.1f} to {(k + 1) / 10:.1f}")
-        .rename_axis("probability")
-        .reset_index()
-    )
+    runs = both.pivot_table("value", _RUN, "metric").sort_index(axis=1)
+    parts = {scenario: [scenario] for scenario in results["scenario"].unique()} | _POOLS
+    rows = [
+        (method, metric, label, *figures)
+        for label, members in parts.items()
+        for method, metric, *figures in _summary_of(
+            runs[np.isin(runs.index.get_level_values("scenario"), members)]
+        )
+    ]
+    return pd.DataFrame(rows, columns=["method", "metric", "scenario", "replicates", "mean", "error"])

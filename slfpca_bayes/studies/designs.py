@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.studies.truth import Process
+from slfpca_bayes.studies.answers import Answers
+from slfpca_bayes.studies.truth import Effect, Process, Shape
 
 type Rng = np.random.Generator
-type Covariate = Callable[[Rng, Ints, Floats], Floats]  # from each curve's subject and time
+type Covariate = Callable[[Rng, Ints, Floats], Floats]  # from each curve's (or row's) subject and time
 
 
 def _poisson(rng: Rng, mean: float, n: int) -> Ints:
@@ -39,17 +40,37 @@ class Design:
     covariates: dict[str, tuple[Covariate, float, float]] = field(
         default_factory=dict
     )  # with mean and variance
+    row_covariates: dict[str, Covariate] = field(default_factory=dict)
+    visit_correlation: float = 0.0
+    skipped: float = 0.0
+    seen: float = 1.0  # the share of the domain in which each subject is observed
+    answers: Answers = field(default_factory=Answers)
+    middle: float = 0.0  # a typical latent value, around which default thresholds lie
+
+
+def correlated(draws: Floats, subject: Ints, steps: Floats, correlation: float) -> Floats:
+    """Independent ``draws`` as an Ornstein–Uhlenbeck process within each subject, with the same variance.
+
+    Draws are in order of subject and time, and those ``d`` steps apart correlate at ``correlation ** d``.
+    """
+    if not correlation:
+        return draws
+    values = draws.copy()
+    for j in np.flatnonzero(np.diff(subject) == 0) + 1:
+        kept = correlation ** (steps[j] - steps[j - 1])
+        values[j] = kept * values[j - 1] + np.sqrt(1 - kept**2) * draws[j]
+    return values
 
 
 def _fixed(rng: Rng, count: float, n: int) -> Ints:
     return np.full(n, int(count))
 
 
-def _by_subject(draw: Callable[[Rng, int], np.ndarray]) -> Covariate:
+def by_subject(draw: Callable[[Rng, int], np.ndarray]) -> Covariate:
     return lambda rng, subject, time: draw(rng, int(subject.max()) + 1)[subject]
 
 
-def _bump(s: Floats, center: float, width: float) -> Floats:
+def bump(s: Floats, center: float, width: float) -> Floats:
     return np.exp(-0.5 * ((s - center) / width) ** 2)
 
 
@@ -69,15 +90,15 @@ _SIM2 = replace(
 # Unlike the paper's: bumps and steps, ranks 1 + 3, a mean curved both ways, bunched and rounded positions.
 _UNEVEN = Process(
     intercepts=[lambda s: 0.4 + 1.1 / (1 + np.exp(-12 * (s - 0.45)))],
-    slopes=[lambda s: 0.7 * _bump(s, 0.3, 0.18)],
+    slopes=[lambda s: 0.7 * bump(s, 0.3, 0.18)],
     visits=[
         lambda s: 1.5 * np.exp(-1.2 * s),
-        lambda s: 2.1 * _bump(s, 0.7, 0.13),
-        lambda s: 2.0 * _bump(s, 0.3, 0.12) - 0.6,
+        lambda s: 2.1 * bump(s, 0.7, 0.13),
+        lambda s: 2.0 * bump(s, 0.3, 0.12) - 0.6,
     ],
     subject_variances=(1.2,),
     visit_variances=(0.9, 0.5, 0.3),
-    mean=lambda s, t: 3 + 2 * _bump(s, 0.35, 0.2) - 1.5 * s**3 + (1 + s) * np.exp(-2 * t),
+    mean=lambda s, t: 3 + 2 * bump(s, 0.35, 0.2) - 1.5 * s**3 + (1 + s) * np.exp(-2 * t),
     domain=(0.0, 24.0),
     time_unit=60.0,
 )
@@ -98,7 +119,7 @@ def _typing_mean(s: Floats, time: Floats) -> Floats:
 _TYPING = Process(
     intercepts=[lambda s: 1 + 0.06 * np.sin(np.pi * s), lambda s: 1.4 * np.cos(np.pi * s)],
     slopes=[lambda s: np.full_like(s, 0.02), lambda s: np.full_like(s, 0.3)],
-    visits=[np.ones_like, lambda s: 3.2 * np.exp(-s / 0.16) - 0.5, lambda s: 0.6 - 2.4 * _bump(s, 0.7, 0.11)],
+    visits=[np.ones_like, lambda s: 3.2 * np.exp(-s / 0.16) - 0.5, lambda s: 0.6 - 2.4 * bump(s, 0.7, 0.11)],
     subject_variances=(0.62, 0.016),
     visit_variances=(0.05, 0.012, 0.009),
     mean=_typing_mean,
@@ -124,12 +145,103 @@ def _sleep(rng: Rng, subject: Ints, time: Floats) -> Floats:
     return (6.94 + rng.normal(0, 0.4, subject.max() + 1)[subject] + rng.normal(0, 1.1, len(time))).round(1)
 
 
-def _weekend(rng: Rng, subject: Ints, time: Floats) -> Floats:
+def weekend(rng: Rng, subject: Ints, time: Floats) -> Floats:
     return ((time + rng.integers(7, size=subject.max() + 1)[subject]) % 7 >= 5).astype(float)
 
 
-_NORMAL_BY_SUBJECT = _by_subject(lambda rng, n: rng.normal(size=n)), 0.0, 1.0
-_NORMAL_BY_VISIT = (lambda rng, subject, time: rng.normal(size=len(time))), 0.0, 1.0
+NORMAL_BY_SUBJECT = by_subject(lambda rng, n: rng.normal(size=n)), 0.0, 1.0
+NORMAL_BY_VISIT = (lambda rng, subject, time: rng.normal(size=len(time))), 0.0, 1.0
+
+
+def flat(height: float) -> Shape:
+    return lambda s: np.full_like(s, height)
+
+
+def _days(rng: Rng, counts: Ints) -> Floats:
+    return np.concatenate([np.arange(1, n + 1) for n in counts])
+
+
+def _prompts(rng: Rng, counts: Ints) -> Floats:
+    """Hours from 8 to 22: one at random in each of a day's equal blocks."""
+    block = np.concatenate([np.arange(n) for n in counts])
+    return np.round(8 + 14 * (block + rng.uniform(size=len(block))) / np.repeat(counts, counts), 2)
+
+
+def _diary_mean(s: Floats, time: Floats) -> Floats:
+    return 3.7 + 0.5 * np.sin(np.pi * s**1.3) + 0.1 * time
+
+
+# People and days each differ in their level and in their tilt from morning to evening.
+_DIARY = Design(
+    Process(
+        intercepts=[np.ones_like, lambda s: np.sqrt(2) * np.cos(np.pi * s)],
+        slopes=[],
+        visits=[np.ones_like, lambda s: np.sqrt(3) * (2 * s - 1)],
+        subject_variances=(0.6, 0.12),
+        visit_variances=(0.25, 0.1),
+        mean=_diary_mean,
+        domain=(8.0, 22.0),
+        time_center=11.0,
+        time_unit=20.0,
+    ),
+    *(100, 21, 4, 0.5),
+    names=("mood", "hour", "id", "day", "day"),
+    visit_counts=_fixed,
+    point_counts=_fixed,
+    times=_days,
+    positions=_prompts,
+    middle=4.0,
+)
+
+
+def arms(share: float) -> Covariate:
+    """1 for a random ``share`` of the subjects, and 0 for the rest."""
+    return by_subject(lambda rng, n: (rng.permutation(n) < share * n).astype(float))
+
+
+def _answered(rng: Rng, mean: float, n: int) -> Ints:
+    prompts = int(np.ceil(mean / 0.8))
+    return np.maximum(rng.binomial(prompts, mean / prompts, n), 1)
+
+
+def _post(rng: Rng, subject: Ints, time: Floats) -> Floats:
+    """Each person's baseline lasts from 6 to 10 days."""
+    return (time > rng.integers(6, 11, subject.max() + 1)[subject]).astype(int)
+
+
+def _pleasantness(rng: Rng, subject: Ints, time: Floats) -> Floats:
+    usual = rng.normal(1, 0.6, subject.max() + 1)[subject]
+    return np.clip(np.round(rng.normal(usual, 1.4)), -3, 3).astype(int)
+
+
+_TRIAL = replace(
+    _DIARY,
+    process=replace(
+        _DIARY.process,
+        mean=lambda s, time: _diary_mean(s, time) - 0.6,  # the effect of age gives this back at 40
+        effects={
+            "age": Effect("subject", flat(0.015)),
+            "arm[T.therapy]": Effect("subject"),
+            "post": Effect("visit", flat(0.1), [flat(0.3)]),
+            "arm[T.therapy]:post": Effect("visit", lambda s: 0.15 + 0.6 * bump(s, 0.1, 0.22)),
+            "within(pleasantness)": Effect("row", flat(0.2), [flat(0.08)]),
+        },
+    ),
+    n_subjects=120,
+    n_points=4.8,
+    noise_spread=0.3,
+    names=("cheerful", "hour", "id", "day", "day"),
+    point_counts=_answered,
+    covariates={
+        "arm": (lambda *given: np.where(arms(0.5)(*given), "therapy", "control"), 0.0, 0.0),
+        "age": (by_subject(lambda rng, n: rng.integers(20, 61, n)), 40.0, 140.0),
+        "post": (_post, 0.0, 0.0),
+    },
+    row_covariates={"pleasantness": _pleasantness},
+    visit_correlation=0.4,
+    skipped=0.1,
+    answers=Answers("ordinal", (1.5, 2.3, 3.2, 4.2, 5.3, 6.5)),
+)
 
 DESIGNS = {
     "sim1": Design(_SIM1, 350, 30, 5, 0.85),
@@ -148,6 +260,7 @@ DESIGNS = {
         *(200, 12, 5, 0.5),
         times=lambda rng, counts: 60 * rng.beta(1.2, 1.8, counts.sum()),
         positions=_uneven_positions,
+        middle=4.0,
     ),
     # Simulation 1 with one real and one null covariate at each level.
     "covariates": Design(
@@ -158,10 +271,10 @@ DESIGNS = {
         ),
         *(350, 30, 5, 0.85),
         covariates={
-            "x": _NORMAL_BY_SUBJECT,
-            "x_null": _NORMAL_BY_SUBJECT,
-            "z": _NORMAL_BY_VISIT,
-            "z_null": _NORMAL_BY_VISIT,
+            "x": NORMAL_BY_SUBJECT,
+            "x_null": NORMAL_BY_SUBJECT,
+            "z": NORMAL_BY_VISIT,
+            "z_null": NORMAL_BY_VISIT,
         },
     ),
     "typing": Design(
@@ -175,10 +288,13 @@ DESIGNS = {
         times=_typing_days,
         positions=lambda rng, counts: np.round(34 * rng.beta(1.05, 1.25, counts.sum())) / 2,
         covariates={
-            "age": (_by_subject(lambda rng, n: rng.integers(20, 51, n) * 1.0), 35.0, 80.0),
-            "sex": (_by_subject(lambda rng, n: rng.choice(["female", "male"], n)), 0.0, 0.0),
+            "age": (by_subject(lambda rng, n: rng.integers(20, 51, n) * 1.0), 35.0, 80.0),
+            "sex": (by_subject(lambda rng, n: rng.choice(["female", "male"], n)), 0.0, 0.0),
             "sleep": (_sleep, 6.94, 1.37),
-            "weekend": (_weekend, 2 / 7, 10 / 49),
+            "weekend": (weekend, 2 / 7, 10 / 49),
         },
+        middle=4.6,
     ),
+    "diary": _DIARY,
+    "trial": _TRIAL,
 }

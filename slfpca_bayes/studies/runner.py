@@ -15,6 +15,8 @@ import pandas as pd
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.progress import progress
 
+FAILED = "failed"  # the metric by which a task says that it did not finish
+
 
 @dataclass(frozen=True)
 class Task:
@@ -81,9 +83,9 @@ def run_tasks(
     scheduler: str | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """A tidy table of every task's metrics. Tasks already in ``log`` are not run again."""
+    """A tidy table of every task's metrics. Tasks already in ``log`` are not run again, unless failed."""
     done = _finished(log)
-    left = [task for task in tasks if task not in done]
+    left = [task for task in tasks if task not in done or done[task].get(FAILED)]
     results = (
         _on_cluster(work, left, scheduler) if scheduler else _locally(work, left, min(workers, len(left)))
     )
