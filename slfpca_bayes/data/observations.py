@@ -210,7 +210,8 @@ def observe(
     **scaling: bool,
 ) -> Observations:
     """Check and scale a table in memory. The table is not changed."""
-    cleaned, findings = clean(frame, columns, domain), Findings()
+    cleaned = clean(frame, columns, domain)
+    findings = Findings(list(frame.attrs.get("notes", ())))  # read_table has warned of these
     schema, curves, intake, (place,) = combine(
         [cleaned.summary], columns, domain, missing, findings, **scaling
     )

@@ -10,6 +10,7 @@ import pytest
 
 from slfpca_bayes.errors import DataError, DataWarning
 from slfpca_bayes.tables.files import read_table
+from tests.data.diary import TABLE, fit_of
 
 CLEAN = "id,hour,y,town\n007,0.5,1234.5,Zürich\n7,13.5,-2.0,Málaga\n7,14.0,,Málaga\n"
 EXPECTED = pd.DataFrame(
@@ -222,3 +223,11 @@ def test_a_missing_extra_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(DataError, match=r"slfpca-bayes\[stats-files\]"):
         read("x", "data.dta")
+
+
+def test_what_reading_finds_stays_in_the_fits_notes(tmp_path):
+    lines = TABLE.to_csv(index=False).splitlines()
+    (tmp_path / "diary.csv").write_text("\n".join([*lines[:5], "# moved house", *lines[5:]]))
+    assert fit_of(tmp_path / "diary.csv").notes == (
+        "skipped 1 comment line(s) among the data, the first at line 6",
+    )

@@ -4,8 +4,9 @@ import re
 
 import pandas as pd
 
-from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.files.layout import key
+from slfpca_bayes.tables.files.notes import note
 from slfpca_bayes.tables.parsing.cells import Cells, is_text
 from slfpca_bayes.tables.parsing.columns import parse_cells, parse_labels
 from slfpca_bayes.tables.parsing.dates import shown_dayfirst
@@ -46,7 +47,7 @@ def type_columns(
                     raise
                 typed[name], notes[name] = cells[name].spread(cells[name].text), str(error)
         if name in strict - labelled and _holds_serial_dates(typed[name]):
-            warn(
+            note(
                 f"column {name!r} looks like a spreadsheet's date serial numbers and is read as numbers "
                 "of days; to get dates, format its cells as dates and save the file again"
             )

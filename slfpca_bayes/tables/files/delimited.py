@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.files.layout import SAMPLE_ROWS, count_matches, find_header, is_number, key, tidy
+from slfpca_bayes.tables.files.notes import note
 from slfpca_bayes.tables.parsing import trim
 
 _DELIMITERS = "\t;|,"  # on a tie the comma loses: it is also found inside numbers
@@ -110,7 +111,7 @@ def _read_irregular(
         else:
             rows[first] = row
     if comments:
-        warn(f"skipped {len(comments)} comment line(s) among the data, the first at line {comments[0]}")
+        note(f"skipped {len(comments)} comment line(s) among the data, the first at line {comments[0]}")
     lengths = Counter(map(len, rows.values()))
     numbered = all(row[0].isdigit() and lines[line - skipped - 1][0] == '"' for line, row in rows.items())
     unique = len({row[0] for row in rows.values()}) == len(rows)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.tables.files.notes import note
 from slfpca_bayes.tables.parsing import MISSING, trim
 
 SAMPLE_ROWS = 200  # the header is sought within this many rows
@@ -106,11 +107,11 @@ def tidy(header: Sequence[Any], cells: pd.DataFrame) -> pd.DataFrame:
             names[i] = f"column_{i + 1}"
             if any(keep[:i]):  # a first column without a name holds the row names of R or pandas
                 row = cells.index[filled[:, i].argmax()]
-                warn(f"column {i + 1} has no name but has data in {word} {row}; it is read as {names[i]!r}")
+                note(f"column {i + 1} has no name but has data in {word} {row}; it is read as {names[i]!r}")
     frame = cells.set_axis(names, axis=1).loc[filled.any(axis=1), keep]
     refuse_duplicates(list(frame.columns))
     if all(map(is_number, frame.columns)) and len(frame):
-        warn(f"the row that starts {list(frame.columns[:3])} is read as the header; add one if it is data")
+        note(f"the row that starts {list(frame.columns[:3])} is read as the header; add one if it is data")
     if len(frame) > 1:
         _refuse_second_header(frame)
         _refuse_totals(frame)

@@ -3,7 +3,8 @@
 import gzip
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,7 @@ from slfpca_bayes.tables.files.columns import type_columns
 from slfpca_bayes.tables.files.decoding import decode
 from slfpca_bayes.tables.files.delimited import read_delimited
 from slfpca_bayes.tables.files.layout import key
+from slfpca_bayes.tables.files.notes import kept_notes
 from slfpca_bayes.tables.files.typed import STATS_READERS, read_parquet, read_stats
 from slfpca_bayes.tables.files.workbook import read_workbook
 from slfpca_bayes.tables.missing import NaValues, mark_missing, missing_codes
@@ -75,7 +77,7 @@ def read_table(
     labels, missing = _names(labels), missing_codes(na_values)
     wanted = {key(name) for name in [*(used or []), *labels]}
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    try:
+    with kept_notes() as notes, _naming(path):
         content = _load(path)
         is_workbook = content.startswith(_WORKBOOK_STARTS)
         if sheet is not None and not is_workbook:
@@ -94,7 +96,16 @@ def read_table(
             raise DataError("the table has no rows of data; export it again")
         # A code such as "refused" would keep its column from being typed; one such as 9,99 shows only after.
         frame = type_columns(mark_missing(frame, missing, labels), used, labels, delimiter, decimal, dayfirst)
-        return mark_missing(frame, missing, labels)
+    frame = mark_missing(frame, missing, labels)
+    if notes:
+        frame.attrs["notes"] = notes
+    return frame
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except DataError as error:
         raise DataError(f"{path}: {error}") from error.__cause__
 

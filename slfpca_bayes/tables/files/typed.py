@@ -9,8 +9,9 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.files.layout import key, refuse_duplicates, spell
+from slfpca_bayes.tables.files.notes import note
 from slfpca_bayes.tables.missing import MissingCodes, mark_missing
 
 STATS_READERS = {
@@ -97,7 +98,7 @@ def _labelled(column: pd.Series, meanings: dict[object, str], used: bool) -> pd.
     if named and len(set(names)) == len(codes):
         return column.map(meanings).astype(pd.CategoricalDtype(names))
     if named and used:
-        warn(
+        note(
             f"column {column.name!r} is read as its codes, though {spell(named[0])} is labelled "
             f"{names[0]!r}; if that means missing, pass "
             f"na_values={{{column.name!r}: {spell(named[0])}}} (--na-values)"
