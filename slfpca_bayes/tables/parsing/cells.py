@@ -52,7 +52,7 @@ def fits(text: pd.Series, pattern: str) -> bool:
 def extract(text: pd.Series, pattern: str) -> pd.DataFrame:
     """Like ``str.extract``, but at Arrow's speed. A group that takes no part is empty text."""
     found = pc.extract_regex(pa.array(text), f"^(?:{pattern})$")
-    parts = pa.Table.from_struct_array(found).to_pandas()
+    parts = pa.table({"groups": found}).flatten().rename_columns(found.type.names).to_pandas()
     return parts.set_axis(text.index)
 
 

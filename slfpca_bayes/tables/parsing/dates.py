@@ -75,7 +75,8 @@ def _times(cells: Cells, dayfirst: bool | None) -> tuple[pd.Series, pd.Series] |
     if fits(text, r"(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*"):  # what devices write by the million
         with contextlib.suppress(pa.ArrowInvalid):
             local = pd.Series(np.asarray(pc.cast(pa.array(text), pa.timestamp("us"))), index=text.index)
-            return local, pd.Series(pd.NaT, index=text.index, dtype="timedelta64[us]")
+            # NumPy's NaT, since pandas 3.0 turns its own into the longest duration here.
+            return local, pd.Series(np.full(len(text), "NaT", "timedelta64[us]"), index=text.index)
     if not fits(text, _STAMP):
         return None
     part = extract(text, _STAMP)
@@ -126,7 +127,8 @@ def split_times(series: pd.Series, *, dayfirst: bool | None = None) -> tuple[pd.
         return local, local - (series.dt.tz_convert(None) if series.dt.tz else local.where(local.isna()))
     cells = Cells.of(series)
     if cells.typed.empty and cells.stored.empty:
-        return split_times(pd.Series(pd.NaT, index=series.index, name=series.name, dtype="datetime64[us]"))
+        empty = np.full(len(series), "NaT", "datetime64[us]")
+        return split_times(pd.Series(empty, index=series.index, name=series.name))
     if (times := _times(cells, dayfirst)) is not None:
         return cells.spread(times[0]), cells.spread(times[1])
     part = extract(cells.typed, _STAMP).dropna()
