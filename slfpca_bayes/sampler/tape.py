@@ -8,6 +8,7 @@ class attribute ``tape_safe = True``, and then runs by its own `perform`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,8 @@ _PERFORMED = (
     ArgSortOp,
     SortOp,
 )
+# Their own `perform` refuses more than 31 inputs, and is slow with more than two.
+_VARIADIC: dict[type, np.ufunc] = {scalar.Add: np.add, scalar.Mul: np.multiply}
 _LARGEST_PRODUCT = 50_000  # multiplications, beyond which BLAS is worth a break
 
 # Exact at any dtype.
@@ -98,6 +101,10 @@ class UntraceableError(Exception):
 
 
 def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    combine = _VARIADIC.get(type(node.op.scalar_op)) if isinstance(node.op, Elemwise) else None
+    if combine is not None:
+        dtype = node.outputs[0].type.dtype
+        return [np.asarray(reduce(combine, (np.asarray(x, dtype) for x in inputs)))]
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, inputs, cells)
     return [cell[0] for cell in cells]

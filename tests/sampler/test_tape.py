@@ -66,6 +66,15 @@ def test_the_tape_follows_pytensor_without_a_break(kind):
     assert as_tape([x, m], [NATIVE[kind]], [np.ones(4), np.ones((2, 4))]).breaks == []
 
 
+def test_a_sum_or_a_product_may_have_any_number_of_terms():
+    terms = [pt.tanh(x + k / 10) for k in range(40)]
+    tape = as_tape([x], [pt.add(*terms), pt.mul(*terms)], [np.ones(4)])
+    point = np.array([0.3, 1.0, -0.25, 2.0])
+    values = np.tanh(point + np.arange(40)[:, None] / 10)
+    assert tape.breaks == []
+    assert_allclose(tape(point), np.append(values.sum(0), values.prod(0)), rtol=1e-12)
+
+
 def test_listed_ops_without_an_instruction_run_by_themselves():
     assert_follows_pytensor(pt.sin(x) * m + (x <= 0.5) + pt.argmax(x) + pt.argsort(x) + (m > 0).sum())
 
