@@ -4,15 +4,25 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
-from slfpca_bayes.commands.flags import Posterior, Reading, Switch, parse_smoothing
+from slfpca_bayes.commands.flags import (
+    Posterior,
+    Reading,
+    Reporting,
+    Scale,
+    Switch,
+    Timestamps,
+    Words,
+    parse_pairs,
+    parse_smoothing,
+)
 from slfpca_bayes.commands.folder import claim
 from slfpca_bayes.errors import DataError, SlfpcaWarning
+from slfpca_bayes.report.advice import with_flags
 from slfpca_bayes.version import __version__
 
 app = App(
@@ -31,8 +41,8 @@ def fit(
     /,
     *,
     value: str,
-    position: str,
     subject: str,
+    position: str | None = None,
     visit: str | None = None,
     time: str | None = None,
     out: Path = Path("slfpca-results"),
@@ -43,13 +53,15 @@ def fit(
     n_basis: int = 10,
     pve: float | None = None,
     n_components: Annotated[tuple[int, ...], Parameter(consume_multiple=True, show_default=False)] = (),
-    smoothing: Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)] = (),
+    smoothing: Words = (),
     time_scale: Literal["standardize", "none"] = "standardize",
     beta: float = 0.05,
     covariates: Annotated[tuple[Path, ...], Parameter(show_default=False)] = (),
     progressbar: bool = True,
     posterior: Posterior | None = None,
+    reporting: Reporting | None = None,
     reading: Reading | None = None,
+    timestamps: Timestamps | None = None,
 ) -> None:
     """Fit a table, sample the score model, and write a report, tables and the saved model.
 
@@ -59,10 +71,11 @@ def fit(
         A long table, one row an observation: CSV, TSV, Excel, Parquet, SPSS, Stata or SAS.
     value
         The column of measurements.
-    position
-        The column of places within a visit, such as the hour.
     subject
         The column that names people.
+    position
+        The column of places within a visit, such as the hour. With --timestamp, this flag, --visit and
+        --time only name the columns that are made.
     visit
         The column that names a subject's visits, such as the day.
     time
@@ -94,12 +107,10 @@ def fit(
     progressbar
         Show progress.
     """
-    from slfpca_bayes.commands import analysis
-    from slfpca_bayes.data.schema import Columns
-    from slfpca_bayes.tables.files import read_table
+    from slfpca_bayes.commands import analysis, intake
 
-    posterior, columns = posterior or Posterior(), Columns(value, position, subject, visit, time)
-    used = [*columns.names, *analysis.formula_columns(posterior.model())]
+    posterior, timestamps = posterior or Posterior(), timestamps or Timestamps()
+    plan = analysis.Plan.of(posterior, reporting or Reporting(), progressbar)
     options: dict[str, Any] = {
         "method": method,
         "mean": mean,
@@ -107,67 +118,77 @@ def fit(
         "n_basis": n_basis,
         "pve": pve,
         "beta": beta,
-    }
-    options |= {
         "n_components": n_components or None,
         "smoothing": parse_smoothing(smoothing),
         "time_scale": time_scale,
+        "serial": posterior.serial_of_fit(method),
     }
-    claim(out, analysis.FILES, overwrite, [file, *covariates])
-    how = (reading or Reading()).options()
-    table, *others = (
-        read_table(path, columns=used, labels=columns.labels, **how) for path in (file, *covariates)
-    )
-    options |= vars(columns) | {"na_values": how["na_values"], "progressbar": progressbar}
-    analysis.analyse(
-        table,
-        out,
-        options,
-        posterior.model() | {"covariates": others},
-        posterior.sampling(progressbar),
-        _warnings,
-    )
+    claim(out, analysis.FILES, overwrite, [file, *covariates, *filter(None, [timestamps.anchors])])
+    roles = {"value": value, "position": position, "subject": subject, "visit": visit, "time": time}
+    study = intake.read_study(file, covariates, roles, plan.variables, reading or Reading(), timestamps)
+    analysis.analyse(study, out, options, plan, _warnings)
 
 
 @app.command
 def demo(
+    design: Literal["typing", "trial"] = "typing",
+    /,
     *,
     out: Path = Path("slfpca-demo"),
     overwrite: Switch = False,
-    n_subjects: int = 120,
+    n_subjects: int | None = None,
     progressbar: bool = True,
     posterior: Posterior | None = None,
+    reporting: Reporting | None = None,
 ) -> None:
-    """Run the whole job on a simulated study of typing speed, with its age, sex, sleep and weekend effects.
+    """Run the whole job on a simulated study, from the table to the findings and a contrast.
 
     Parameters
     ----------
+    design
+        Typing speed, with runs of good and bad days and the effects of age, sex, sleep and weekends; or a
+        randomised trial with answers from 1 to 7.
     out
         The folder for results.
     overwrite
         Replace earlier results.
     n_subjects
-        The number of simulated people; the paper's study had 365.
+        The number of simulated people; the paper's typing study had 365.
     progressbar
         Show progress.
     """
-    from slfpca_bayes.commands import analysis
-    from slfpca_bayes.report.tables import write_csv
-    from slfpca_bayes.studies.simulate import simulate
+    from slfpca_bayes.commands.demonstration import demonstrate
 
-    posterior = posterior or Posterior()
-    formulas = {"subject_formula": "age + sex", "visit_formula": "within(sleep) + weekend"}
-    model = posterior.model() | {
-        name: text for name, text in formulas.items() if getattr(posterior, name) is None
-    }
-    analysis.formula_columns(model)
-    claim(out, [*analysis.FILES, "simulated_typing.csv"], overwrite)
-    study = simulate("typing", n_subjects=n_subjects, random_seed=posterior.random_seed or 0)
-    write_csv(study.table, out / "simulated_typing.csv", simulated=True)
-    sampling = replace(posterior, random_seed=posterior.random_seed or 0).sampling(progressbar)
-    analysis.analyse(
-        study.table, out, {**study.columns, "progressbar": progressbar}, model, sampling, _warnings
-    )
+    flags = posterior or Posterior(), reporting or Reporting()
+    demonstrate(design, n_subjects, out, overwrite, *flags, progressbar, _warnings)
+
+
+@app.command
+def contrast(
+    model: Path,
+    /,
+    *,
+    out: Path = Path("slfpca-contrast"),
+    overwrite: Switch = False,
+    reporting: Reporting | None = None,
+) -> None:
+    """Write a contrast of a saved model, as tables and a figure, without sampling again.
+
+    Parameters
+    ----------
+    model
+        A saved model, such as the model.nc of a fit.
+    out
+        The folder for results.
+    overwrite
+        Replace earlier results.
+    """
+    from slfpca_bayes.commands import analysis
+
+    if reporting is None or not reporting.contrast:
+        raise DataError("say what to compare, as in --contrast arm=therapy,control")
+    claim(out, analysis.CONTRAST_FILES, overwrite, [model])
+    analysis.contrast_saved(model, out, reporting)
 
 
 @app.command
@@ -187,6 +208,9 @@ def predict(
     level: Literal["visit", "subject", "population"] = "visit",
     simultaneous: Switch = False,
     noise: Switch = False,
+    scale: Scale = "response",
+    at: Words = (),
+    anchors: Path | None = None,
     random_seed: int | None = None,
     reading: Reading | None = None,
 ) -> None:
@@ -198,6 +222,7 @@ def predict(
         A saved model, such as the model.nc of a fit.
     file
         New observations, with the fitted table's columns. A row with no value asks for its visit's curve.
+        Raw timestamps are read as they were for the fit.
     out
         The folder for results.
     overwrite
@@ -219,28 +244,36 @@ def predict(
     simultaneous
         Make bands that hold whole curves.
     noise
-        Make bands for new values, not for the noise-free curve.
+        Make bands for new answers, not for the noise-free curve; or give the chance that one answer in the
+        window passes the threshold.
+    scale
+        The scale of the answers, or that of the effects.
+    at
+        Covariates that change from row to row, set as in stress=2; by default at the subject's mean.
+    anchors
+        The table of events for the new rows, if the fit had one.
     random_seed
         Makes the run repeatable.
     """
     from slfpca_bayes.commands.forecasting import forecast
 
-    options: dict[str, Any] = {"positions": positions, "random_seed": random_seed}
+    options: dict[str, Any] = {
+        "positions": positions,
+        "noise": noise,
+        "scale": scale,
+        "random_seed": random_seed,
+    }
+    options["at"] = parse_pairs("--at", at, "stress=2") or None
     alert: dict[str, Any] | None = {"below": below, "above": above, "window": window, "relative": relative}
     if below is None and above is None:
         if window or relative:
             raise DataError("--window and --relative belong to a threshold; add --below or --above")
-        alert, options = (
-            None,
-            options | {"prob": prob, "level": level, "simultaneous": simultaneous, "noise": noise},
-        )
-    elif simultaneous or noise or level != "visit":
-        raise DataError(
-            "--level, --simultaneous and --noise belong to bands; a threshold is on the visit's curve"
-        )
+        alert, options = None, options | {"prob": prob, "level": level, "simultaneous": simultaneous}
+    elif simultaneous or level != "visit":
+        raise DataError("--level and --simultaneous belong to bands; a threshold is on the visit's curve")
     target = out / ("bands.csv" if alert is None else "probabilities.csv")
-    claim(out, [target.name], overwrite, [model, file])
-    forecast(model, file, target, (reading or Reading()).options(), alert, options)
+    claim(out, [target.name], overwrite, [model, file, *filter(None, [anchors])])
+    forecast(model, file, anchors, target, reading or Reading(), alert, options)
 
 
 @app.command
@@ -304,7 +337,7 @@ def study(
 
 def _show_warning(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
     if str(message) not in _warnings:
-        print(f"warning: {message}", file=sys.stderr)
+        print(f"warning: {with_flags(str(message))}", file=sys.stderr)
         if issubclass(category, SlfpcaWarning):
             _warnings.append(str(message))
 
@@ -318,7 +351,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             app(arguments)
     except (DataError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {with_flags(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

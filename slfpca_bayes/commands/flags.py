@@ -1,7 +1,9 @@
 """Groups of flags that several commands share."""
 
+import csv
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
@@ -9,6 +11,8 @@ from cyclopts import Parameter
 from slfpca_bayes.errors import DataError
 
 Switch = Annotated[bool, Parameter(negative=())]
+Words = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]
+Scale = Literal["response", "latent"]
 
 
 @Parameter(name="*", group="Reading")
@@ -24,7 +28,7 @@ class Reading:
     """A code page other than UTF-8, UTF-16 or Windows-1252."""
     sheet: str | None = None
     """The sheet of a workbook."""
-    na_values: Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)] = ()
+    na_values: Words = ()
     """Codes that mean "missing": 999 -99 for all columns but labels, or mood=999 for one."""
 
     def options(self) -> dict[str, Any]:
@@ -36,13 +40,62 @@ class Reading:
         return vars(self) | {"na_values": codes}
 
 
+@Parameter(name="*", group="Timestamps")
+@dataclass(frozen=True)
+class Timestamps:
+    timestamp: str | None = None
+    """A column of raw timestamps, from which the position (hours), the visit and the time (days) are made."""
+    day_start: str = "0"
+    """The clock time at which a day starts. With 4 or 04:00, 01:30 is hour 25.5 of the day before."""
+    timezone: str | None = None
+    """A zone such as Europe/Paris, or a column with each row's zone."""
+    anchors: Path | None = None
+    """A table of events, such as wakings. Each starts a visit, and the position is the hours since."""
+    anchor: str | None = None
+    """The anchors' timestamp column; or, without --anchors, a column that gives or marks each row's event."""
+    before_anchor: Literal["missing", "negative", "raise"] = "missing"
+    """For a row before any event: leave it out, give it a negative position, or refuse it."""
+    max_hours: float = 24
+    """A row further than this from its event is left out; inf sets no limit."""
+    ambiguous: Literal["raise", "earlier", "later", "missing"] = "raise"
+    """For a local time that occurs twice as clocks go back."""
+    nonexistent: Literal["raise", "shift", "missing"] = "raise"
+    """For a local time that is skipped as clocks go forward."""
+    origin: str = "subject"
+    """Time zero: each subject's first visit, the study's (study), or a date."""
+
+    def __post_init__(self) -> None:
+        given = [own.name for own in fields(self) if getattr(self, own.name) != own.default]
+        if given and self.timestamp is None:
+            raise DataError(
+                f"--{given[0].replace('_', '-')} is for raw timestamps; name them with --timestamp"
+            )
+
+
+_SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "random_seed")
+
+
 @Parameter(name="*", group="Score model")
 @dataclass(frozen=True)
 class Posterior:
+    formula: str | None = None
+    """All covariates, such as "arm * post + within(sleep)". Their levels are read from the data."""
     subject_formula: str | None = None
-    """Covariates of the subject scores, such as "age + sex"."""
+    """In its place, the subjects' covariates, such as "age + sex". With a time, each has a trend too."""
     visit_formula: str | None = None
-    """Covariates of the visit scores, such as "within(sleep) + weekend"."""
+    """In its place, the visits' covariates, such as "within(sleep) + weekend"."""
+    slopes: Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)] = ("auto",)
+    """The terms whose effect differs between subjects, or none; by default (auto) all that can."""
+    missing: Literal["raise", "drop"] = "raise"
+    """Whether what lacks a covariate is refused, or left out and counted."""
+    serial: bool | None = None
+    """Whether a subject's visits are correlated in time; by default, where the data support it."""
+    family: Literal["gaussian", "student", "ordinal", "binary"] | None = None
+    """The law of an answer: normal (the default), heavy-tailed, a rating, or one of two values."""
+    bounds: tuple[str, str] | None = None
+    """The lowest and highest possible value, either of which may be none, as in 0 100 or 0 none."""
+    noise_formula: str | None = None
+    """Subject and visit covariates of the log noise sd."""
     eigenfunctions: Literal["uncertain", "fixed"] = "uncertain"
     """Whether the eigenfunctions' error reaches the intervals."""
     noise: Literal["subject", "shared"] = "subject"
@@ -63,16 +116,77 @@ class Posterior:
     """Makes the run repeatable."""
 
     def model(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in ("subject_formula", "visit_formula", "eigenfunctions", "noise")
-        }
+        """The arguments of `ScoreModel`."""
+        found = {name: value for name, value in vars(self).items() if name not in (*_SAMPLING, "sample")}
+        if not self.slopes:
+            raise DataError("--slopes takes terms of the formula, or none, or auto")
+        slopes = {"auto": "auto", "none": None}.get(" ".join(self.slopes).casefold(), list(self.slopes))
+        bounds = self.bounds and tuple(map(_bound, self.bounds))
+        return found | {"slopes": slopes, "family": self.family or "gaussian", "bounds": bounds}
+
+    def serial_of_fit(self, method: str) -> bool | str:
+        """The paper's estimators take visits as independent, and leave --serial to the score model."""
+        is_left = self.serial is None or (self.sample and method != "likelihood")
+        return "auto" if is_left else bool(self.serial)
 
     def sampling(self, progressbar: bool) -> dict[str, Any] | None:
-        settings = {
-            name: value for name, value in vars(self).items() if name not in (*self.model(), "sample")
-        }
+        settings = {name: getattr(self, name) for name in _SAMPLING}
         return settings | {"progressbar": progressbar} if self.sample else None
+
+
+@Parameter(name="*", group="Results")
+@dataclass(frozen=True)
+class Reporting:
+    contrast: Words = ()
+    """Each as column=this,that for this less that. Two, as in arm=therapy,control post=1,0, give the
+    difference in differences."""
+    at: Words = ()
+    """Columns that the contrast holds fixed, as in age=40."""
+    window: tuple[float, float] | None = None
+    """The first and last position over which the contrast is averaged."""
+    scale: Scale = "response"
+    """The contrast's scale: that of the answers, or that of the effects."""
+    labels: Words = ()
+    """The text for columns in sentences and figures, as in "speed=speed (characters/s)"."""
+
+    def question(self) -> dict[str, Any] | None:
+        if not self.contrast:
+            if self.at or self.window or self.scale != "response":
+                raise DataError("--at, --window and --scale belong to a contrast; add --contrast")
+            return None
+        pairs = parse_pairs("--contrast", self.contrast, "arm=therapy,control")
+        change = {
+            name: tuple(next(csv.reader([text], skipinitialspace=True))) for name, text in pairs.items()
+        }
+        for name, sides in change.items():
+            if len(sides) != 2 or sides[0] == sides[1]:
+                raise DataError(
+                    f"--contrast takes two different values of {name!r} with a comma between them, not "
+                    f"{pairs[name]!r}; put double quotes around a value that holds a comma"
+                )
+        at = parse_pairs("--at", self.at, "age=40")
+        return {"change": change, "at": at or None, "window": self.window, "scale": self.scale}
+
+    def names(self) -> dict[str, str]:
+        return parse_pairs("--labels", self.labels, '"speed=speed (characters/s)"')
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.casefold() == "none" else float(text)
+    except ValueError:
+        raise DataError(f"--bounds takes two numbers, either of which may be none, not {text!r}") from None
+
+
+def parse_pairs(flag: str, entries: Sequence[str], example: str) -> dict[str, str]:
+    """Entries of the form column=text. The text may hold more signs, as a category such as >=65 does."""
+    found = {}
+    for entry in entries:
+        rest, _, text = entry[1:].partition("=")
+        if not text or entry[0] + rest in found:
+            raise DataError(f"{flag} takes each column once, as in {example}, not {entry!r}")
+        found[entry[0] + rest] = text
+    return found
 
 
 def parse_smoothing(entries: Sequence[str]) -> float | dict[str, float] | None:

@@ -7,31 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from slfpca_bayes.commands import intake
+from slfpca_bayes.commands.flags import Reading
 from slfpca_bayes.data.scene import locate
-from slfpca_bayes.errors import DataError
-from slfpca_bayes.loading import load
 from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.report.tables import beside, write_csv
-from slfpca_bayes.score_model import ScoreModel
-from slfpca_bayes.tables.files import read_table
 from slfpca_bayes.tables.frames import column
 
 
 def forecast(
     saved: Path,
     file: Path,
+    anchors: Path | None,
     target: Path,
-    reading: Mapping[str, Any],
+    reading: Reading,
     alert: Mapping[str, Any] | None,
     options: Mapping[str, Any],
 ) -> None:
     """Forecast each visit in ``file`` from all its rows. A row without a value only asks for its curve."""
-    model = load(saved)
-    if not isinstance(model, ScoreModel) or model.idata is None:
-        raise DataError(f"{str(saved)!r} holds no posterior; pass the model.nc of a run without --no-sample")
+    model = intake.sampled_model(saved)
     schema, columns = model.fit.schema, model.fit.schema.columns
-    used = [*columns.names, *model.structure.regressors.variables]
-    table = schema.frame_of(read_table(file, columns=used, labels=columns.labels, **reading), used)
+    table = intake.read_later(model, file, anchors, reading)
     given = table[
         column(table, columns.value, "value; leave it empty to ask for a curve without data").notna()
     ]

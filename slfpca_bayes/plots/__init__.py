@@ -1,18 +1,30 @@
 """Figures for a `Decomposition` or a `ScoreModel`.
 
 Each function returns its Matplotlib figure and can draw on existing ``axes``. ``labels`` maps column
-names to the text for their axes, such as ``{"speed": "Speed (characters/s)"}``. For traces, ranks and
-model comparison, use ArviZ's plots on ``model.idata``.
+names to the text for their axes, such as ``{"speed": "Speed (characters/s)"}``. For model comparison,
+use ArviZ's plots on ``model.idata``.
 """
 
-from slfpca_bayes.plots.checks import lag_correlation, residuals, subject_coverage
-from slfpca_bayes.plots.covariates import effect_curves, effects
+from slfpca_bayes.plots.checks import (
+    answer_shares,
+    lag_correlation,
+    residuals,
+    subject_coverage,
+    visit_correlation,
+)
+from slfpca_bayes.plots.covariates import average_effects, effect_curves, effects
+from slfpca_bayes.plots.groups import contrast, mean_curves
 from slfpca_bayes.plots.people import curves, forecast
 from slfpca_bayes.plots.population import marginal_means, mean_surface, observations
+from slfpca_bayes.plots.sampling import chains
 from slfpca_bayes.plots.variation import components, covariances, eigenfunctions, scree
 
 __all__ = [
+    "answer_shares",
+    "average_effects",
+    "chains",
     "components",
+    "contrast",
     "covariances",
     "curves",
     "effect_curves",
@@ -21,9 +33,11 @@ __all__ = [
     "forecast",
     "lag_correlation",
     "marginal_means",
+    "mean_curves",
     "mean_surface",
     "observations",
     "residuals",
     "scree",
     "subject_coverage",
+    "visit_correlation",
 ]

@@ -11,8 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.families.binary import Binary
+from slfpca_bayes.families.family import Family
+from slfpca_bayes.families.gaussian import Gaussian
 from slfpca_bayes.score_model import ScoreModel
 
 type Source = Decomposition | ScoreModel
@@ -20,10 +24,37 @@ type Labels = Mapping[str, str] | None
 
 # From Okabe and Ito's palette. Lines that share a panel also differ in dashes, for greyscale.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#595959"
+STYLES = tuple(
+    zip((BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "black"), ("-", "--", "-.", ":") * 2, strict=False)
+)
 
 
 def fit_of(source: Source) -> Decomposition:
     return source.fit if isinstance(source, ScoreModel) else source
+
+
+def family_of(source: Source) -> Family:
+    """A decomposition takes the values as they are."""
+    if isinstance(source, ScoreModel):
+        return source.structure.family
+    return Gaussian(source.schema.value_center, source.schema.value_unit)
+
+
+def answer_label(source: Source, code: float) -> str:
+    """An answer as the user's table had it."""
+    schema = fit_of(source).schema
+    return dict(zip(schema.codes or (), schema.categories or (), strict=True)).get(code, f"{code:g}")
+
+
+def quantity(source: Source, name: str, scale: str = "response") -> str:
+    """What the curves of the value called ``name`` are, on this scale."""
+    family = family_of(source)
+    if family.is_linear:
+        return name
+    if isinstance(family, Binary):
+        event = f"{name} = {answer_label(source, family.codes[1])}"
+        return f"probit of {event}" if scale == "latent" else f"chance of {event}"
+    return f"latent {name}" if scale == "latent" else name
 
 
 def plain(text: object, width: int = 34) -> str:
@@ -44,6 +75,7 @@ class Canvas:
         **sharing: Any,
     ) -> None:
         self.fit, self._labels, self.own = fit_of(source), labels or {}, axes is None
+        self._source = source
         if axes is None:
             inches = (max(size[0] * shape[1] + 0.5, 4.6), size[1] * shape[0] + 0.5)
             axes = plt.subplots(*shape, figsize=inches, layout="constrained", **sharing)[1]
@@ -61,6 +93,16 @@ class Canvas:
 
     def text(self, name: str) -> str:
         return plain(self._labels.get(name, name))
+
+    def quantity(self, scale: str = "response", prefix: str = "") -> str:
+        """The text for an axis of the model's curves."""
+        name = self.fit.schema.columns.value
+        return plain(prefix + quantity(self._source, self._labels.get(name, name), scale), 26)
+
+    def beside_curves(self, answers: Floats) -> Floats:
+        """Answers on the axis of the curves, which for two values is the chance of the higher."""
+        family = family_of(self._source)
+        return (answers > np.mean(family.codes)) * 1.0 if isinstance(family, Binary) else answers
 
     def time_axis(self, axis: Axis) -> None:
         axis.set_label_text(self.label("time"))
@@ -95,6 +137,13 @@ def ribbon(ax: Axes, x: Any, bounds: Any, color: str = BLUE, **line: Any) -> Non
     estimate, lower, upper = bounds
     ax.fill_between(x, lower, upper, color=color, alpha=0.2, linewidth=0)
     ax.plot(x, estimate, color=color, **line)
+
+
+def both_bands(ax: Axes, pointwise: Any, whole: Any, prob: float) -> None:
+    """A difference along the position, with its pointwise and its simultaneous band."""
+    ribbon(ax, pointwise["position"], bounds_of(pointwise), label=f"{prob:.0%} pointwise")
+    for bound, name in (("lower", f"{prob:.0%} simultaneous"), ("upper", None)):
+        ax.plot(whole["position"], whole[bound], ":", color=BLUE, label=name)
 
 
 def bounds_of(band: Any) -> list[np.ndarray]:

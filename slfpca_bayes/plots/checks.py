@@ -9,8 +9,21 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels
-from slfpca_bayes.posterior.runs import lag_correlations
+from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Canvas,
+    Labels,
+    answer_label,
+    bounds_of,
+    plain,
+    ribbon,
+    zero_line,
+)
+from slfpca_bayes.posterior import predictive
+from slfpca_bayes.posterior.runs import lag_correlations, residual_correlations
 from slfpca_bayes.score_model import ScoreModel
 
 _SIZE = (4.6, 3.1)
@@ -29,7 +42,8 @@ def residuals(model: ScoreModel, *, axes: Any = None, labels: Labels = None) -> 
         ax.plot(where, groups["z"].quantile(share), "--", color=ORANGE, linewidth=2, label=name)
     for level in (-1.96, 0, 1.96):
         ax.axhline(level, color="black", linewidth=0.6)
-    ax.set(xlabel=canvas.label("position"), ylabel="residual, in predictive sds")
+    unit = "in predictive sds" if model.structure.family.is_exact else "as a normal score"
+    ax.set(xlabel=canvas.label("position"), ylabel=f"residual, {unit}")
     return canvas.finish(ax)
 
 
@@ -71,4 +85,62 @@ def lag_correlation(model: ScoreModel, *, axes: Any = None, labels: Labels = Non
         table["observed"], edges, histtype="step", color=BLUE, linewidth=2, hatch="//", label="in the data"
     )
     ax.set(xlabel="correlation of consecutive visits' residuals", ylabel="posterior draws")
+    return canvas.finish(ax)
+
+
+def visit_correlation(
+    model: ScoreModel, *, most: int = 10, prob: float = 0.95, axes: Any = None, labels: Labels = None
+) -> Figure:
+    """The model's correlation of visits up to ``most`` typical gaps apart, beside the residuals' own.
+
+    A fit without rows shows the residuals' only under the Gaussian family, and otherwise the model's alone.
+    """
+    fit, pace = model.fit, model.fit.problem.pace
+    if "visit" not in fit.levels:
+        raise DataError("the single-level model has no visits to correlate")
+    if not isinstance(most, int | np.integer) or most < 2:
+        raise DataError(f"`most` must be a whole number of at least 2, not {most!r}")
+    has_residuals = fit.rows is not None or model.structure.family.is_exact
+    seen = residual_correlations(model.draws, most).dropna() if has_residuals else pd.DataFrame({"lag": []})
+    gap = pace.gap if pace else 1.0
+    lags = np.linspace(
+        min([gap, *seen["lag"]]), max([2 * gap, *seen["lag"]]) if len(seen) else most * gap, 60
+    )
+    band, canvas = model.visit_correlation(lags, prob), Canvas(model, axes, labels, size=_SIZE)
+    ax = canvas.axes[0, 0]
+    ribbon(ax, lags, bounds_of(band), label=f"model, {prob:.0%} band")
+    if len(seen):
+        margin = stats.norm.ppf((1 + prob) / 2) * seen["sd"]
+        ax.errorbar(
+            seen["lag"], seen["estimate"], margin, fmt="o", color=ORANGE, markersize=4, label="residuals"
+        )
+    zero_line(ax)
+    clock = canvas.label("time" if fit.schema.columns.time else "visit") + " (days)" * fit.schema.dates
+    ax.set(xlabel=f"gap in {clock}" if pace else "visits apart", ylabel="correlation of two visits")
+    return canvas.finish(ax)
+
+
+def answer_shares(model: ScoreModel, *, axes: Any = None, labels: Labels = None) -> Figure:
+    """Each answer's share of the rows, beside the share predicted from each subject's other rows.
+
+    A value with many distinct answers is pooled in ranges, of which a bound has its own.
+    """
+    table, family = predictive.answer_shares(model.draws), model.structure.family
+    names = (
+        [answer_label(model, code) for code in family.codes]
+        if isinstance(family, Ordinal)
+        else table["answer"]
+    )
+    canvas = Canvas(model, axes, labels, size=_SIZE)
+    ax, places = canvas.axes[0, 0], np.arange(len(table))
+    ax.bar(places, table["observed"], 0.75, color=BLUE, alpha=0.45, label="observed")
+    ax.plot(places, table["predicted"], "D", color=ORANGE, markersize=5, label="predicted")
+    is_crowded = len(names) * (max(map(len, names)) + 1) > 45
+    slant = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"} if is_crowded else {}
+    )
+    ax.set_xticks(places, [plain(name, 18) for name in names], **slant)
+    ax.set(xlabel=canvas.label("value"), ylabel="share of the rows")
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     return canvas.finish(ax)

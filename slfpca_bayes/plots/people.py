@@ -68,7 +68,8 @@ def curves(
 ) -> Figure:
     """A grid of subjects by visits: the observations, the subject's curve and the visit's, with bands.
 
-    ``subjects`` is a count or a list of labels. ``visits`` is the number of columns.
+    ``subjects`` is a count or a list of labels. ``visits`` is the number of columns. Curves are expected
+    answers, with covariates that change from row to row at the subject's mean.
     """
     fit = fit_of(source)
     rows, grid, schema = (
@@ -83,13 +84,16 @@ def curves(
     table, place = fit.curve_table().iloc[chosen], {j: k for k, j in enumerate(chosen)}
     subject, visit = (_bands(source, table, level, prob, random_seed) for level in ("subject", "visit"))
     for row, members in zip(canvas.axes, grid, strict=True):
-        row[0].set_ylabel(canvas.label("value"))
+        row[0].set_ylabel(canvas.quantity())
         for ax, j in zip(row, members, strict=False):
             own, title = (
                 rows.of_curves(j, j + 1),
                 f"{schema.columns.subject} {fit.curves.subject_keys[fit.curves.subject[j]]}",
             )
-            points = schema.user_positions(rows.position[own]), schema.user_values(rows.value[own])
+            points = (
+                schema.user_positions(rows.position[own]),
+                canvas.beside_curves(schema.answers(rows.value[own])),
+            )
             ax.plot(*points, "o", color="black", markersize=3.5 if len(own) < 30 else 1.2, label="observed")
             if "visit" in fit.levels:
                 key = fit.curves.visit[j]
@@ -137,6 +141,7 @@ def forecast(
         [] if given is None else [frame_of(given, schema)],
     )
     canvas = Canvas(model, axes, labels, (1, len(counts)), (2.6, 2.9), sharey=True)
+    y = canvas.beside_curves(y)
     for ax, count in zip(canvas.axes[0], counts, strict=True):
         known: dict[str, Any] = {
             "given": pd.concat([*history, frame.iloc[:count]]),
@@ -162,5 +167,5 @@ def forecast(
             title += f": chance {chance:.0%}"
         ax.set_title(title, fontsize="medium")
         ax.set_xlabel(canvas.label("position"))
-    canvas.axes[0, 0].set_ylabel(canvas.label("value"))
+    canvas.axes[0, 0].set_ylabel(canvas.quantity())
     return canvas.finish(canvas.axes[0, 0])

@@ -1,11 +1,17 @@
-"""The mean, and where the data fall."""
+"""The decomposition's mean of the recorded values, and where the data fall."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from slfpca_bayes.plots.canvas import BLUE, Canvas, Labels, Source, bounds_of, fit_of, ribbon
+from slfpca_bayes.plots.canvas import BLUE, Canvas, Labels, Source, bounds_of, family_of, fit_of, ribbon
+
+
+def _on_the_scale(source: Source, bounds: Any) -> np.ndarray:
+    """The decomposition's mean knows nothing of a family, and its band may pass the ends of the scale."""
+    family = family_of(source)
+    return np.clip(bounds, *family.in_answers(np.array(family.ramp().limits)))
 
 
 def mean_surface(source: Source, *, axes: Any = None, labels: Labels = None) -> Figure:
@@ -13,11 +19,12 @@ def mean_surface(source: Source, *, axes: Any = None, labels: Labels = None) -> 
     canvas = Canvas(source, axes, labels, size=(5.2, 3.4))
     ax, mean = canvas.axes[0, 0], canvas.fit.to_dataset(times=61)["mu"]
     if "time" in mean.dims:
-        filled = ax.contourf(mean["position"], mean["time"], mean, levels=14, cmap="cividis")
+        heights = _on_the_scale(source, mean.values)
+        filled = ax.contourf(mean["position"], mean["time"], heights, levels=14, cmap="cividis")
         canvas.figure.colorbar(filled, ax=ax, label=f"mean {canvas.label('value')}")
         canvas.time_axis(ax.yaxis)
     else:
-        ribbon(ax, mean["position"], bounds_of(canvas.fit.marginal_mean("position")))
+        ribbon(ax, mean["position"], _on_the_scale(source, bounds_of(canvas.fit.marginal_mean("position"))))
         ax.set_ylabel(f"mean {canvas.label('value')}")
     ax.set_xlabel(canvas.label("position"))
     return canvas.finish()
@@ -29,7 +36,7 @@ def marginal_means(source: Source, *, prob: float = 0.95, axes: Any = None, labe
     canvas = Canvas(source, axes, labels, (1, len(along)), (3.8, 2.9), sharey=True)
     for ax, over in zip(canvas.axes[0], along, strict=True):
         band = canvas.fit.marginal_mean(over, prob=prob, times=61)
-        ribbon(ax, band[over], bounds_of(band))
+        ribbon(ax, band[over], _on_the_scale(source, bounds_of(band)))
         ax.set_xlabel(canvas.label(over))
         if over == "time":
             canvas.time_axis(ax.xaxis)

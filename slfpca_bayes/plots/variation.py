@@ -7,7 +7,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from slfpca_bayes.decomposition import Decomposition
-from slfpca_bayes.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, Source, fit_of, ribbon, zero_line
+from slfpca_bayes.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Canvas,
+    Labels,
+    Source,
+    family_of,
+    fit_of,
+    ribbon,
+    zero_line,
+)
 from slfpca_bayes.score_model import ScoreModel
 
 _PARTS = {
@@ -67,18 +78,33 @@ def eigenfunctions(
     return canvas.finish()
 
 
+def _mean_and_components(source: Source) -> tuple[Any, Any]:
+    """Under a family they are the posterior's, on the latent scale, where components add to the mean."""
+    fit = fit_of(source)
+    found = fit.to_dataset()
+    if not isinstance(source, ScoreModel) or family_of(source).is_linear:
+        return fit.marginal_mean("position")["estimate"], found
+    shapes, sizes = source.eigenfunction_bands(times=2).sel(bound="estimate"), source.variance_components()
+    for name in set(_PARTS).intersection(found):
+        found[name].values = shapes[name].values
+    for level in fit.levels:
+        own = sizes[(sizes["quantity"] == "eigenvalue") & (sizes["level"] == level)]
+        found[f"{level}_eigenvalue"].values = own["estimate"].to_numpy()
+    return source.mean_curve(scale="latent").mean(("chain", "draw")), found
+
+
 def components(
     source: Source, *, most: int = 3, multiple: float = 2, axes: Any = None, labels: Labels = None
 ) -> Figure:
-    """The mean plus and minus ``multiple`` sds of each component, at the average time."""
+    """The mean plus and minus ``multiple`` sds of each component, at the mean time, on the latent scale."""
     shown, shape = _grid(fit_of(source), ("phi0", "psi"), most)
     canvas = Canvas(source, axes, labels, shape, (3.1, 2.4), sharey="row")
-    found, mean = canvas.fit.to_dataset(), canvas.fit.marginal_mean("position")["estimate"]
+    mean, found = _mean_and_components(source)
     if "phi1" in found:
         found["phi0"] = found["phi0"] + canvas.fit.visits.time.mean() * found["phi1"]
     for row, (name, count) in zip(canvas.axes, shown.items(), strict=False):
         level = _PARTS[name][0]
-        row[0].set_ylabel(canvas.label("value"))
+        row[0].set_ylabel(canvas.quantity("latent"))
         for k, ax in enumerate(row[:count]):
             step = multiple * np.sqrt(found[f"{level}_eigenvalue"][k]) * found[name][k]
             ax.plot(found["position"], mean, color="black", label="mean")
@@ -91,7 +117,7 @@ def components(
 
 
 def covariances(source: Source, *, axes: Any = None, labels: Labels = None) -> Figure:
-    """The covariance surfaces, in the value's unit squared. Negative contours are dashed."""
+    """The decomposition's covariance surfaces, in the value's unit squared. Negative contours are dashed."""
     titles = {"K0": "Subject, K₀", "K01": "Intercept by slope, K₀₁", "K1": "Slope, K₁", "KW": "Visit, $K_W$"}
     found = fit_of(source).to_dataset(61)
     names = [name for name in titles if name in found]

@@ -9,11 +9,16 @@ import pandas as pd
 
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.limits import MOST_BYTES
+from slfpca_bayes.posterior import summaries
 from slfpca_bayes.posterior.intervals import BOUNDS, band
+from slfpca_bayes.report.material import Answer, Material
 from slfpca_bayes.saving.file import replacing
 from slfpca_bayes.score_model import ScoreModel
 
-NAMES = ("subject_scores", "visit_scores", "eigenfunctions", "effects", "term_tests", "variances")
+NAMES = (
+    *("subject_scores", "visit_scores", "eigenfunctions", "variances"),
+    *("average_effects", "effects", "term_tests"),
+)
 
 
 def _as_text(cell: Any) -> Any:
@@ -72,13 +77,25 @@ def _eigenfunctions(fit: Decomposition, model: ScoreModel | None) -> pd.DataFram
     return pd.concat(parts)
 
 
-def write_tables(fit: Decomposition, model: ScoreModel | None, folder: Path) -> None:
+def contrast_tables(answer: Answer) -> dict[str, pd.DataFrame]:
+    pointwise, whole = (
+        summaries.band(answer.draws, simultaneous=own).to_dataframe() for own in (False, True)
+    )
+    bands = pointwise.join(whole[["lower", "upper"]].add_prefix("simultaneous_")).reset_index()
+    about = {"contrast": answer.draws.attrs["label"], "scale": answer.question.scale}
+    return {"contrast": bands.assign(**about), "contrast_features": answer.features.assign(**about)}
+
+
+def all_tables(material: Material) -> dict[str, pd.DataFrame]:
     """Point estimates for a fit alone; posterior means and 95% intervals with a sampled model."""
+    fit, model = material.fit, material.model
     tables = {f"{level}_scores": _scores(fit, model, level) for level in fit.levels}
     tables["eigenfunctions"] = _eigenfunctions(fit, model)
     if model is not None:
         tables["variances"] = model.variance_components()
         if model.structure.curve_levels:
-            tables |= {"effects": model.effects(), "term_tests": model.term_tests()}
-    for name, table in tables.items():
-        write_csv(table, folder / f"{name}.csv", fit.schema.simulated)
+            tables["effects"] = model.effects()
+    for name, table in (("average_effects", material.effects), ("term_tests", material.tests)):
+        if isinstance(table, pd.DataFrame):
+            tables[name] = table
+    return tables if material.answer is None else tables | contrast_tables(material.answer)

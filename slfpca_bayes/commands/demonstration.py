@@ -1,0 +1,68 @@
+"""`demo`: the whole job on a simulated study."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from slfpca_bayes.commands import analysis
+from slfpca_bayes.commands.flags import Posterior, Reporting
+from slfpca_bayes.commands.folder import claim
+from slfpca_bayes.commands.intake import Study
+from slfpca_bayes.report.tables import write_csv
+from slfpca_bayes.studies.simulate import simulate
+
+
+class _Demo(NamedTuple):
+    sizes: dict[str, Any]
+    model: dict[str, Any]
+    contrast: tuple[str, ...]
+    by_level: dict[str, str]  # for a user who gives the formula of only one level
+
+
+_DEMOS = {
+    "typing": _Demo(
+        {"n_subjects": 80, "n_visits": 20, "visit_correlation": 0.5},
+        {"formula": "age + sex + within(sleep) + weekend"},
+        ("weekend=1,0",),
+        {"subject_formula": "age + sex", "visit_formula": "within(sleep) + weekend"},
+    ),
+    "trial": _Demo(
+        {"n_subjects": 60, "n_visits": 14},
+        {"formula": "arm * post + within(pleasantness) + age", "family": "ordinal"},
+        ("arm=therapy,control", "post=1,0"),
+        {},
+    ),
+}
+
+
+def _completed(demo: _Demo, posterior: Posterior, reporting: Reporting) -> tuple[Posterior, Reporting]:
+    """The demo's own choices stand wherever the user made none."""
+    model, levels = dict(demo.model), (posterior.subject_formula, posterior.visit_formula)
+    if levels != (None, None):
+        model |= {"formula": None} | ({} if posterior.formula else demo.by_level)
+    elif posterior.formula is None and posterior.sample and not reporting.contrast:
+        reporting = replace(reporting, contrast=demo.contrast)
+    unset = {name: value for name, value in model.items() if getattr(posterior, name) is None}
+    return replace(posterior, **unset, random_seed=posterior.random_seed or 0), reporting
+
+
+def demonstrate(
+    design: str,
+    n_subjects: int | None,
+    out: Path,
+    overwrite: bool,
+    posterior: Posterior,
+    reporting: Reporting,
+    progressbar: bool,
+    warnings: Sequence[str],
+) -> None:
+    demo, name = _DEMOS[design], f"simulated_{design}.csv"
+    posterior, reporting = _completed(demo, posterior, reporting)
+    plan = analysis.Plan.of(posterior, reporting, progressbar)
+    claim(out, [*analysis.FILES, name], overwrite)
+    sizes = demo.sizes | ({} if n_subjects is None else {"n_subjects": n_subjects})
+    study = simulate(design, **sizes, random_seed=posterior.random_seed)
+    write_csv(study.table, out / name, simulated=True)
+    options = {"serial": posterior.serial_of_fit("likelihood")}
+    analysis.analyse(Study(study.table, study.columns), out, options, plan, warnings)

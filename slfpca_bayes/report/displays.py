@@ -1,0 +1,170 @@
+"""The report's tables, as text for people. The CSV files hold the same numbers in full."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from slfpca_bayes.report.effects import each_effect
+from slfpca_bayes.report.material import Material
+from slfpca_bayes.report.trust import check_value
+from slfpca_bayes.report.words import between, chance, number, percent
+from slfpca_bayes.score_model import ScoreModel
+
+
+class Display(NamedTuple):
+    heads: list[str]
+    rows: list[list[str]]
+    n_words: int  # the leading columns that hold words; the rest hold numbers
+    caption: str = ""
+
+
+def _interval(row: Any) -> list[str]:
+    return [number(row["estimate"], row["upper"] - row["lower"]), between(row["lower"], row["upper"])]
+
+
+def _level(material: Material, level: str) -> str:
+    return material.visit if level == "visit" else level
+
+
+def _sd(value: float) -> str:
+    return "" if pd.isna(value) else number(value, value)
+
+
+def average_effects(material: Material, model: ScoreModel) -> Display:
+    rows, has_notes = [], False
+    for row, _, wording in each_effect(material):
+        has_notes |= bool(row.get("note"))
+        rows.append(
+            [
+                str(wording) + " *" * bool(row.get("note")),
+                _level(material, row["level"]),
+                *_interval(row),
+                chance(row["prob_positive"], len(model.draws)),
+                *(_sd(row[name]) for name in ("sd", "clustered_sd", "slope_sd")),
+            ]
+        )
+    heads = [
+        "Effect",
+        "Level",
+        "Estimate",
+        "95% interval",
+        "Chance positive",
+        "Sd",
+        "Clustered sd",
+        "Slope sd",
+    ]
+    caption = (
+        f"Changes in {material.quantity('latent')}, averaged over the rows' values of {material.position}. "
+        "The clustered sd assumes nothing within a subject, and should be near the sd. The slope sd is how "
+        "much the effect differs between subjects."
+    )
+    caption += " Effects on the noise are changes in its log sd." * bool(
+        model.structure.regressors.columns["noise"]
+    )
+    return Display(heads, rows, 2, caption + " * The mean holds most of this effect." * has_notes)
+
+
+def term_tests(material: Material, model: ScoreModel, tests: pd.DataFrame) -> Display:
+    rows = [
+        [
+            row["term"],
+            _level(material, row["level"]),
+            f"{row['df']:.1f}",
+            chance(row["tail_probability"], len(model.draws)),
+        ]
+        for _, row in tests.iterrows()
+    ]
+    caption = (
+        "Each term with all its columns and its whole curve. A small tail probability means that “no effect” "
+        f"lies far out in the posterior; {len(model.draws):,} draws can show none smaller than these."
+    )
+    return Display(["Term", "Level", "Degrees of freedom", "Tail probability"], rows, 2, caption)
+
+
+def score_effects(material: Material, model: ScoreModel) -> Display:
+    rows = [
+        [row["term"], f"{_level(material, row['level'])} component {row['component']}", *_interval(row)]
+        for _, row in model.effects().iterrows()
+    ]
+    caption = "Each effect curve's coordinates along the eigenfunctions."
+    return Display(["Column", "Score", "Estimate", "95% interval"], rows, 2, caption)
+
+
+def contrast(material: Material, features: pd.DataFrame) -> Display:
+    names = {
+        "average": "Average",
+        "rise": "Last value less first",
+        "highest": "Highest value",
+        "highest_at": f"Its {material.position}",
+        "lowest": "Lowest value",
+        "lowest_at": f"Its {material.position}",
+    }
+    rows = [[names[row["feature"]], *_interval(row)] for _, row in features.iterrows()]
+    caption = "Features of the contrast" + ", within the window" * bool(
+        material.question and material.question.window
+    )
+    caption += ". Even a curve that is all noise has a highest and a lowest value, so those are no test."
+    return Display(["Feature", "Estimate", "95% interval"], rows, 1, caption)
+
+
+def _fitted_variances(material: Material) -> pd.DataFrame:
+    fit = material.fit
+    found = fit.to_dataset(2, 2)
+    rows = [
+        ("variance_share", level, 0, share) for level, share in found["variance_share"].to_series().items()
+    ]
+    for level in fit.levels:
+        rows += [("eigenvalue", level, *pair) for pair in found[f"{level}_eigenvalue"].to_series().items()]
+    rows.append(("noise_sd", "noise", 0, float(found["noise_variance"]) ** 0.5))
+    return pd.DataFrame(rows, columns=["quantity", "level", "component", "estimate"])
+
+
+def variances(material: Material) -> Display:
+    model, rows = material.model, []
+    is_student = model is not None and model.structure.family.name == "student"
+    sources = {
+        "subject": "between subjects",
+        "visit": f"between {material.visit}s",
+        "row": "of row covariates",
+    }
+    for _, row in (model.variance_components() if model else _fitted_variances(material)).iterrows():
+        name = {
+            "variance_share": f"Share {sources.get(row['level'], 'of noise')}",
+            "eigenvalue": f"Variance of {_level(material, row['level'])} component {row['component']}",
+            "noise_sd": f"Typical noise {'scale' if is_student else 'sd'}",
+            "noise_spread": "Sd between subjects of the log noise sd",
+            "degrees_of_freedom": "Degrees of freedom of the noise",
+        }[row["quantity"]]
+        if row["quantity"] == "variance_share":
+            cells = [
+                percent(row["estimate"]),
+                *([f"{percent(row['lower'])} to {percent(row['upper'])}"] if model else []),
+            ]
+        else:
+            cells = _interval(row) if model else [number(row["estimate"], row["estimate"] / 10)]
+        rows.append([name, *cells])
+    caption = (
+        f"A component's variance is its eigenvalue, in the unit of {material.quantity('latent')}, squared."
+    )
+    return Display(["Quantity", "Estimate", "95% interval"][: 2 + bool(model)], rows, 1, caption)
+
+
+def checks(material: Material) -> Display:
+    rows = [
+        [check["name"], "passed" if check["passed"] else "FAILED", check["target"], check_value(check)]
+        for check in material.checks
+    ]
+    return Display(["Check", "Result", "Wanted", "Found"], rows, 3)
+
+
+def displays(material: Material) -> dict[str, Display]:
+    found, model = {"variances": variances(material)}, material.model
+    if model is not None:
+        found["checks"] = checks(material)
+        if model.structure.has_terms:
+            found |= {"effects": average_effects(material, model), "scores": score_effects(material, model)}
+        if isinstance(material.tests, pd.DataFrame):
+            found["tests"] = term_tests(material, model, material.tests)
+        if material.answer is not None:
+            found["contrast"] = contrast(material, material.answer.features)
+    return {name: display for name, display in found.items() if display.rows}

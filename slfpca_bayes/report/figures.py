@@ -1,0 +1,181 @@
+"""The report's figures, by section, each with a caption that says how to read it."""
+
+import base64
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+import slfpca_bayes.plots as plots
+from slfpca_bayes.plots.canvas import STYLES
+from slfpca_bayes.plots.groups import typical_values
+from slfpca_bayes.report.advice import with_flags
+from slfpca_bayes.report.material import Material, collected
+from slfpca_bayes.report.words import listed, sentence
+from slfpca_bayes.score_model import ScoreModel
+
+_DPI, _PIXELS_AN_INCH, _MOST_GROUPINGS = 150, 100, 4
+_BANDS = (
+    "The shaded band holds each point with 95% probability, and the dotted one the whole curve; where the "
+    "dotted band leaves zero, the difference is clear."
+)
+
+
+@dataclass(frozen=True)
+class Picture:
+    data: str
+    width: int
+    caption: str
+
+
+def _draw(material: Material, plot: Callable[..., Figure], caption: str, *more: Any) -> Picture:
+    """Whatever the plot warns of is said in its caption."""
+    with collected() as cautions:
+        figure = plot(material.source, *more, labels=material.labels)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI)
+    plt.close(figure)
+    caption = " ".join([caption, *(sentence(f"caution: {with_flags(text)}") for text in cautions)])
+    width = round(figure.get_figwidth() * _PIXELS_AN_INCH)
+    return Picture(base64.b64encode(buffer.getvalue()).decode(), width, caption)
+
+
+def _groupings(material: Material, model: ScoreModel) -> list[list[str]]:
+    """The contrast's columns; then pairs that interact; then the other subject and visit covariates."""
+    regressors, asked = model.structure.regressors, material.question
+    variables = regressors.terms.variables
+    names = [
+        name
+        for name in regressors.terms.names("subject", "visit")
+        if name in variables.of_visits and len(variables.categories.get(name, ())) <= len(STYLES)
+    ]
+    names += [
+        name
+        for name in variables.of_time
+        if name not in names and any(regressors.interact(name, other) for other in names)
+    ][:1]
+    first = [[name for name in asked.change if name in names][:2]] if asked else []
+    pairs = [list(pair) for pair in combinations(names, 2) if regressors.interact(*pair)]
+    found: list[list[str]] = []
+    for group in [*first, *pairs, *([name] for name in names)]:
+        if group and not any(set(group) <= set(earlier) for earlier in found):
+            found.append(group)
+    return found[:_MOST_GROUPINGS]
+
+
+def _groups(material: Material, model: ScoreModel) -> list[Picture]:
+    found, variables = [], model.structure.regressors.terms.variables
+    if model.fit.rows is None and model.structure.regressors.columns["row"]:
+        return []  # a mean with covariates set may need the rows to average over
+    for group in _groupings(material, model):
+        caption = (
+            f"The population's mean by {listed([material.name(name) for name in group])}, averaged over the "
+            "other covariates, with pointwise 95% bands. Bands can overlap where a difference is clear, so "
+            "judge that from the effects."
+        )
+        for name in group:
+            if len(np.unique(variables.of_visits[name])) > len(typical_values(model, name)):
+                caption += f" The values of {material.name(name)} are its 10th, 50th and 90th percentiles."
+        found.append(_draw(material, plots.mean_curves, caption, group))
+    return found
+
+
+def _effects(material: Material, model: ScoreModel) -> dict[str, list[Picture]]:
+    found, structure = dict[str, list[Picture]](), model.structure
+    if material.answer is not None:
+        caption = f"The contrast along {material.position}. {_BANDS}"
+        found["contrast"] = [_draw(material, plots.contrast, caption, material.answer.draws)]
+    if structure.has_terms:
+        caption = (
+            "The table's effects, each for one unit of its own column, so sizes need not be comparable. "
+            "A hollow point has an interval that holds zero."
+        )
+        found["effects"] = [_draw(material, plots.average_effects, caption)]
+    if structure.curve_levels:
+        caption = f"Each column's effect along {material.position}, on its own vertical scale. {_BANDS}"
+        found["effects"].append(_draw(material, plots.effect_curves, caption))
+        found["groups"] = _groups(material, model)
+    return found
+
+
+def _components(material: Material) -> list[Picture]:
+    fit = material.fit
+    if not sum(fit.n_components):
+        return []
+    shapes = (
+        "The leading eigenfunctions: the shapes in which curves differ most, with their shares of their "
+        "level's variance in the decomposition. A flat one moves a whole curve, and one that crosses zero "
+        "tilts or bends it; the sign is arbitrary."
+    )
+    if fit.schema.columns.time and fit.n_components[0]:
+        shapes += " A subject component's slope part is how it changes with time."
+    if material.model and material.model.structure.eigenfunctions == "uncertain":
+        shapes += " Bands are pointwise, at 95%."
+    moved = "The same components as curves: the mean, and the curve of one who scores 2 sd above or below it."
+    return [_draw(material, plots.eigenfunctions, shapes), _draw(material, plots.components, moved)]
+
+
+def _people(material: Material) -> Picture:
+    model, visit = material.model, material.visit
+    if "visit" in material.fit.levels:
+        caption = (
+            f"Each row is a subject and each panel one of their {visit}s. Dots are observations, the dashed "
+            f"line is the subject's usual curve, and the solid one that {visit}'s."
+        )
+    else:
+        caption = "Each panel is a subject. Dots are observations, and the line is the subject's curve."
+    caption += " The 95% bands are for the curves, so single observations often fall outside them."
+    if model is None:
+        caption += " They take the mean and the eigenfunctions as known."
+    elif model.structure.regressors.columns["row"]:
+        caption += " Covariates that change from row to row stand at the subject's mean."
+    return _draw(material, plots.curves, caption)
+
+
+def _checks(material: Material, model: ScoreModel) -> list[Picture]:
+    found, fit = [], material.fit
+    names = {check["name"] for check in material.checks}
+    if fit.rows is not None:
+        captions = {
+            plots.answer_shares: "How often each answer was given (bars), and how often the model predicts "
+            "it (diamonds). A gap, above all at an end of the scale, calls for another family.",
+            plots.residuals: "Each row against its prediction from the subject's other rows. The solid line "
+            "should stay near 0, and the dashed ones near ±1.96.",
+            plots.subject_coverage: "How often each subject's rows fall in their 95% intervals. About 19 "
+            "dots in 20 should lie in the grey range.",
+        }
+        found = [_draw(material, plot, caption) for plot, caption in captions.items()]
+    if "Correlation of consecutive visits" in names:
+        caption = (
+            f"How alike a subject's {material.visit}s are, by the gap between them. The model's line should "
+            "pass through most of the residuals' 95% bars."
+        )
+        found.append(_draw(material, plots.visit_correlation, caption))
+    if any(check["name"] == "Effective sample size" and check["value"] > 0 for check in material.checks):
+        caption = (
+            "The main parameters on which the chains agree least. Traces (left) should overlap and not "
+            "drift, and each chain's ranks (right) should stay near the level line. Black ticks, if any, "
+            "are divergences."
+        )
+        found.append(_draw(material, plots.chains, caption))
+    return found
+
+
+def pictures(material: Material) -> dict[str, list[Picture]]:
+    fit, model = material.fit, material.model
+    caption = (
+        f"The smoothed mean of {material.value} as recorded, with no covariate held fixed. The pointwise 95% "
+        "bands are clustered by subject."
+    )
+    found = {"mean": [_draw(material, plots.marginal_means, caption)], "components": _components(material)}
+    if fit.rows is not None:
+        caption = "Where the rows fall. Curves are least certain where rows are few."
+        found |= {"data": [_draw(material, plots.observations, caption)], "curves": [_people(material)]}
+    return (
+        found if model is None else found | _effects(material, model) | {"checks": _checks(material, model)}
+    )

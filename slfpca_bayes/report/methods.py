@@ -1,0 +1,207 @@
+"""A paragraph for a paper's methods, built from the model that was fitted."""
+
+import json
+import platform
+from importlib import metadata
+
+from slfpca_bayes.estimators.estimate import DEFAULT_PVE
+from slfpca_bayes.families.binary import Binary
+from slfpca_bayes.families.gaussian import Gaussian
+from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.model.structure import Structure
+from slfpca_bayes.plots.canvas import answer_label
+from slfpca_bayes.posterior.diagnostics import ADDED
+from slfpca_bayes.report.findings import is_serial
+from slfpca_bayes.report.material import Material
+from slfpca_bayes.report.trust import check_value
+from slfpca_bayes.report.words import counted, listed
+from slfpca_bayes.score_model import ScoreModel
+from slfpca_bayes.version import __version__
+
+CITATION = (
+    "Pai, N., Fang, Y., Sen, S., Wu, Z. and Cui, E. Sparse Longitudinal Functional Principal Component "
+    "Analysis for Episodic Ambulatory Behavioral Assessments."
+)
+_ESTIMATORS = {
+    "likelihood": "by penalised Gaussian likelihood, started from the estimator of Pai et al.",
+    "ols": "by the unweighted penalised least squares of Pai et al.",
+    "wls": "by the weighted penalised least squares of Pai et al.",
+}
+
+
+def _data(material: Material) -> str:
+    fit = material.fit
+    visits = f" on {counted(len(fit.curves), material.visit)}" * ("visit" in fit.levels)
+    dropped = listed([f"{counted(n, 'row')} where {reason}" for reason, n in fit.intake.dropped.items()])
+    return (
+        f"We analysed {fit.intake.n_used:,} {'simulated ' * fit.schema.simulated}observations of "
+        f"{material.value} from {counted(len(fit.curves.subjects), 'subject')}{visits}"
+        f"{f', after leaving out {dropped}' if dropped else ''}."
+    )
+
+
+def _curves(material: Material) -> str:
+    fit, position, visit = material.fit, material.position, material.visit
+    time = material.name(fit.schema.columns.time or "")
+    mean = {
+        "surface": f"a mean that is smooth in {position} and {time}",
+        "linear": f"a mean that is smooth in {position} and linear in {time}",
+        "curve": "a smooth mean",
+        "zero": "a mean fixed at zero",
+    }[fit.problem.mean.form]
+    parts = [mean, "a curve for each subject" + f" that changes linearly with {time}" * bool(time)]
+    parts += [f"a deviation for each {visit}"] * ("visit" in fit.levels)
+    return (
+        f"We used sparse {fit.kind} functional principal component analysis (Pai et al.), which writes each "
+        f"curve along {position} as the sum of {listed(parts)}, "
+        f"each in {fit.settings.n_basis} cubic B-splines."
+    )
+
+
+def _components(material: Material) -> str:
+    fit, settings, model = material.fit, material.fit.settings, material.model
+    if settings.n_components is not None:
+        why = "which we specified"
+    elif settings.pve is None and settings.method == "likelihood":
+        why = "chosen by their gain in likelihood"
+    else:
+        why = f"the fewest that hold {100 * (settings.pve or DEFAULT_PVE):.4g}% of their level's variance"
+    ranks = [f"{rank} {level}" for level, rank in zip(fit.levels, fit.n_components, strict=False)]
+    lacking = model is not None and any(note.startswith("dropped ") for note in model.structure.notes)
+    return (
+        f"The covariances were {'first ' * bool(model)}estimated {_ESTIMATORS[settings.method]}"
+        f"{', including the rows that lack a covariate' * lacking}"
+        f"{', which did not converge' * (not fit.converged)}; we kept {listed(ranks)} "
+        f"component{'s' * (sum(fit.n_components) != 1)}, {why}."
+    )
+
+
+def _serial(material: Material) -> str:
+    fit, model, visit = material.fit, material.model, material.visit
+    if "visit" not in fit.levels:
+        return ""
+    if not is_serial(material):
+        return f"The deviations of a subject's {visit}s were independent."
+    slow = len(model.structure.serial if model else fit.estimate.serial) > 2
+    clock = material.name(fit.schema.columns.time or fit.schema.columns.visit or "")
+    return (
+        f"The deviations of a subject's {visit}s were correlated by an Ornstein–Uhlenbeck process in {clock} "
+        f"with an independent share{', and a second, slower process on their level' * slow}."
+    )
+
+
+def _family(material: Material, structure: Structure) -> str:
+    family = structure.family
+    if isinstance(family, Binary):
+        return f"a probit likelihood for the answer {answer_label(material.source, family.codes[1])}"
+    if isinstance(family, Ordinal):
+        return f"a cumulative probit likelihood for the {len(family.codes)} ordered answers"
+    ends = family.bounds if isinstance(family, Gaussian) else ()
+    censored = listed([f"{end:g}" for end in ends if end is not None])
+    law = "normal noise" if family.name == "gaussian" else "Student t noise with estimated degrees of freedom"
+    return law + f", censored at {censored}" * bool(censored)
+
+
+def _likelihood(material: Material, structure: Structure) -> str:
+    text = (
+        f"We then fitted a Bayesian model anchored on these components, with {_family(material, structure)}"
+    )
+    if structure.noise == "subject":
+        text += " and a partially pooled noise sd for each subject"
+    elif structure.family.fixed_noise is None:
+        text += " and a noise sd that subjects share"
+    if structure.eigenfunctions == "fixed":
+        return f"{text}; it took the eigenfunctions as known."
+    return f"{text}; it carried the uncertainty of the mean and the eigenfunctions."
+
+
+def _terms(material: Material, structure: Structure) -> str:
+    regressors, position = structure.regressors, material.position
+    columns, request = regressors.columns, regressors.request
+
+    def named(*groups: str, sloped: bool = False) -> str:
+        own = [column.term for group in groups for column in columns[group] if column.slope or not sloped]
+        return listed(list(dict.fromkeys(own)))
+
+    shape = (
+        "curves in the span of the kept eigenfunctions"
+        if structure.confined
+        else f"smooth curves along {position}"
+    )
+    has_trends = request.subject_formula and columns["subject"] and material.fit.schema.columns.time
+    parts = [
+        (
+            named("subject", "visit"),
+            f"The effects of {{}} were {shape.replace('{', '{{').replace('}', '}}')}.",
+        ),
+        (
+            named("subject") * bool(has_trends),
+            "Those of {} could change linearly with time, and are reported at its mean.",
+        ),
+        (named("row"), "Terms that change from row to row ({}) had one coefficient a column."),
+        (named("visit", "row", sloped=True), "Subjects had their own slopes for {}."),
+        (named("noise"), "The log noise sd depended on {}."),
+        (listed(regressors.left_to_mean), "The mean already held {}."),
+    ]
+    return " ".join(text.format(names) for names, text in parts if names)
+
+
+def _additions(model: ScoreModel, attrs: dict[str, str]) -> list[str]:
+    """A saved file names the variables that a user added. Only the live PyMC model shows potentials too."""
+    found = json.loads(attrs.get(ADDED, "[]"))
+    if "pymc_model" in vars(model):
+        from slfpca_bayes.model.graph import OBSERVED
+
+        names = list(model.pymc_model.named_vars)
+        found += names[names.index(OBSERVED) + 1 :]
+    return list(dict.fromkeys(found))
+
+
+def _sampling(material: Material, model: ScoreModel) -> str:
+    structure, draws, attrs = model.structure, model.draws, dict(model._sampled()["posterior"].attrs)
+    own, added = listed(list(structure.own_priors)), listed(_additions(model, attrs))
+    text = (
+        "Priors were the package's defaults, which are scaled to the data"
+        + f", except those of {own}" * bool(own)
+    )
+    text += f", and we added {added} to the model" * bool(added)
+    how = "exactly" if structure.family.is_exact else "approximately, by expectation propagation"
+    library = " ".join(
+        str(attrs[key]) for key in ("inference_library", "inference_library_version") if key in attrs
+    )
+    sampler = "the No-U-Turn sampler" if attrs.get("inference_library") == "nutpie" else "MCMC"
+    checks = {check["name"]: check_value(check) for check in material.checks}
+    mixing = [f"R-hat was at most {checks.get('R-hat')}"] * (checks.get("R-hat", "not known") != "not known")
+    ess = next(check["value"] for check in material.checks if check["name"] == "Effective sample size")
+    mixing.append(f"the effective sample size was at least {int(ess):,}")
+    return (
+        f"{text}. Scores were integrated out {how}, and the rest was drawn by {sampler}"
+        f"{f' ({library})' * bool(library)} in {counted(len(draws.chain), 'chain')} of {len(draws.draw):,} "
+        f"draws. For the main parameters {listed(mixing)}; divergent transitions numbered "
+        f"{checks['Divergences']}. Intervals are central 95% posterior intervals, and a curve is called "
+        "clear where its simultaneous 95% band excludes zero."
+    )
+
+
+def _software(material: Material) -> str:
+    """These are the versions that write the report, which for a saved file may be later than the fit's."""
+    libraries = {"NumPy": "numpy", "SciPy": "scipy"} | ({"PyMC": "pymc"} if material.model else {})
+    versions = [f"{name} {metadata.version(package)}" for name, package in libraries.items()]
+    return (
+        f"Results were computed with slfpca-bayes {__version__} "
+        f"(Python {platform.python_version()}, {', '.join(versions)})."
+    )
+
+
+def methods(material: Material) -> str:
+    parts = [_data(material), _curves(material), _components(material)]
+    if (model := material.model) is None:
+        parts += [
+            _serial(material),
+            "Intervals for the mean are 95% sandwich intervals, clustered by subject.",
+        ]
+    else:
+        structure = model.structure
+        parts += [_likelihood(material, structure), _terms(material, structure), _serial(material)]
+        parts.append(_sampling(material, model))
+    return " ".join(filter(None, [*parts, _software(material)]))

@@ -1,0 +1,44 @@
+"""The report's opening, which the command also prints."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Self
+
+from slfpca_bayes.report import effects, findings, trust
+from slfpca_bayes.report.material import Material
+from slfpca_bayes.report.methods import CITATION, methods
+from slfpca_bayes.report.words import Statement
+
+
+def wrapped(statement: Statement) -> str:
+    text = f"{statement.title}. {statement.text}"
+    return textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+
+
+@dataclass(frozen=True)
+class Opening:
+    verdict: str
+    failures: list[Statement]
+    cautions: list[Statement]
+    key: str  # how to read the findings
+    findings: list[Statement]
+    methods: str
+    citation: str = CITATION
+
+    @classmethod
+    def of(cls, material: Material) -> Self:
+        asked = [effects.contrast(material, material.answer)] if material.answer else []
+        key = f"Brackets hold 95% intervals. {effects.scale_note(material)}".strip()
+        found = [*asked, *effects.effects(material), *findings.findings(material)]
+        of_trust = trust.verdict(material), trust.failures(material), trust.cautions(material)
+        return cls(*of_trust, key, found, methods(material))
+
+    def __str__(self) -> str:
+        sections = {
+            "Can it be trusted?": (self.verdict, [*self.failures, *self.cautions]),
+            "What was found": (self.key, self.findings),
+        }
+        return "\n\n".join(
+            "\n".join([title, textwrap.fill(lead, 100), *map(wrapped, statements)])
+            for title, (lead, statements) in sections.items()
+        )
