@@ -72,16 +72,19 @@ class WeightedGradient(_OnData):
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[Any]) -> None:
         output_storage[0][0] = self.likelihood.weighted_gradient(inputs[0], np.array(inputs[1]))
 
+    def simplified(self, node: Apply) -> Any:
+        """Under equal weights, as in a log density, the gradient comes with the value at no further cost."""
+        try:
+            weight = pt.get_underlying_scalar_constant_value(node.inputs[1])
+        except NotScalarConstantError:
+            return None
+        return [weight * MarginalLikelihood(self.likelihood).make_node(node.inputs[0]).outputs[1]]
+
 
 @register_canonicalize
 @node_rewriter([WeightedGradient])
 def _reuse_gradient(graph: FunctionGraph, node: Apply) -> Any:
-    """Under equal weights, as in a log density, the gradient comes with the value at no further cost."""
-    try:
-        weight = pt.get_underlying_scalar_constant_value(node.inputs[1])
-    except NotScalarConstantError:
-        return None
-    return [weight * MarginalLikelihood(node.op.likelihood).make_node(node.inputs[0]).outputs[1]]
+    return node.op.simplified(node)
 
 
 # Both Ops step out to Python, which calls the cached kernel without the GIL. Calling the kernel from

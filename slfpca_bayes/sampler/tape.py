@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile.ops import ViewOp
-from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.raise_op import CheckAndRaise
@@ -60,6 +60,8 @@ _PERFORMED = (
 )
 # Their own `perform` refuses more than 31 inputs, and is slow with more than two.
 _VARIADIC: dict[type, np.ufunc] = {scalar.Add: np.add, scalar.Mul: np.multiply}
+_NEUTRAL = {codes.ADD: 0, codes.MUL: 1}
+_NOWHERE = np.zeros(0, dtype=np.int64)  # the place of a result that varies, and that nothing reads
 _LARGEST_PRODUCT = 50_000  # multiplications, beyond which BLAS is worth a break
 
 # Exact at any dtype.
@@ -120,6 +122,21 @@ def _is_product(op: Any) -> bool:
     return isinstance(op.core_op if isinstance(op, Blockwise) else op, math.Dot)
 
 
+def _read_by(node: Apply) -> Sequence[Variable]:
+    """The inputs whose values matter, and not just their shapes."""
+    is_fill = isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, scalar.Second)
+    return [] if isinstance(node.op, Shape | Shape_i) else node.inputs[is_fill:]
+
+
+def _needed(nodes: Sequence[Apply], outputs: Sequence[Variable]) -> set[Apply | None]:
+    """Those of the sorted ``nodes`` whose values reach the ``outputs``."""
+    needed = {variable.owner for variable in outputs}
+    for node in reversed(nodes):
+        if node in needed:
+            needed.update(variable.owner for variable in _read_by(node))
+    return needed
+
+
 class Tape:
     """``graph`` as a thread-safe function of its first inputs, laid end to end in one vector.
 
@@ -128,12 +145,14 @@ class Tape:
     """
 
     def __init__(self, graph: FunctionGraph, varying: Sequence[Floats], fixed: Sequence[Any]) -> None:
-        self.breaks: list[str] = []  # the Ops that run in Python
+        self.breaks: list[Op] = []  # the Ops that run in Python
         self._program = Program()
         self._example: dict[Variable, Any] = dict(zip(graph.inputs, [*varying, *fixed], strict=True))
         # Where in the buffer each variable lies, if it depends on the varying inputs.
         self._place = {v: self._program.reserve(x) for v, x in zip(graph.inputs, varying, strict=False)}
-        for node in graph.toposort():
+        nodes = graph.toposort()
+        self._needed = _needed(nodes, graph.outputs)
+        for node in nodes:
             self._follow(node)
         self._results = np.concatenate([self._where(variable) for variable in graph.outputs], axis=None)
         self.shapes = [np.shape(self._value(variable)) for variable in graph.outputs]
@@ -158,9 +177,12 @@ class Tape:
     def _varies(self, variables: Sequence[Variable]) -> bool:
         return any(variable in self._place for variable in variables)
 
+    def _is(self, variable: Variable, constant: int) -> bool:
+        return variable not in self._place and bool(np.all(self._value(variable) == constant))
+
     def _follow(self, node: Apply) -> None:
         """Run a node on the example and, unless its result is constant, record it."""
-        varies = self._varies(node.inputs) and not isinstance(node.op, Shape | Shape_i)
+        varies = self._varies(_read_by(node))
         if isinstance(node.op, HasInnerGraph) or (varies and not self._is_safe(node)):
             raise UntraceableError(str(node.op))
         try:
@@ -169,7 +191,8 @@ class Tape:
             raise UntraceableError(str(node.op)) from None
         self._example.update(zip(node.outputs, results, strict=True))
         if varies:
-            self._place.update(zip(node.outputs, self._trace(node), strict=True))
+            places = self._trace(node) if node in self._needed else [_NOWHERE] * len(results)
+            self._place.update(zip(node.outputs, places, strict=True))
 
     def _is_safe(self, node: Apply) -> bool:
         op = node.op
@@ -219,7 +242,13 @@ class Tape:
 
     def _elementwise(self, node: Apply) -> Ints | None:
         apply, constant = self._program.apply, self._program.reserve
-        x, code = [*map(self._where, node.inputs)], _code(node)
+        x, code = [*map(self._where, _read_by(node))], _code(node)
+        shape = np.shape(self._value(node.outputs[0]))
+        if code in _NEUTRAL:  # a gradient is full of ones and zeros
+            x = [place for v, place in zip(node.inputs, x, strict=True) if not self._is(v, _NEUTRAL[code])]
+            if len(x) == 1:
+                return np.broadcast_to(x[0], shape)
+            x[0] = np.broadcast_to(x[0], shape)
         if code is not None:
             return apply(code, *x)
 
@@ -229,7 +258,7 @@ class Tape:
         composed: dict[tuple[type, str], Callable[[], Ints]] = {
             (scalar.Cast, "float64"): lambda: x[0],
             (scalar.Identity, "float64"): lambda: x[0],
-            (scalar.Second, "float64"): lambda: np.broadcast_arrays(*x)[1],
+            (scalar.Second, "float64"): lambda: np.broadcast_to(x[0], shape),
             (scalar.Neg, "float64"): lambda: apply(codes.MUL, constant(-1.0), x[0]),
             (scalar.Reciprocal, "float64"): lambda: apply(codes.DIV, constant(1.0), x[0]),
             (scalar.Sqr, "float64"): lambda: apply(codes.MUL, x[0], x[0]),
@@ -291,7 +320,8 @@ class Tape:
     def _call(self, node: Apply) -> list[Ints]:
         """Break the tape for an Op's own implementation."""
         examples = [self._value(variable) for variable in node.inputs]
-        sources = [(k, self._place[v], v.type.dtype) for k, v in enumerate(node.inputs) if v in self._place]
+        varying = [v for v in _read_by(node) if v in self._place]
+        sources = [(k, self._place[v], v.type.dtype) for k, v in enumerate(node.inputs) if v in varying]
         targets = [self._program.reserve(self._example[variable]) for variable in node.outputs]
         spans = [(int(place.flat[0]) if place.size else 0, place.size) for place in targets]
 
@@ -303,5 +333,5 @@ class Tape:
                 buffer[start : start + size] = np.asarray(result).reshape(size)
 
         self._program.call(step)
-        self.breaks.append(str(node.op))
+        self.breaks.append(node.op)
         return targets

@@ -66,6 +66,12 @@ def test_the_tape_follows_pytensor_without_a_break(kind):
     assert as_tape([x, m], [NATIVE[kind]], [np.ones(4), np.ones((2, 4))]).breaks == []
 
 
+def test_a_branch_that_is_not_taken_stays_out_of_the_gradient():
+    total = pt.switch(x > 0, 2 * pt.sqrt(x) - x * pt.log(x), x).sum()
+    tape = as_tape([x], [pytensor.grad(before_gradient(total), x)], [np.ones(4)])
+    assert_allclose(tape(np.array([-1.0, 0.0, 1.0, 4.0])), [1, 1, 0, -0.5 - np.log(4)], atol=1e-12)
+
+
 def test_a_sum_or_a_product_may_have_any_number_of_terms():
     terms = [pt.tanh(x + k / 10) for k in range(40)]
     tape = as_tape([x], [pt.add(*terms), pt.mul(*terms)], [np.ones(4)])
