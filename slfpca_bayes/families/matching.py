@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.compiling import compiled, inlined
-from slfpca_bayes.families.family import Unknowns
+from slfpca_bayes.compiling import compiled, helper, inlined
+from slfpca_bayes.families import chances
+from slfpca_bayes.families.family import EXACT, Unknowns
+from slfpca_bayes.gaussian.lanes import LANES
 
-_DENSITY, _ROOT_HALF = 1 / math.sqrt(2 * math.pi), math.sqrt(0.5)
-_UNDERFLOW = 1e-200
+_FAR = 1e100  # stands for the open end of an outer cell
 
 
 class Matched(NamedTuple):
@@ -29,91 +30,97 @@ class Matched(NamedTuple):
     d_spreads: Floats
 
 
+class _Rows(NamedTuple):
+    cell: Ints
+    value: Floats
+    noise: Floats
+    marginal: Floats
+    sites: Floats
+    importance: Floats
+    edges: Floats
+    weights: Floats
+    spreads: Floats
+
+
+@helper
+def _gather(table: Floats, places: Ints, rows: _Rows, draw: int) -> None:
+    """Write each row's cavity and limits at its place in the ``table``."""
+    marginal, edges = rows.marginal[min(draw, len(rows.marginal) - 1)], rows.edges[draw]
+    sites = rows.sites[min(draw, len(rows.sites) - 1)]
+    for row in range(len(places)):
+        at, k = places[row], rows.cell[row]
+        left = 1 / max(1 - sites[1, row] * marginal[1, row], 1e-12)  # it is positive but for rounding
+        table[chances.MEAN, at] = (marginal[0, row] - sites[0, row] * marginal[1, row]) * left
+        table[chances.VARIANCE, at] = marginal[1, row] * left
+        table[chances.WIDENED, at] = 1 + sites[1, row] * marginal[1, row] * left
+        table[chances.NOISE, at] = rows.noise[draw, row]
+        table[chances.LOW, at] = rows.value[row] if k == EXACT else edges[k - 1] if k > 0 else -_FAR
+        table[chances.HIGH, at] = rows.value[row] if k == EXACT else edges[k] if k < len(edges) else _FAR
+        table[chances.COUNTS, at] = rows.importance[row] if len(rows.importance) else 1.0
+
+
 @inlined
-def _between(low: float, high: float) -> tuple[float, float, float, float]:
-    """For standard limits: the chance, the density at each, and the chance's second derivative by a shift."""
-    a, b = (-high, -low) if low + high > 0 else (low, high)  # a difference of chances near 1 has no digits
-    chance = 0.5 * math.erfc(-b * _ROOT_HALF) - (0.5 * math.erfc(-a * _ROOT_HALF) if a > -38 else 0.0)
-    at_low = _DENSITY * math.exp(-0.5 * low * low) if low > -38 else 0.0
-    at_high = _DENSITY * math.exp(-0.5 * high * high) if high < 38 else 0.0
-    return chance, at_low, at_high, low * at_low - high * at_high
+def _far_out(table: Floats, at: int, is_exact: bool, weight: float, spread: float) -> None:
+    """Where the chance underflows, only the widest component and the nearest edge count."""
+    mean, noise = table[chances.MEAN, at], table[chances.NOISE, at] * spread
+    curvature = 1 / (table[chances.VARIANCE, at] + noise)
+    slope = (min(max(mean, table[chances.LOW, at]), table[chances.HIGH, at]) - mean) * curvature
+    log_density = math.log(weight * math.sqrt(curvature / (2 * math.pi))) - 0.5 * slope**2 / curvature
+    table[chances.LOG_CHANCE, at] = log_density - (0.0 if is_exact else math.log(abs(slope) + 1e-300))
+    table[chances.SLOPE, at], table[chances.CURVATURE, at] = slope, curvature
+    table[chances.BY_NOISE, at] = 0.5 * noise * (slope * slope - curvature)
+    table[chances.BY_LOW, at], table[chances.BY_HIGH, at] = -max(slope, 0.0), -min(slope, 0.0)
+
+
+@helper
+def _scatter(out: Matched, table: Floats, places: Ints, rows: _Rows, draw: int) -> None:
+    sites, d_edges = rows.sites[min(draw, len(rows.sites) - 1)], out.d_edges[draw]
+    for row in range(len(places)):
+        at, k = places[row], rows.cell[row]
+        if table[chances.LOG_CHANCE, at] < chances.LOG_UNDERFLOW:
+            _far_out(table, at, k == EXACT, rows.weights[draw, 0], rows.spreads[draw, 0])
+        if k > 0:
+            d_edges[k - 1] += table[chances.COUNTS, at] * table[chances.BY_LOW, at]
+        if 0 <= k < len(d_edges):
+            d_edges[k] += table[chances.COUNTS, at] * table[chances.BY_HIGH, at]
+        mean, variance = table[chances.MEAN, at], table[chances.VARIANCE, at]
+        shift, precision, curvature = sites[0, row], sites[1, row], table[chances.CURVATURE, at]
+        gain = 1 / max(1 - variance * curvature, 1e-12)
+        made = (shift * (shift * variance + 2 * mean) - precision * mean * mean) / table[chances.WIDENED, at]
+        out.cavity[draw, 0, row], out.cavity[draw, 1, row] = mean, variance
+        out.sites[draw, 0, row] = (table[chances.SLOPE, at] + mean * curvature) * gain
+        out.sites[draw, 1, row] = curvature * gain
+        out.log_chance[draw, row] = table[chances.LOG_CHANCE, at]
+        out.correction[draw, row] = out.log_chance[draw, row] - 0.5 * (made - table[chances.LOG_WIDENED, at])
+        out.d_noise[draw, row] = table[chances.BY_NOISE, at]
 
 
 @compiled
-def _match(
-    cell: Ints,
-    value: Floats,
-    noise: Floats,
-    edges: Floats,
-    weights: Floats,
-    spreads: Floats,
-    marginal: Floats,
-    sites: Floats,
-    importance: Floats,
-    out: Matched,
-) -> None:
-    n_nodes, n_edges = weights.shape[1], edges.shape[1]
-    chances, bends = np.empty(n_nodes), np.empty(n_nodes)
-    for draw in range(len(marginal)):
-        own = min(draw, len(sites) - 1)
-        for row in range(len(cell)):
-            shift, precision, k, sigma2 = sites[own, 0, row], sites[own, 1, row], cell[row], noise[draw, row]
-            left = 1 / max(1 - precision * marginal[draw, 1, row], 1e-12)  # it is positive but for rounding
-            mean = (marginal[draw, 0, row] - shift * marginal[draw, 1, row]) * left
-            variance = marginal[draw, 1, row] * left
-            low = value[row] if k < 0 else edges[draw, k - 1] if k > 0 else -1e100
-            high = value[row] if k < 0 else edges[draw, k] if k < n_edges else 1e100
-            total = first = second = by_noise = by_low = by_high = 0.0
-            for node in range(n_nodes):
-                inverse, weight = 1 / math.sqrt(variance + sigma2 * spreads[draw, node]), weights[draw, node]
-                z = (low - mean) * inverse
-                if k < 0:
-                    chance = _DENSITY * inverse * math.exp(-0.5 * z * z) if abs(z) < 38 else 0.0
-                    slope, bend = chance * z, chance * (z * z - 1)
-                else:
-                    chance, at_low, at_high, bend = _between(z, (high - mean) * inverse)
-                    slope = at_low - at_high
-                    by_low, by_high = by_low - weight * at_low * inverse, by_high + weight * at_high * inverse
-                chances[node], bends[node] = chance, weight * bend * inverse * inverse
-                total, first, second = (
-                    total + weight * chance,
-                    first + weight * slope * inverse,
-                    second + bends[node],
-                )
-                by_noise += bends[node] * spreads[draw, node]
-            counts = importance[row] if len(importance) else 1.0
-            if total > _UNDERFLOW:
-                share = 1 / total
-                log_chance, slope, by_noise = math.log(total), first * share, 0.5 * sigma2 * by_noise * share
-                curvature = slope * slope - second * share
-                for node in range(n_nodes):
-                    out.d_weights[draw, node] += counts * chances[node] * share
-                    out.d_spreads[draw, node] += counts * 0.5 * sigma2 * bends[node] * share
-                by_low, by_high = by_low * share, by_high * share
-            else:  # so far out that only the widest component and the nearest edge count
-                curvature = 1 / (variance + sigma2 * spreads[draw, 0])
-                slope = (min(max(mean, low), high) - mean) * curvature
-                log_chance = (
-                    math.log(_DENSITY * weights[draw, 0] * math.sqrt(curvature)) - 0.5 * slope**2 / curvature
-                )
-                log_chance -= math.log(abs(slope) + 1e-300) if k >= 0 else 0.0
-                by_noise = 0.5 * sigma2 * spreads[draw, 0] * (slope * slope - curvature)
-                by_low, by_high = -max(slope, 0.0), -min(slope, 0.0)
-            if k > 0:
-                out.d_edges[draw, k - 1] += counts * by_low
-            if 0 <= k < n_edges:
-                out.d_edges[draw, k] += counts * by_high
-            gain, widened = 1 / max(1 - variance * curvature, 1e-12), 1 + precision * variance
-            made = (shift * (shift * variance + 2 * mean) - precision * mean * mean) / widened - math.log(
-                widened
-            )
-            out.cavity[draw, 0, row], out.cavity[draw, 1, row] = mean, variance
-            out.sites[draw, 0, row], out.sites[draw, 1, row] = (
-                (slope + mean * curvature) * gain,
-                curvature * gain,
-            )
-            out.log_chance[draw, row], out.correction[draw, row] = log_chance, log_chance - 0.5 * made
-            out.d_noise[draw, row] = by_noise
+def _match(rows: _Rows, out: Matched) -> None:
+    """Exact values take the table's first blocks of lanes, and cells the rest."""
+    n_exact = 0
+    for k in rows.cell:
+        n_exact += k == EXACT
+    exact_blocks = -(-n_exact // LANES)
+    places, exact, other = np.empty(len(rows.cell), np.int64), 0, exact_blocks * LANES
+    for row in range(len(places)):
+        if rows.cell[row] == EXACT:
+            places[row], exact = exact, exact + 1
+        else:
+            places[row], other = other, other + 1
+    blocks = chances.empty_table(-(-other // LANES))
+    table = blocks.reshape(len(blocks), blocks.shape[1] * LANES)
+    for draw in range(len(rows.noise)):
+        _gather(table, places, rows, draw)
+        chances.fill(
+            blocks,
+            exact_blocks,
+            rows.weights[draw],
+            rows.spreads[draw],
+            out.d_weights[draw],
+            out.d_spreads[draw],
+        )
+        _scatter(out, table, places, rows, draw)
 
 
 def match(
@@ -125,24 +132,17 @@ def match(
     sites: Floats,
     importance: Floats | None = None,
 ) -> Matched:
-    """For ``noise`` σ² (D, n), the latent values' ``marginal`` moments (D, 2, n), and ``sites`` (D or 1, 2,
-    n).
+    """For ``noise`` σ² (D, n), the latent values' ``marginal`` moments (D or 1, 2, n) and such ``sites``.
 
     ``importance`` weighs the rows in the gradients that are sums.
     """
     link = [np.array(part, order="C") for part in (at.edges, at.weights, at.spreads)]
     if len(cell) and cell.max() > link[0].shape[1]:  # the compiled loop trusts its indices
         raise ValueError("the cells do not fit the edges")
-    by_row = (*np.empty((2, *marginal.shape)), *np.empty((3, *noise.shape)))
-    out = Matched(*by_row, *map(np.zeros_like, link))
-    _match(
-        cell,
-        value,
-        np.ascontiguousarray(noise),
-        *link,
-        marginal,
-        np.ascontiguousarray(sites),
-        np.zeros(0) if importance is None else importance,
-        out,
+    pairs, singles = np.empty((2, len(noise), 2, len(cell))), np.empty((3, *noise.shape))
+    out = Matched(*pairs, *singles, *map(np.zeros_like, link))
+    given = map(
+        np.ascontiguousarray, (noise, marginal, sites, np.zeros(0) if importance is None else importance)
     )
+    _match(_Rows(cell, value, *given, *link), out)
     return out

@@ -1,8 +1,9 @@
 """The data under a family, and the likelihood with the scores integrated out.
 
 Gaussian rows go to the kernel as their sums. Any others go by expectation propagation: each is replaced by
-a normal factor, its site. The sites are settled once at a reference, and at any other parameters a fixed
-number of parallel sweeps starts from those, so the likelihood is a smooth function of the parameters.
+a normal factor, its site. The sites are settled once at a reference. At any other parameters they are first
+matched to the reference's cavities, which follows a change of the noise or the thresholds at little cost, and
+then swept in parallel. Nothing is kept between calls, so the likelihood is a function of the parameters alone.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,9 @@ from slfpca_bayes.gaussian.points import Points, Seats, add_sites, row_moments
 from slfpca_bayes.gaussian.visits import Visits
 
 _MOST_SWEEPS, _DAMPING, _SETTLED = 60, 0.7, 1e-3
+# The density takes further sweeps while its `_unrest`, which is about its error, is above this.
+_RESTLESS, _FURTHER_SWEEPS = 0.25, 3
+_NUDGE = 1e-5  # the step of a finite difference in the sites
 
 
 class _State(NamedTuple):
@@ -38,6 +42,7 @@ class Observed:
     visits: Visits
     points: Points | None  # with the answers as their values; Gaussian likelihoods can do without them
     sites: Floats | None = None  # (1, 2, n), once settled
+    cavity: Floats | None = None  # (1, 2, n), with them
     sweeps: int = 1
 
     @property
@@ -77,15 +82,14 @@ class Observed:
         if self.points is None:
             return replace(self, visits=visits)
         own = self.rows_of(first, end)
-        sites = None if self.sites is None else self.sites[..., own]
-        return replace(
-            self, visits=visits, points=self.rows.take(own, self.rows.curve[own] - start), sites=sites
-        )
+        sites, cavity = (None if part is None else part[..., own] for part in (self.sites, self.cavity))
+        points = self.rows.take(own, self.rows.curve[own] - start)
+        return replace(self, visits=visits, points=points, sites=sites, cavity=cavity)
 
     def of_visits(self, index: Ints, starts: Ints) -> Self:
         """The visits ``index``, grouped into subjects by ``starts``. The sites are to be settled anew."""
         points = None if self.points is None else self.rows.take(*self.rows_in(index))
-        return replace(self, visits=self.visits.take(index, starts), points=points, sites=None)
+        return replace(self, visits=self.visits.take(index, starts), points=points, sites=None, cavity=None)
 
     def rows_in(self, visits: Ints) -> tuple[Ints, Ints]:
         """The rows of some ``visits``, and each one's place among those."""
@@ -100,7 +104,9 @@ class Observed:
         """The same visits, with nothing observed."""
         none = None if self.points is None else self.rows.take(slice(0), self.rows.curve[:0])
         visits = self.visits.with_sums(0 * self.visits.sums())
-        return replace(self, visits=visits, points=none, sites=np.zeros((1, 2, 0)))
+        return replace(
+            self, visits=visits, points=none, sites=np.zeros((1, 2, 0)), cavity=np.zeros((1, 2, 0))
+        )
 
     def floats_per_draw(self) -> int:
         """The working memory that the sites take."""
@@ -133,9 +139,13 @@ class Observed:
         """``at`` has draws."""
         if self.family.is_exact:
             return _State(Elimination(self.visits, at, weights), np.zeros(0), np.zeros(0))
-        elimination = Elimination(self.visits, _without_noise(at), weights)
-        elimination.use_sums(self._settled_sums)
-        state = _State(elimination, np.asarray(self.sites), self.noise_by_row(at))
+        if self.cavity is None:
+            raise ValueError("the sites are not settled")
+        noise = self.noise_by_row(at)
+        sites = _proper(match(*self._answers, noise, at, self.cavity, 0 * self.cavity))
+        state = self._moved(
+            _State(Elimination(self.visits, _without_noise(at), weights), sites, noise), sites
+        )
         for _ in range(self.sweeps):
             state = self._moved(state, _proper(self._match(state, at)))
         return state
@@ -155,11 +165,12 @@ class Observed:
             _State(Elimination(self.visits, _without_noise(at)), sites, self.noise_by_row(at)), sites
         )
         for _ in range(_MOST_SWEEPS):
-            change = _proper(self._match(state, at)) - state.sites
+            matched = self._match(state, at)
+            change = _proper(matched) - state.sites
             state = self._moved(state, state.sites + _DAMPING * change)
             if np.abs(change * state.noise).max(initial=0.0) < _SETTLED:
                 break
-        return replace(self, sites=state.sites)
+        return replace(self, sites=state.sites, cavity=matched.cavity)
 
     def as_gaussian(self, reference: Unknowns) -> tuple[Visits, Unknowns]:
         """Visits and parameters for which the Gaussian core gives what the family does, at the settled sites."""
@@ -195,13 +206,24 @@ class Observed:
         """Each subject's log-likelihood at one set of parameters, and the gradient of their (weighted) sum.
 
         At the sites' fixed point that is the kernel's gradient with the sites held, plus the family's own.
+        Sites that have not reached it, or are held at zero precision, add the change in the kernel's gradient
+        on the way to the matched ones. Without that term the sampler's paths would lose their energy.
         """
         at = point.as_draws()
         state = self._state(at, weights)
         terms, matched, out = self._terms(state, at, *GRADIENT)
-        by = vars(state.elimination.gradient(out))
         if matched is None:
+            by = vars(state.elimination.gradient(out))
             return terms[0], Unknowns(**by, edges=0 * point.edges, weights=np.zeros(1), spreads=np.zeros(1))
+        for _ in range(_FURTHER_SWEEPS):
+            if not _unrest(matched.cavity, state.sites, sites := _proper(matched)) > _RESTLESS:
+                break
+            state = self._moved(state, sites)
+            terms, matched, out = self._terms(state, at, *GRADIENT)
+            assert matched is not None
+        kernel = self._moved(state, state.sites + _NUDGE * (matched.sites - state.sites)).elimination
+        held, nudged = vars(kernel.gradient(out)), vars(kernel.gradient(kernel.run(*GRADIENT)))
+        by = {name: part + (nudged[name] - part) / _NUDGE for name, part in held.items()}
         by_visit = self._by_visit(matched.d_noise)[0]
         if weights is not None:
             by_visit = by_visit * weights[self.visits.subject]
@@ -231,6 +253,14 @@ class Observed:
 def _without_noise(at: Unknowns) -> Unknowns:
     """The sites carry their own precisions."""
     return replace(at, noise=np.ones_like(at.noise), noise_effect=np.zeros_like(at.noise_effect))
+
+
+def _unrest(cavity: Floats, sites: Floats, moved: Floats) -> float:
+    """Twice the divergence of the rows' latent laws under ``moved`` sites from those under ``sites``."""
+    variance = cavity[:, 1] / (1 + sites[:, 1] * cavity[:, 1])
+    mean = variance * sites[:, 0] + cavity[:, 0] / (1 + sites[:, 1] * cavity[:, 1])
+    shift, precision = (moved - sites).swapaxes(0, 1)
+    return float((variance * ((shift - precision * mean) ** 2 + 0.5 * variance * precision**2)).sum())
 
 
 def _proper(matched: Matched) -> Floats:
