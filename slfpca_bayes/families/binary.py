@@ -21,7 +21,7 @@ class Binary(Ordinal):
 
     @classmethod
     def for_answers(cls, answers: Floats, schema: Schema, noise: float, bounds: Bounds) -> Self:
-        """The working scale is chosen so that the fit, with its share of ``noise``, is the probit's tangent."""
+        """The working scale makes the fit, with its share of ``noise``, the probit's tangent."""
         refuse_bounds(cls.name, bounds)
         codes = np.unique(answers).tolist()
         if len(codes) != 2:

@@ -23,7 +23,7 @@ class Unknowns(Parameters):
 
 
 class Ramp(NamedTuple):
-    """The answer to a noisy latent value x: base + slope·x + Σ over edges e below x of jump + kink·(x − e)."""
+    """The answer to a noisy latent x: base + slope·x + Σ over edges e below x of jump + kink·(x − e)."""
 
     base: float
     slope: float

@@ -3,7 +3,7 @@
 Gaussian rows go to the kernel as their sums. Any others go by expectation propagation: each is replaced by
 a normal factor, its site. The sites are settled once at a reference. At any other parameters they are first
 matched to the reference's cavities, which follows a change of the noise or the thresholds at little cost, and
-then swept in parallel. Nothing is kept between calls, so the likelihood is a function of the parameters alone.
+then swept in parallel. Nothing is kept between calls, so the likelihood depends on the parameters alone.
 """
 
 from dataclasses import dataclass, replace
@@ -173,7 +173,7 @@ class Observed:
         return replace(self, sites=state.sites, cavity=matched.cavity)
 
     def as_gaussian(self, reference: Unknowns) -> tuple[Visits, Unknowns]:
-        """Visits and parameters for which the Gaussian core gives what the family does, at the settled sites."""
+        """Visits and parameters for which the Gaussian core does as the family at its settled sites."""
         if self.family.is_exact:
             return self.visits, reference
         packed = self.visits.packed

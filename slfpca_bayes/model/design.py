@@ -31,7 +31,7 @@ class Curve(NamedTuple):
 
 
 def early_bends(fit: Fitted) -> Floats:
-    """Timescales for the mean's change over the first visits, which its seven splines in time cannot follow."""
+    """Timescales for the mean's change over the first visits, which its splines in time cannot follow."""
     mean, pace = fit.problem.mean, fit.problem.pace
     if mean.form != "surface" or pace is None:
         return np.zeros(0)

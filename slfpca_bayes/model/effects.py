@@ -80,14 +80,14 @@ class Effects:
 
     @cached_property
     def wiggles(self) -> Floats:
-        """(s − 2, s): with standard normal weights, they have a variance of one on average over the domain."""
+        """(s − 2, s): with standard normal weights, their variance averages one over the domain."""
         size, gram = self.design.splines, basis.gram_matrix(self.design.splines)
         shapes = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0)).T
         shapes -= linalg.solve(self.lines @ gram @ self.lines.T, self.lines @ gram @ shapes.T).T @ self.lines
         return shapes / np.sqrt(np.trace(shapes @ gram @ shapes.T))
 
     def written(self, shapes: Any, rows: Any) -> tuple[Any, Any]:
-        """The written columns' curves (..., curves, s) and row effects, from those of the orthogonal columns."""
+        """The written columns' curves (..., curves, s) and row effects, from the orthogonal columns'."""
         k = len(self.design.curves)
         curves = None if shapes is None else (shapes.mT @ self.mixing[:k, :k].T).mT
         if rows is None:
@@ -117,7 +117,7 @@ class Effects:
         return root.T @ root @ self.vectors[level]
 
     def coordinates(self, level: str) -> Floats:
-        """Takes all the curves, laid end to end, to the level's effects on its scores: (curves·s, columns·k)."""
+        """Takes all curves, end to end, to the level's effects on its scores: (curves·s, columns·k)."""
         uses = self.as_level_curves(level)
         duals = self.duals(level).reshape(uses.shape[1], self.design.splines, -1)
         return np.einsum("tpc,psk->cstk", uses, duals).reshape(uses.shape[2] * duals.shape[1], -1)

@@ -87,7 +87,7 @@ def slope_shapes(effects: Effects) -> Floats:
 
 
 def _regression(visits: Visits, span: Floats, shapes: Floats) -> Floats:
-    """The least squares coefficients of ``shapes`` on ``span``, both subject loadings, over the fitted rows."""
+    """The least squares coefficients of ``shapes`` on ``span``, both subject loadings, over the rows."""
     if not (span.size and shapes.size):
         return np.zeros((span.shape[1], shapes.shape[1]))
     metric = visits.metric(visits.multipliers)

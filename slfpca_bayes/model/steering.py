@@ -101,7 +101,7 @@ class _RoughFit:
             self._weigh_wiggles(covariance, precision)
 
     def _weigh_wiggles(self, covariance: Floats, precision: Floats) -> None:
-        """What the data say of each curve's wiggle, with all else free; and how all else follows the wiggles."""
+        """What the data say of each curve's wiggle, with all else free; and how all else follows them."""
         places, found = self.linear.split(np.arange(len(self.theta)))[WIGGLES], []
         for own in places:
             total = _inverse(covariance[np.ix_(own, own)])

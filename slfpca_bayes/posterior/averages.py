@@ -35,7 +35,7 @@ class _Average(NamedTuple):
 
 
 def _averages(structure: Structure) -> list[_Average]:
-    """A curve is averaged over the fitted rows' positions, and a `subject_formula` term is at the mean time."""
+    """A curve is averaged over the rows' positions, and a `subject_formula` term is at the mean time."""
     design, visits, found = structure.design, structure.visits, []
     for level in ("subject", "visit", "row"):
         for k, column in enumerate(structure.regressors.columns[level]):
@@ -198,7 +198,7 @@ def _distance(values: Floats, term: str) -> float:
 
 
 def _curve_weights(draws: Draws, level: str, places: list[int]) -> Floats:
-    """Sums over M that span a term's curves at the fitted rows, largest in variance first, up to 99.9% of it."""
+    """Sums over M that span a term's curves at the fitted rows, up to 99.9% of their variance."""
     design, visits = draws.structure.design, draws.structure.visits
     values, vectors = linalg.eigh(visits.metric()[: design.splines, : design.splines])
     root = np.pad((vectors * np.sqrt(values.clip(0))).T, ((0, 0), (0, design.n_row)))

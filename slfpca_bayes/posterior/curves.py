@@ -59,7 +59,7 @@ class Forecast:
     def stream(
         self, levels: Sequence[str], consume: Callable[[Batch], None], rng: np.random.Generator
     ) -> None:
-        """Hand the requests' draws at ``levels`` to ``consume``, a few subjects at a time, in bounded memory."""
+        """Hand the requests' draws at ``levels`` to ``consume``, a few subjects at a time."""
         n_draws, parameters, visits = len(self.draws), self.draws.parameters, self.observed.visits
         runs = visits.runs(_RUN_FLOATS // (n_draws * visits.size))
         order = np.argsort(self.asked, kind="stable")

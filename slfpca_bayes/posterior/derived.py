@@ -42,7 +42,7 @@ def _subject_regression(draws: Draws) -> tuple[Floats, Floats]:
 
 
 def subject_scores(draws: Draws, rng: np.random.Generator) -> xr.DataArray:
-    """Each subject's own curve, with its covariates' effects, as coordinates along the fit's eigenfunctions."""
+    """Each subject's curve, with its covariates' effects, as coordinates along the fit's eigenfunctions."""
     structure, x = draws.structure, variation.centred_columns(draws, "subject")
     n, k = len(x), structure.rank("subject")
     out = rng.standard_normal((len(draws), n, k))

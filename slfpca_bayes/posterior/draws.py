@@ -92,7 +92,7 @@ class Draws:
     def fill(
         self, out: np.ndarray, work: Callable[[Observed, Unknowns, slice], Floats], floats: int = 0
     ) -> None:
-        """``out[part] = work(observed, parameters, part)``, for batches of draws that take ``floats`` each."""
+        """``out[part] = work(observed, parameters, part)``, for batches of draws of ``floats`` each."""
         observed, parameters = self.observed, self.parameters
         size = _BATCH_FLOATS // (floats + observed.floats_per_draw() + len(observed.visits.time))
 
