@@ -61,7 +61,7 @@ def _components(structure: Structure) -> dict[str, Parameter]:
         sd = structure.family.unit * np.sqrt(components.values)
         if len(sd):
             found[f"{level}_sd"] = Parameter(
-                Prior("Gamma", alpha=2, beta=1 / sd), (f"{level}_component",), sd
+                Prior("Gamma", alpha=2, beta=2 / sd), (f"{level}_component",), sd
             )
         if len(sd) > 1:
             sigma = np.sqrt(np.outer(sd, sd))[np.tril_indices(len(sd), -1)]

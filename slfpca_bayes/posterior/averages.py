@@ -4,6 +4,7 @@ test.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,18 @@ from slfpca_bayes.posterior.intervals import band
 from slfpca_bayes.posterior.variation import slope_sds
 
 _HARMLESS, _FALSE_ALARMS = 1.1, 0.01
+_CLUSTERED = (
+    (
+        "Largest clustered sd, over the posterior's",
+        "subjects differ more than the model allows in the effect of {}, so that interval is too narrow; "
+        "give the term a personal slope with `slopes`, or report `clustered_sd` from `average_effects`",
+    ),
+    (
+        "Largest clustered sd along an effect curve, over the posterior's",
+        "subjects differ more than the model allows in the shape of the effect of {}, so that curve's band "
+        "is too narrow in places by this factor, and so is its test; report the term's average effect",
+    ),
+)
 
 
 class _Average(NamedTuple):
@@ -34,16 +47,21 @@ class _Average(NamedTuple):
     weights: Floats  # on M, flattened
 
 
-def _averages(structure: Structure) -> list[_Average]:
-    """A curve is averaged over the rows' positions, and a `subject_formula` term is at the mean time."""
+def _averages(structure: Structure, locally: bool = False) -> list[_Average]:
+    """A curve is averaged over the rows' positions, and a `subject_formula` term is at the mean time.
+
+    ``locally``, a curve has one average for each spline that holds many rows, weighted by that spline.
+    """
     design, visits, found = structure.design, structure.visits, []
-    for level in ("subject", "visit", "row"):
-        for k, column in enumerate(structure.regressors.columns[level]):
+    busy = np.flatnonzero(visits.level[: design.splines] > 0.5 / design.splines)
+    windows = visits.metric()[busy] * (np.arange(design.size) < design.splines) if locally else [visits.level]
+    for level in ("subject", "visit") if locally else ("subject", "visit", "row"):
+        for (k, column), window in product(enumerate(structure.regressors.columns[level]), windows):
             weights = np.zeros((design.size, visits.design.shape[1]))
             if level == "row":
                 weights[design.splines + k, design.n_own] = 1.0
             else:
-                weights[:, design.first_curve :] = np.outer(visits.level, design.reported(level)[k])
+                weights[:, design.first_curve :] = np.outer(window, design.reported(level)[k])
             found.append(_Average(level, column.name, weights.ravel()))
     return found
 
@@ -165,25 +183,26 @@ def average_effects(draws: Draws, prob: float) -> pd.DataFrame:
     return table
 
 
-@serial_blas()
-def clustered_checks(draws: Draws) -> list[Check]:
-    averages, fitted = _averages(draws.structure), _LinearFit(draws)
-    if not (averages and fitted.is_available):
-        return []
-    means, found = draws.parameters.mean.reshape(len(draws), -1), []
+def _clustered_check(fitted: _LinearFit, averages: list[_Average], title: str, advice: str) -> Check:
+    means, found = fitted.draws.parameters.mean.reshape(len(fitted.draws), -1), []
     for _, name, weights in averages:
         sd, df = fitted.clustered(weights)
         chance = np.sqrt(stats.chi2.isf(_FALSE_ALARMS / len(averages), df) / df)
         found.append((sd / (means @ weights).std(ddof=1), max(chance, _HARMLESS * chance**0.5), name))
     ratio, bar, _ = max(found, key=lambda own: own[0] / own[1])
-    failed = ", ".join(f"{name!r} ({own:.2f} times)" for own, most, name in found if own > most)
-    advice = (
-        f"subjects differ more than the model allows in the effect of {failed}, so that interval is too "
-        "narrow; give the term a personal slope with `slopes`, or report `clustered_sd` from "
-        "`average_effects`"
-    )
+    worst = {name: own for own, most, name in sorted(found) if own > most}
+    failed = ", ".join(f"{name!r} ({own:.2f} times)" for name, own in worst.items())
+    return Check(title, ratio, f"at most {bar:.2f}", ratio <= bar, advice.format(failed))
+
+
+@serial_blas()
+def clustered_checks(draws: Draws) -> list[Check]:
+    """Of the average effects, and of the curves along the position."""
+    fitted = _LinearFit(draws)
     return [
-        Check("Largest clustered sd, over the posterior's", ratio, f"at most {bar:.2f}", ratio <= bar, advice)
+        _clustered_check(fitted, averages, *words)
+        for locally, words in enumerate(_CLUSTERED)
+        if fitted.is_available and (averages := _averages(draws.structure, bool(locally)))
     ]
 
 

@@ -48,7 +48,7 @@ def _less_fit(columns: Floats, design: Floats) -> tuple[Floats, Floats]:
     return columns - design @ coefficients, coefficients
 
 
-def covariance(draws: Draws, level: str, as_in_fit: bool = True) -> Floats:
+def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bool = True) -> Floats:
     """Of the level's spline coefficients over the fitted units, (D, s or 2s, s or 2s).
 
     ``as_in_fit`` divides what follows the time as a fit without covariates does: that part of a visit term
@@ -67,7 +67,9 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True) -> Floats:
     elif folds:
         own = own + np.repeat(lines @ slopes, design.splines, axis=1)
     total = own @ own.mT + effects @ (x.T @ x / len(x)) @ effects.mT
-    return total + ((slopes @ slopes.mT) * (m.T @ m / len(m))).sum((1, 2))[:, None, None] * (level == "visit")
+    if level == "visit" and with_slopes:
+        total = total + ((slopes @ slopes.mT) * (m.T @ m / len(m))).sum((1, 2))[:, None, None]
+    return total
 
 
 def slope_sds(draws: Draws) -> dict[str, Floats]:
@@ -108,7 +110,10 @@ def variances(draws: Draws) -> dict[str, Floats]:
 
 
 def eigen(draws: Draws, level: str) -> tuple[Floats, Floats]:
-    """Eigenvalues (D, k) and eigenfunctions (D, s or 2s, k), matched and sign-aligned to the fit's."""
+    """Eigenvalues (D, k) and eigenfunctions (D, s or 2s, k), matched and sign-aligned to the fit's.
+
+    They leave out the personal slopes, whose variance cannot be negative and so is never estimated as zero.
+    """
     structure, fitted = draws.structure, draws.structure.anchor.components[level].vectors
     root = metric_root(len(fitted), structure.design.splines)
     others = (
@@ -116,7 +121,7 @@ def eigen(draws: Draws, level: str) -> tuple[Floats, Floats]:
         if structure.confined
         else len(structure.remainder(level).names) + len(structure.regressors.columns[level])
     )
-    values, vectors = np.linalg.eigh(root @ covariance(draws, level) @ root.T)
+    values, vectors = np.linalg.eigh(root @ covariance(draws, level, with_slopes=False) @ root.T)
     values, vectors = (part[..., -(fitted.shape[1] + others) :] for part in (values, vectors))
     cosines = (root @ fitted).T @ vectors
     order = np.array([optimize.linear_sum_assignment(c, maximize=True)[1] for c in cosines**2])

@@ -1,0 +1,87 @@
+"""`python -m tests.benchmarks.diaries [PART ...]`: effects and forecasts on the two real diaries."""
+
+import sys
+import warnings
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import slfpca_bayes as sb
+from slfpca_bayes.posterior.replay import Replay
+from tests.real_data import COLUMNS, shared
+
+TRIAL = {"position": "beep", "subject": "subject", "visit": "day", "time": "day"}
+FAMILIES = {"valence": {"family": "student", "bounds": (-50, 50)}} | {
+    value: {"family": "ordinal"} for value in ("cheerful", "sad")
+}
+
+
+def diary(value):
+    name, columns = (
+        ("mood", COLUMNS["mood"] | {"domain": (0, 24)}) if value == "valence" else ("trial", TRIAL)
+    )
+    return pd.read_csv(shared(f"data/{name}.csv")).dropna(subset=value), columns | {"value": value}
+
+
+def trial():
+    """The trial's own question, with the time as the day and as before or after."""
+    table, columns = diary("cheerful")
+    for time in ("day", "post"):
+        fit = sb.fit(table, **columns | {"time": time}, progressbar=False)
+        model = sb.ScoreModel(fit, "arm * post + within(pleasantness)", missing="drop")
+        model.sample(random_seed=1, progressbar=False, log_likelihood=None)
+        gain = sb.features(model.contrast({"arm": ("therapy", "control"), "post": (1, 0)}))
+        print(f"\ntime={time!r}: ranks {fit.n_components}")
+        for part in (model.average_effects(), gain, model.checks().drop(columns="advice")):
+            print(part.to_string(float_format="{:.3f}".format), flush=True)
+        print(model.visit_correlation([1, 2, 7]).to_dataframe().round(2), flush=True)
+
+
+def _held_out(value, serial="auto", **options):
+    """Backtest every third subject, and print the scores and each cell's share."""
+    table, columns = diary(value)
+    out = table["subject"].isin(np.unique(table["subject"])[::3])
+    model = sb.ScoreModel(sb.fit(table[~out], **columns, serial=serial, progressbar=False), **options)
+    model.sample(150, chains=2, random_seed=1, progressbar=False, log_likelihood=None)
+    law_of, predicted = Replay._law, []
+
+    def recording(*arguments):
+        law = law_of(*arguments)
+        predicted.append(law.cell_chances().sum(1))
+        return law
+
+    with mock.patch.object(Replay, "_law", recording):
+        forecasts = model.backtest(table[out], draws=50, progressbar=False)
+    print(f"\n{value}, serial={serial}, {options}")
+    print(sb.summarize_backtest(forecasts, most=1).to_string(float_format="{:.4f}".format), flush=True)
+    if options:
+        family = model.structure.family
+        cells = family.cells(forecasts["observed"].to_numpy(), "the table")
+        cells[cells < 0] = 1  # between the bounds
+        shares = {"observed": np.bincount(cells, minlength=len(predicted[0])), "predicted": sum(predicted)}
+        print((100 * pd.DataFrame(shares).T / len(cells)).round(1), flush=True)
+    return forecasts
+
+
+def serial():
+    correlated, independent = (_held_out("valence", choice) for choice in ("auto", False))
+    gain = correlated["log_score"] - independent["log_score"]
+    error = np.sqrt(((gain - gain.mean()).groupby(correlated["subject"]).sum() ** 2).sum()) / len(gain)
+    print(f"gain in log score {gain.mean():.4f}, standard error by subject {error:.4f}")
+
+
+def gaussian():
+    for value in ("cheerful", "sad"):
+        _held_out(value)
+
+
+def families():
+    for value, options in FAMILIES.items():
+        _held_out(value, **options)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sb.DataWarning)
+    for part in sys.argv[1:] or ["trial", "serial", "gaussian", "families"]:
+        globals()[part]()
