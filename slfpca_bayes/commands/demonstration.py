@@ -16,7 +16,7 @@ from slfpca_bayes.studies.simulate import simulate
 class _Demo(NamedTuple):
     sizes: dict[str, Any]
     model: dict[str, Any]
-    contrast: tuple[str, ...]
+    reporting: Reporting
     by_level: dict[str, str]  # for a user who gives the formula of only one level
 
 
@@ -24,13 +24,17 @@ _DEMOS = {
     "typing": _Demo(
         {"n_subjects": 80, "n_visits": 20, "visit_correlation": 0.5},
         {"formula": "age + sex + within(sleep) + weekend"},
-        ("weekend=1,0",),
+        Reporting(
+            contrast=("weekend=1,0",),
+            window=(0, 3),
+            labels=("speed=typing speed", "hours_awake=hours awake", "T=day of the study"),
+        ),
         {"subject_formula": "age + sex", "visit_formula": "within(sleep) + weekend"},
     ),
     "trial": _Demo(
         {"n_subjects": 60, "n_visits": 14},
         {"formula": "arm * post + within(pleasantness) + age", "family": "ordinal"},
-        ("arm=therapy,control", "post=1,0"),
+        Reporting(contrast=("arm=therapy,control", "post=1,0")),
         {},
     ),
 }
@@ -42,7 +46,9 @@ def _completed(demo: _Demo, posterior: Posterior, reporting: Reporting) -> tuple
     if levels != (None, None):
         model |= {"formula": None} | ({} if posterior.formula else demo.by_level)
     elif posterior.formula is None and posterior.sample and not reporting.contrast:
-        reporting = replace(reporting, contrast=demo.contrast)
+        window = reporting.window or demo.reporting.window
+        reporting = replace(reporting, contrast=demo.reporting.contrast, window=window)
+    reporting = replace(reporting, labels=reporting.labels or demo.reporting.labels)
     unset = {name: value for name, value in model.items() if getattr(posterior, name) is None}
     return replace(posterior, **unset, random_seed=posterior.random_seed or 0), reporting
 

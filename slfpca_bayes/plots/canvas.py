@@ -10,6 +10,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition
@@ -118,7 +119,8 @@ class Canvas:
         if legend_from is not None:
             handles, names = legend_from.get_legend_handles_labels()
             if self.own:
-                columns = min(len(names), int(self.figure.get_figwidth() / 2.2))
+                inches = 0.75 + 0.075 * max(len(line) for name in names for line in name.splitlines())
+                columns = max(min(len(names), int(self.figure.get_figwidth() / inches)), 1)
                 self.figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
             else:
                 legend_from.legend(fontsize="small")
@@ -141,13 +143,19 @@ def ribbon(ax: Axes, x: Any, bounds: Any, color: str = BLUE, **line: Any) -> Non
 
 def both_bands(ax: Axes, pointwise: Any, whole: Any, prob: float) -> None:
     """A difference along the position, with its pointwise and its simultaneous band."""
-    ribbon(ax, pointwise["position"], bounds_of(pointwise), label=f"{prob:.0%} pointwise")
+    ribbon(ax, pointwise["position"], bounds_of(pointwise))
+    ax.collections[-1].set_label(f"{prob:.0%} pointwise")
     for bound, name in (("lower", f"{prob:.0%} simultaneous"), ("upper", None)):
         ax.plot(whole["position"], whole[bound], ":", color=BLUE, label=name)
 
 
 def bounds_of(band: Any) -> list[np.ndarray]:
     return [band[name].values for name in ("estimate", "lower", "upper")]
+
+
+def in_percent(axis: Axis) -> None:
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
 
 def zero_line(ax: Axes) -> None:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from slfpca_bayes.errors import DataError
@@ -18,6 +17,7 @@ from slfpca_bayes.plots.canvas import (
     Labels,
     answer_label,
     bounds_of,
+    in_percent,
     plain,
     ribbon,
     zero_line,
@@ -68,8 +68,7 @@ def subject_coverage(
         label="one subject",
     )
     ax.set(xlabel="rows", ylabel=f"inside the {prob:.0%} interval")
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    in_percent(ax.yaxis)
     return canvas.finish(ax)
 
 
@@ -115,8 +114,8 @@ def visit_correlation(
             seen["lag"], seen["estimate"], margin, fmt="o", color=ORANGE, markersize=4, label="residuals"
         )
     zero_line(ax)
-    clock = canvas.label("time" if fit.schema.columns.time else "visit") + " (days)" * fit.schema.dates
-    ax.set(xlabel=f"gap in {clock}" if pace else "visits apart", ylabel="correlation of two visits")
+    clock = canvas.label("time" if fit.schema.columns.time else "visit") + ", in days" * fit.schema.dates
+    ax.set(xlabel=f"gap ({clock})" if pace else "visits apart", ylabel="correlation of two visits")
     return canvas.finish(ax)
 
 
@@ -141,6 +140,5 @@ def answer_shares(model: ScoreModel, *, axes: Any = None, labels: Labels = None)
     )
     ax.set_xticks(places, [plain(name, 18) for name in names], **slant)
     ax.set(xlabel=canvas.label("value"), ylabel="share of the rows")
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    in_percent(ax.yaxis)
     return canvas.finish(ax)

@@ -16,12 +16,14 @@ from slfpca_bayes.plots.canvas import (
     Labels,
     both_bands,
     bounds_of,
+    plain,
     ribbon,
     zero_line,
 )
+from slfpca_bayes.plots.names import column_names
 from slfpca_bayes.score_model import ScoreModel
 
-_ACROSS = 4
+_ACROSS = 3
 
 
 def _grid(count: int) -> tuple[int, int]:
@@ -52,18 +54,16 @@ def average_effects(
     Hollow points have intervals that hold zero. An asterisk marks a column that the mean nearly holds.
     """
     _require_terms(model, curves=False)
-    table = model.average_effects(prob)
+    table, names = model.average_effects(prob), column_names(model, labels)
     panels = [rows for _, rows in table.groupby(table["level"] == "noise")]
-    canvas = Canvas(model, axes, labels, (len(panels), 1), (6.5, 0.9 + 0.4 * len(table) / len(panels)))
+    canvas = Canvas(model, axes, labels, (len(panels), 1), (8.0, 0.9 + 0.4 * len(table) / len(panels)))
     if canvas.own:
         canvas.axes[0, 0].get_gridspec().set_height_ratios([len(rows) for rows in panels])
     for ax, rows in zip(canvas.axes.flat, panels, strict=True):
         places, notes = np.arange(len(rows)), rows.get("note", [""] * len(rows))
         _forest(ax, places, rows)
-        names = [
-            canvas.text(term) + " *" * bool(note) for term, note in zip(rows["term"], notes, strict=True)
-        ]
-        ax.set_yticks(places, names)
+        marked = [names[term] + " *" * bool(note) for term, note in zip(rows["term"], notes, strict=True)]
+        ax.set_yticks(places, [plain(name) for name in marked])
         ax.set_ylim(len(rows) - 0.4, -0.6)
         what = "log noise sd" if "noise" in rows["level"].values else canvas.quantity("latent")
         ax.set_xlabel(f"change in {what}, {prob:.0%} interval")
@@ -76,14 +76,14 @@ def effects(model: ScoreModel, *, prob: float = 0.95, axes: Any = None, labels: 
     table = model.effects(prob)
     if table.empty:
         raise DataError("the levels of this model's terms have no components; plot `effect_curves` instead")
-    groups = table.groupby(["level", "term"], sort=False)
+    groups, names = table.groupby(["level", "term"], sort=False), column_names(model, labels)
     canvas = Canvas(model, axes, labels, _grid(len(groups)), (2.7, 1.3 + 0.22 * table["component"].max()))
     for ax, ((level, term), rows) in zip(canvas.axes.flat, groups, strict=False):
         _forest(ax, rows["component"], rows)
         ax.set(yticks=rows["component"], ylim=(len(rows) + 0.6, 0.4), ylabel=f"{level} score")
         ax.set_xlabel(f"effect, {prob:.0%} interval")
         ax.xaxis.set_major_locator(MaxNLocator(3))
-        ax.set_title(canvas.text(term), fontsize="medium")
+        ax.set_title(plain(names[str(term)], 28), fontsize="medium")
     return canvas.finish()
 
 
@@ -107,8 +107,9 @@ def effect_curves(
     _require_terms(model)
     structure = model.structure
     count = sum(len(structure.regressors.columns[level]) for level in structure.curve_levels)
-    canvas = Canvas(model, axes, labels, _grid(count), (2.9, 2.5))
-    panels = iter(canvas.axes.flat)
+    shape = _grid(count)
+    canvas = Canvas(model, axes, labels, shape, (3.3, 2.7) if shape[1] > 2 else (4.6, 3.0))
+    panels, names = iter(canvas.axes.flat), column_names(model, labels)
     for level in structure.curve_levels:
         pointwise, whole = (
             model.effect_curves(level, time=time, prob=prob, simultaneous=s) for s in (False, True)
@@ -119,7 +120,7 @@ def effect_curves(
             else:
                 both_bands(ax, pointwise.sel(term=term), whole.sel(term=term), prob)
             zero_line(ax)
-            ax.set_title(f"{canvas.text(term)}\n({level} level)", fontsize="medium")
+            ax.set_title(f"{plain(names[term])}\n({level} level)", fontsize="medium")
             ax.set_xlabel(canvas.label("position"))
     for ax in canvas.axes[:, 0]:
         ax.set_ylabel(canvas.quantity("latent", "change in "))

@@ -136,11 +136,11 @@ def contrast(
     elif at is not None or scale not in ("response", change.attrs.get("scale")):
         raise DataError("these draws are made already; pass `at` and `scale` to model.contrast instead")
     pointwise, whole = (band(change, prob, simultaneous) for simultaneous in (False, True))
-    canvas = Canvas(model, axes, labels, size=(5.6, 3.3))
+    canvas = Canvas(model, axes, labels, size=(8.0, 3.9))
     ax = canvas.axes[0, 0]
     both_bands(ax, pointwise, whole, prob)
     zero_line(ax)
-    ax.set_title(plain(change.attrs.get("label", ""), 56), fontsize="medium")
+    ax.set_title(plain(change.attrs.get("label", ""), 80), fontsize="medium")
     ax.set_xlabel(canvas.label("position"))
     ax.set_ylabel(canvas.quantity(change.attrs.get("scale", scale), "difference in "))
     return canvas.finish(ax)

@@ -3,27 +3,32 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import GREY, STYLES, Canvas, Labels, plain
+from slfpca_bayes.plots.names import column_names, parameter_name
 from slfpca_bayes.sampler.rhat import rhat
 from slfpca_bayes.score_model import ScoreModel
 
 _BINS = 10
 
 
-def _entries(posterior: xr.Dataset, names: list[str]) -> dict[str, Floats]:
-    """Each number that moved, as (chains, draws), by its label."""
-    found = {}
-    for name in names:
+def _entries(model: ScoreModel, labels: Labels) -> dict[str, Floats]:
+    """Each main parameter that moved, as (chains, draws), by its label."""
+    found, posterior, columns = {}, model._sampled()["posterior"], column_names(model, labels)
+
+    def key(dim: str, place: int) -> str:
+        text = str(posterior[dim].values[place])
+        return f"component {text}" if dim.endswith("component") else columns.get(text, text)
+
+    for name in [*model.var_names, "variance_share"]:
         values = posterior[name].transpose(..., "chain", "draw")
         for index in np.ndindex(values.shape[:-2]):
-            keys = [str(values[dim].values[k]) for dim, k in zip(values.dims, index, strict=False)]
-            found[name + f" [{', '.join(keys)}]" * bool(keys)] = values.values[index]
+            keys = [key(str(dim), k) for dim, k in zip(values.dims, index, strict=False)]
+            found[parameter_name(name) + f": {', '.join(keys)}" * bool(keys)] = values.values[index]
     return {label: draws for label, draws in found.items() if np.ptp(draws)}
 
 
@@ -32,13 +37,12 @@ def chains(model: ScoreModel, *, most: int = 4, axes: Any = None, labels: Labels
 
     Traces should overlap and not drift, and each chain's ranks should be level. Divergences are ticked.
     """
-    names, idata = [*model.var_names, "variance_share"], model._sampled()
-    entries = _entries(idata["posterior"].to_dataset(), names)
+    entries, idata = _entries(model, labels), model._sampled()
     if not entries or most < 1:
         raise DataError("there is nothing to plot: `most` is below 1, or the chains never moved")
     rhats = dict(zip(entries, rhat(np.array(list(entries.values()))), strict=True))
     worst = sorted(rhats, key=lambda label: -rhats[label])[:most]
-    canvas = Canvas(model, axes, labels, (len(worst), 2), (4.4, 1.55), sharex="col")
+    canvas = Canvas(model, axes, labels, (len(worst), 2), (4.8, 1.7), sharex="col")
     diverged = (
         np.nonzero(idata["sample_stats"]["diverging"].values)[1] if "sample_stats" in idata.children else []
     )

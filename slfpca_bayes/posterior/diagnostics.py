@@ -101,7 +101,7 @@ def shortfall(posterior: xr.Dataset) -> float:
 def mixing_checks(posterior: xr.Dataset) -> list[Check]:
     """The checks that more draws can mend."""
     main, shapes, others = _groups(posterior)
-    longer, checks = f"sample again with draws={2 * posterior.sizes['draw']} or more", []
+    longer, checks = f"sample again with draws={max(2 * posterior.sizes['draw'], 500)} or more", []
     for label, names, most in (
         ("R-hat", main, _STRICT_RHAT),
         ("R-hat of the curves' shapes", shapes, _LOOSE_RHAT),

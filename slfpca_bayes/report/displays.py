@@ -31,9 +31,8 @@ def _sd(value: float) -> str:
 
 
 def average_effects(material: Material, model: ScoreModel) -> Display:
-    rows, has_notes = [], False
+    rows = []
     for row, _, wording in each_effect(material):
-        has_notes |= bool(row.get("note"))
         rows.append(
             [
                 str(wording) + " *" * bool(row.get("note")),
@@ -61,13 +60,14 @@ def average_effects(material: Material, model: ScoreModel) -> Display:
     caption += " Effects on the noise are changes in its log sd." * bool(
         model.structure.regressors.columns["noise"]
     )
-    return Display(heads, rows, 2, caption + " * The mean holds most of this effect." * has_notes)
+    return Display(heads, rows, 2, caption + " * The mean holds most of this effect." * bool(material.held))
 
 
 def term_tests(material: Material, model: ScoreModel, tests: pd.DataFrame) -> Display:
+    held = {term for row, term, _ in each_effect(material) if row.get("note")}
     rows = [
         [
-            row["term"],
+            row["term"] + " *" * (row["term"] in held),
             _level(material, row["level"]),
             f"{row['df']:.1f}",
             chance(row["tail_probability"], len(model.draws)),
@@ -76,14 +76,18 @@ def term_tests(material: Material, model: ScoreModel, tests: pd.DataFrame) -> Di
     ]
     caption = (
         "Each term with all its columns and its whole curve. A small tail probability means that “no effect” "
-        f"lies far out in the posterior; {len(model.draws):,} draws can show none smaller than these."
+        f"lies far out in the posterior; after a “<”, {len(model.draws):,} draws cannot show how far."
     )
     return Display(["Term", "Level", "Degrees of freedom", "Tail probability"], rows, 2, caption)
 
 
 def score_effects(material: Material, model: ScoreModel) -> Display:
     rows = [
-        [row["term"], f"{_level(material, row['level'])} component {row['component']}", *_interval(row)]
+        [
+            material.columns[row["term"]],
+            f"{_level(material, row['level'])} component {row['component']}",
+            *_interval(row),
+        ]
         for _, row in model.effects().iterrows()
     ]
     caption = "Each effect curve's coordinates along the eigenfunctions."
@@ -95,9 +99,9 @@ def contrast(material: Material, features: pd.DataFrame) -> Display:
         "average": "Average",
         "rise": "Last value less first",
         "highest": "Highest value",
-        "highest_at": f"Its {material.position}",
+        "highest_at": f"Highest at {material.position}",
         "lowest": "Lowest value",
-        "lowest_at": f"Its {material.position}",
+        "lowest_at": f"Lowest at {material.position}",
     }
     rows = [[names[row["feature"]], *_interval(row)] for _, row in features.iterrows()]
     caption = "Features of the contrast" + ", within the window" * bool(

@@ -1,7 +1,7 @@
 """What was found about each covariate and about a contrast, in sentences."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from slfpca_bayes.posterior.summaries import band
 from slfpca_bayes.report.advice import with_flags
 from slfpca_bayes.report.material import Answer, Material
 from slfpca_bayes.report.terms import Phrasebook, Wording
-from slfpca_bayes.report.words import Statement, chance, estimated, listed, number, place, stretches
+from slfpca_bayes.report.words import Statement, chance, estimated, listed, place, stretches
 from slfpca_bayes.score_model import ScoreModel
 
 
@@ -52,41 +52,58 @@ def _is_clear(row: pd.Series) -> bool:
     return bool(row["lower"] > 0 or row["upper"] < 0)
 
 
-def _where_clear(material: Material, whole: xr.Dataset) -> str:
+def _where_clear(material: Material, whole: xr.Dataset | None) -> str:
     """From a simultaneous band, so that looking along the curve finds nothing by chance. May be empty."""
-    grid, (estimate, lower, upper) = whole["position"].values, (whole[name].values for name in BOUNDS)
-    sides = [
+    if whole is None:
+        return ""
+    grid, bounds = whole["position"].values, np.array([whole[name].values for name in BOUNDS])
+    sides = {"positive": bounds[1] > 0, "negative": bounds[2] < 0}
+    for side, clear in sides.items():
+        if clear.all():
+            return f"clearly {side} throughout"
+    found = [
         f"{side} for {material.position} {stretches(grid, clear)}"
-        if not clear.all()
-        else f"{side} at every {material.position}"
-        for side, clear in (("positive", lower > 0), ("negative", upper < 0))
+        for side, clear in sides.items()
         if clear.any()
     ]
-    if not sides:
+    if not found:
         return ""
-    k = np.where((lower > 0) | (upper < 0), np.abs(estimate), -1).argmax()
-    size = number(estimate[k], upper[k] - lower[k])
-    return f"clearly {listed(sides)}, reaching {size} at {place(grid[k], grid)}"
+    k = np.where(sides["positive"] | sides["negative"], np.abs(bounds[0]), -1).argmax()
+    return f"clearly {listed(found)}, reaching {estimated(*bounds[:, k])} at {place(grid[k], grid)}"
 
 
-def _along(material: Material, whole: xr.Dataset, is_clear: bool) -> str:
-    if where := _where_clear(material, whole):
-        return f" {'It' if is_clear else 'Yet it'} is {where}."
-    return f" No single stretch of {material.position} is clear on its own." * is_clear
+def _size(row: pd.Series) -> str:
+    bounds = row[list(BOUNDS)].to_numpy(float)
+    return f"a factor of {estimated(*np.exp(bounds))}" if row.get("level") == "noise" else estimated(*bounds)
 
 
-def _change(material: Material, effect: Effect) -> str:
-    row, steps, bounds = effect.row, effect.wording.steps, effect.row[list(BOUNDS)].to_numpy(float)
-    if row["level"] == "noise":
-        size = f"a factor of {estimated(*np.exp(bounds))} in the noise sd"
-    else:
-        size = f"a difference of {estimated(*bounds)} in {material.quantity('latent')}"
-    if len(steps) == 1:
-        return f"{steps[0]}{effect.wording.where} is associated with {size}"
-    more = listed([f"for {step}" for step in steps[:-1]], "and again")
-    return (
-        f"{more}, {steps[-1]}{effect.wording.where} is associated with {size.replace('a ', 'a further ', 1)}"
-    )
+def _claim(wording: Wording, what: str, size: str = "") -> str:
+    *others, last = wording.steps
+    if others:
+        across = listed([f"for {other}" for other in others], "and again")
+        by = f" by {size}" * bool(size)
+        return f"the difference in {what} associated with {last}{wording.where} changes{by} {across}"
+    difference = size if size.startswith("a factor") else "a difference" + f" of {size}" * bool(size)
+    return f"{last}{wording.where} is associated with {difference} in {what}"
+
+
+def _association(
+    material: Material, wording: Wording, what: str, lead: str, row: pd.Series, whole: xr.Dataset | None
+) -> str:
+    """``row`` is the average that ``lead`` introduces, and ``whole`` the band of any curve."""
+    where, size = _where_clear(material, whole), _size(row)
+    if _is_clear(row):
+        text = f"{lead}, {_claim(wording, what, size)}."
+        if whole is None:
+            return text
+        return f"{text} This is {where}." if where else f"{text} No single stretch is clear on its own."
+    if where:
+        return f"In places, {_claim(wording, what)}. This is {where}. {lead}, it is not clear: {size}."
+    return f"Nothing is clear, on average or at any one place. {lead}, {_unclear(wording, what, row)}."
+
+
+def _unclear(wording: Wording, what: str, row: pd.Series) -> str:
+    return f"the difference in {what} for {wording} is {_size(row)}"
 
 
 def _held(effect: Effect) -> str:
@@ -117,56 +134,38 @@ def effects(material: Material) -> list[Statement]:
     found, unclear = list[Statement](), []
     for effect in each_effect(material):
         row, level = effect.row, effect.row["level"]
-        title = row["term"] + ", in the noise" * (level == "noise")
-        along = (
-            _along(material, curves[level].sel(term=row["term"]), _is_clear(row)) if level in curves else ""
-        )
+        title = material.columns[row["term"]] + ", in the noise" * (level == "noise")
+        whole = curves[level].sel(term=row["term"]) if level in curves else None
+        what = "the noise sd" if level == "noise" else material.quantity("latent")
         if row.get("note"):
             found.append(Statement(title, _held(effect)))
         elif effect.wording.is_piece:
             found.append(_joint(material, model, level, effect.term))
-        elif _is_clear(row) or along:
-            lead = f"Averaged over {material.position}" if along else "Other things equal"
-            doubt = ", which is not clear" * (not _is_clear(row))
-            found.append(Statement(title, f"{lead}, {_change(material, effect)}{doubt}.{along}"))
+        elif _is_clear(row) or _where_clear(material, whole):
+            lead = "Other things equal" if whole is None else f"Averaged over {material.position}"
+            found.append(Statement(title, _association(material, effect.wording, what, lead, row, whole)))
         else:
-            bounds = row[list(BOUNDS)].to_numpy(float)
-            size = (
-                f"a factor of {estimated(*np.exp(bounds))} in the noise sd"
-                if level == "noise"
-                else estimated(*bounds)
-            )
-            unclear.append(f"{effect.wording}: {size}")
+            unclear.append(_unclear(effect.wording, what, row))
     if unclear:
         title = "No clear association" if found else "No covariate shows a clear association"
-        found.append(
-            Statement(
-                title, f"These intervals allow no effect, though they do not prove it: {'; '.join(unclear)}."
-            )
-        )
+        text = f"These may be absent, or as large as their intervals allow: {'; '.join(unclear)}."
+        found.append(Statement(title, text))
     return list(dict.fromkeys(found))
 
 
-def _comparison(material: Material, name: str, pair: Any) -> str:
-    return f"{material.name(name)} = {pair[0]} rather than {pair[1]}"
-
-
 def contrast(material: Material, answer: Answer) -> Statement:
-    asked, grid, average = answer.question, answer.draws["position"].values, answer.features.iloc[0]
-    *others, last = (_comparison(material, name, pair) for name, pair in asked.change.items())
+    asked, grid = answer.question, answer.draws["position"].values
+    wording = Wording(
+        [f"{material.name(name)} = {this} rather than {that}" for name, (this, that) in asked.change.items()],
+        [f"{material.name(name)} = {value}" for name, value in (asked.at or {}).items()],
+    )
     low, high = grid[[0, -1]] if asked.window is None else asked.window
-    held = listed([f"{material.name(name)} = {value}" for name, value in (asked.at or {}).items()])
     what = material.quantity(asked.scale)
     if what == material.value and scale_note(material):
-        what += ", on the scale of the answers"
-    text = (
-        f"Averaged evenly over {material.position} from {low:.4g} to {high:.4g}, "
-        + "".join(f"for {other}, " for other in others)
-        + f"{last}{f' where {held}' if held else ''} is associated with a {'further ' * bool(others)}"
-        f"difference of {estimated(*average[list(BOUNDS)])} in {what}"
-        + ", which is not clear" * (not _is_clear(average))
-        + f".{_along(material, band(answer.draws, simultaneous=True), _is_clear(average))}"
-    )
+        what += " (on the scale of the answers)"
+    lead = f"Averaged evenly over {material.position} from {low:.4g} to {high:.4g}"
+    whole = band(answer.draws, simultaneous=True)
+    text = _association(material, wording, what, lead, answer.features.iloc[0], whole)
     if answer.cautions:
         text += " This contrast raised a warning, and may say more about the model than about the data."
-    return Statement("The contrast", text)
+    return Statement("The contrast" + ", a difference in differences" * (len(asked.change) == 2), text)

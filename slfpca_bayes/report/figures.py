@@ -95,6 +95,7 @@ def _effects(material: Material, model: ScoreModel) -> dict[str, list[Picture]]:
             "The table's effects, each for one unit of its own column, so sizes need not be comparable. "
             "A hollow point has an interval that holds zero."
         )
+        caption += " * The mean holds most of this effect." * bool(material.held)
         found["effects"] = [_draw(material, plots.average_effects, caption)]
     if structure.curve_levels:
         caption = f"Each column's effect along {material.position}, on its own vertical scale. {_BANDS}"
@@ -132,7 +133,13 @@ def _people(material: Material) -> Picture:
     caption += " The 95% bands are for the curves, so single observations often fall outside them."
     if model is None:
         caption += " They take the mean and the eigenfunctions as known."
-    elif model.structure.regressors.columns["row"]:
+        return _draw(material, plots.curves, caption)
+    columns = model.structure.regressors.columns
+    if columns["visit"]:
+        caption += f" The usual curve leaves out the covariates that change from {visit} to {visit}."
+    if held := [material.columns[column.name] for column in columns["visit"] if column.name in material.held]:
+        caption += f" Its band is wide because the data hardly tell {listed(held)} from the time."
+    if columns["row"]:
         caption += " Covariates that change from row to row stand at the subject's mean."
     return _draw(material, plots.curves, caption)
 

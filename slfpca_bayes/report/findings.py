@@ -29,7 +29,7 @@ def _posterior_shape(material: Material, draws: xr.DataArray) -> str:
                 f"{number(mean[k], spread)} at {place(grid[k], grid)}"
             )
     return (
-        f"Over {material.position} from {place(grid[0], grid)} to {place(grid[-1], grid)}, "
+        f"From {place(grid[0], grid)} to {place(grid[-1], grid)}, "
         f"{material.quantity()} averages {estimated(*level[list(BOUNDS)])}. "
         + (f"It is {'; and '.join(sides)}." if sides else "It does not clearly change along the way.")
     )
@@ -85,7 +85,7 @@ def variance(material: Material) -> Statement:
 def _gap(material: Material, lag: float) -> str:
     schema = material.fit.schema
     clock, amount = schema.columns.time or schema.columns.visit or "", f"{float(f'{lag:.3g}'):g}"
-    if schema.dates or clock.casefold() in ("day", "days", "date"):
+    if schema.dates or material.name(clock).casefold().split(" ")[0] in ("day", "days") or clock == "day":
         return f"{amount} day{'s' * (amount != '1')} apart"
     return f"{amount} apart in {material.name(clock)}"
 
@@ -119,7 +119,8 @@ def runs(material: Material) -> Statement:
     text = f"Departures from a subject's own curve {_gap(material, pace.gap)} have a correlation of {first}"
     if found[0, 0] < _FADED:
         return Statement(title, f"{text}, so a high or low {visit} hardly carries over.")
-    text = f"A high or low {visit} carries over. {text}"
+    is_doubtful = material.model is not None and found[1, 0] < _FADED
+    text = f"A high or low {visit} {'may carry' if is_doubtful else 'carries'} over. {text}"
     if (faded := steps[found[0] < _FADED]).size:
         text += f"; it is below {_FADED} once they are {_gap(material, pace.gap * faded[0])}"
     elif len(steps) > 1:
@@ -154,7 +155,7 @@ def components(material: Material) -> Statement:
             parts.append(f"Between {units}, {which}{share} {_mode(found, level)}.")
         else:
             parts.append(f"No component was kept between {units}.")
-    return Statement("Components", " ".join(parts))
+    return Statement("Components" + " of the decomposition" * bool(material.model), " ".join(parts))
 
 
 def findings(material: Material) -> list[Statement]:

@@ -13,7 +13,9 @@ import xarray as xr
 from slfpca_bayes.arguments import check_choice, interval
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError, SlfpcaWarning, warn
-from slfpca_bayes.plots.canvas import Source, fit_of, quantity
+from slfpca_bayes.families.binary import Binary
+from slfpca_bayes.plots.canvas import Source, family_of, fit_of, quantity
+from slfpca_bayes.plots.names import column_names
 from slfpca_bayes.posterior.summaries import features
 from slfpca_bayes.score_model import ScoreModel
 
@@ -80,6 +82,10 @@ class Material:
     def name(self, column: str) -> str:
         return self.labels.get(column, column)
 
+    @cached_property
+    def columns(self) -> dict[str, str]:
+        return column_names(self.model, self.labels) if self.model else {}
+
     @property
     def value(self) -> str:
         return self.name(self.fit.schema.columns.value)
@@ -90,7 +96,7 @@ class Material:
 
     def quantity(self, scale: str = "response") -> str:
         text = quantity(self.source, self.value, scale)
-        return text if text == self.value else f"the {text}"
+        return f"the {text}" if isinstance(family_of(self.source), Binary) else text
 
     @property
     def visit(self) -> str:
@@ -105,6 +111,12 @@ class Material:
     @cached_property
     def effects(self) -> pd.DataFrame | None:
         return self.model.average_effects() if self.model and self.model.structure.has_terms else None
+
+    @property
+    def held(self) -> set[str]:
+        """The columns that the mean nearly holds."""
+        table = self.effects
+        return set() if table is None or "note" not in table else set(table["term"][table["note"] != ""])
 
     @cached_property
     def tests(self) -> pd.DataFrame | str | None:

@@ -4,6 +4,7 @@ import json
 import platform
 from importlib import metadata
 
+from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE
 from slfpca_bayes.families.binary import Binary
 from slfpca_bayes.families.gaussian import Gaussian
@@ -58,6 +59,11 @@ def _curves(material: Material) -> str:
     )
 
 
+def kept(fit: Decomposition) -> str:
+    ranks = zip(fit.levels, fit.n_components, strict=False)
+    return listed([counted(rank, f"{level} component") for level, rank in ranks])
+
+
 def _components(material: Material) -> str:
     fit, settings, model = material.fit, material.fit.settings, material.model
     if settings.n_components is not None:
@@ -66,13 +72,11 @@ def _components(material: Material) -> str:
         why = "chosen by their gain in likelihood"
     else:
         why = f"the fewest that hold {100 * (settings.pve or DEFAULT_PVE):.4g}% of their level's variance"
-    ranks = [f"{rank} {level}" for level, rank in zip(fit.levels, fit.n_components, strict=False)]
     lacking = model is not None and any(note.startswith("dropped ") for note in model.structure.notes)
     return (
         f"The covariances were {'first ' * bool(model)}estimated {_ESTIMATORS[settings.method]}"
-        f"{', including the rows that lack a covariate' * lacking}"
-        f"{', which did not converge' * (not fit.converged)}; we kept {listed(ranks)} "
-        f"component{'s' * (sum(fit.n_components) != 1)}, {why}."
+        f"{' (on rows with and without the covariates)' * lacking}"
+        f"{', which did not converge' * (not fit.converged)}; we kept {kept(fit)}, {why}."
     )
 
 
@@ -95,7 +99,7 @@ def _family(material: Material, structure: Structure) -> str:
     if isinstance(family, Binary):
         return f"a probit likelihood for the answer {answer_label(material.source, family.codes[1])}"
     if isinstance(family, Ordinal):
-        return f"a cumulative probit likelihood for the {len(family.codes)} ordered answers"
+        return f"a cumulative probit likelihood with estimated thresholds for the {len(family.codes)} answers"
     ends = family.bounds if isinstance(family, Gaussian) else ()
     censored = listed([f"{end:g}" for end in ends if end is not None])
     law = "normal noise" if family.name == "gaussian" else "Student t noise with estimated degrees of freedom"
@@ -111,8 +115,12 @@ def _likelihood(material: Material, structure: Structure) -> str:
     elif structure.family.fixed_noise is None:
         text += " and a noise sd that subjects share"
     if structure.eigenfunctions == "fixed":
-        return f"{text}; it took the eigenfunctions as known."
-    return f"{text}; it carried the uncertainty of the mean and the eigenfunctions."
+        text += ". It took the eigenfunctions as known"
+    else:
+        text += ". It carried the uncertainty of the mean and the eigenfunctions"
+    if any(own.names for own in structure.remainders.values()):
+        text += ", and allowed for variation in simple shapes that the components left out"
+    return f"{text}."
 
 
 def _terms(material: Material, structure: Structure) -> str:
@@ -129,7 +137,10 @@ def _terms(material: Material, structure: Structure) -> str:
         else f"smooth curves along {position}"
     )
     has_trends = request.subject_formula and columns["subject"] and material.fit.schema.columns.time
+    texts = [text for argument, text in request.texts.items() if argument != "noise_formula"]
+    centred = ", where within(x) is x less the subject's own mean" * any("within(" in text for text in texts)
     parts = [
+        (" + ".join(texts), f"The covariates were {{}}{centred}."),
         (
             named("subject", "visit"),
             f"The effects of {{}} were {shape.replace('{', '{{').replace('}', '}}')}.",
@@ -138,7 +149,7 @@ def _terms(material: Material, structure: Structure) -> str:
             named("subject") * bool(has_trends),
             "Those of {} could change linearly with time, and are reported at its mean.",
         ),
-        (named("row"), "Terms that change from row to row ({}) had one coefficient a column."),
+        (named("row"), "Terms that change from row to row, namely {}, had plain coefficients."),
         (named("visit", "row", sloped=True), "Subjects had their own slopes for {}."),
         (named("noise"), "The log noise sd depended on {}."),
         (listed(regressors.left_to_mean), "The mean already held {}."),
@@ -172,14 +183,14 @@ def _sampling(material: Material, model: ScoreModel) -> str:
     sampler = "the No-U-Turn sampler" if attrs.get("inference_library") == "nutpie" else "MCMC"
     checks = {check["name"]: check_value(check) for check in material.checks}
     mixing = [f"R-hat was at most {checks.get('R-hat')}"] * (checks.get("R-hat", "not known") != "not known")
-    ess = next(check["value"] for check in material.checks if check["name"] == "Effective sample size")
-    mixing.append(f"the effective sample size was at least {int(ess):,}")
+    mixing.append(f"the effective sample size was at least {checks['Effective sample size']}")
+    divergences = next(check["value"] for check in material.checks if check["name"] == "Divergences")
     return (
         f"{text}. Scores were integrated out {how}, and the rest was drawn by {sampler}"
         f"{f' ({library})' * bool(library)} in {counted(len(draws.chain), 'chain')} of {len(draws.draw):,} "
-        f"draws. For the main parameters {listed(mixing)}; divergent transitions numbered "
-        f"{checks['Divergences']}. Intervals are central 95% posterior intervals, and a curve is called "
-        "clear where its simultaneous 95% band excludes zero."
+        f"draws. For the main parameters {listed(mixing)}, with "
+        f"{counted(divergences, 'divergent transition')}. Intervals are central 95% posterior intervals, and "
+        "a curve is called clear where its simultaneous 95% band excludes zero."
     )
 
 

@@ -13,6 +13,7 @@ from slfpca_bayes.plots.canvas import Labels, Source
 from slfpca_bayes.report.displays import displays
 from slfpca_bayes.report.figures import pictures
 from slfpca_bayes.report.material import Material, Question
+from slfpca_bayes.report.methods import kept
 from slfpca_bayes.report.opening import Opening
 from slfpca_bayes.report.words import sentence
 from slfpca_bayes.saving.file import replacing
@@ -30,7 +31,7 @@ def write_page(material: Material, opening: Opening, path: str | os.PathLike[str
         model=material.model,
         opening=opening,
         untested=sentence(material.tests) if isinstance(material.tests, str) else "",
-        why_kept=why_kept(material.fit),
+        kept=f"{kept(material.fit)}, {why_kept(material.fit)}",
         tables=displays(material),
         pictures=pictures(material),
         version=__version__,

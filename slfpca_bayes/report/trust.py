@@ -1,8 +1,10 @@
 """Whether the results can be trusted: each failed check and each warning, with its remedy."""
 
 import math
+import re
 from typing import Any
 
+from slfpca_bayes.plots.names import parameter_name
 from slfpca_bayes.report.advice import with_flags
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.words import Statement, counted, sentence
@@ -18,15 +20,27 @@ def check_value(check: dict[str, Any]) -> str:
     if not math.isfinite(value):
         return "not known"
     if check["name"].startswith("R-hat"):
-        return f"{value:.3f}"
+        return f"{math.ceil(round(1000 * value, 6)) / 1000:.3f}"  # so that a failure never reads as a pass
+    if check["name"] == "Effective sample size":
+        return f"{math.floor(value):,}"
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _advice(material: Material, text: str) -> str:
+    """With flags, and without the code's names for columns and parameters."""
+    if material.model is not None:
+        for code, name in material.columns.items():
+            text = text.replace(repr(code), repr(name)) if "[T." in code else text
+        for code in map(str, material.model._sampled()["posterior"].data_vars):
+            text = re.sub(rf"(?<![\w'`]){re.escape(code)}(?![\w'`=])", parameter_name(code), text)
+    return sentence(with_flags(text))
 
 
 def failures(material: Material) -> list[Statement]:
     return [
         Statement(
             f"{check['name']}: {check_value(check)} (wanted: {check['target']})",
-            sentence(with_flags(check["advice"])),
+            _advice(material, check["advice"]),
         )
         for check in material.checks
         if not check["passed"]
@@ -45,7 +59,7 @@ def cautions(material: Material) -> list[Statement]:
         texts += material.answer.cautions
     said = {check["advice"] for check in material.checks}
     return [
-        Statement("Warning", sentence(with_flags(text))) for text in dict.fromkeys(texts) if text not in said
+        Statement("Warning", _advice(material, text)) for text in dict.fromkeys(texts) if text not in said
     ]
 
 

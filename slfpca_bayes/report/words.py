@@ -56,7 +56,7 @@ def counted(count: float, noun: str) -> str:
 
 
 def listed(items: Sequence[str], last: str = "and") -> str:
-    return f" {last} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+    return f" {last} ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])}, {last} {items[-1]}"
 
 
 def sentence(text: str) -> str:
