@@ -202,6 +202,7 @@ class Results:
         """Draws of a difference of mean curves, for `band` and `features`.
 
         ``change`` maps a column to (this, less that). Two columns give the difference in differences.
+        If one of the two nearly follows from the time, each of its values stands at its own median time.
         """
         return contrasts.contrast(self.draws, change, at, positions, scale)
 

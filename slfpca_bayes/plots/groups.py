@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.expressions import category_code
 from slfpca_bayes.plots.canvas import STYLES, Canvas, Labels, both_bands, bounds_of, plain, ribbon, zero_line
+from slfpca_bayes.posterior.contrasts import with_own_time
 from slfpca_bayes.posterior.summaries import band
 from slfpca_bayes.score_model import ScoreModel
 
@@ -56,22 +56,6 @@ def _groups(model: ScoreModel, by: Groups) -> list[list[dict[str, Any]]]:
     return [*([{name: value} for value in values] for name, values in by.items()), [{}], [{}]][:2]
 
 
-def _with_time(model: ScoreModel, group: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:
-    """A group that nearly follows from the time, such as "after", was seen only at its own times."""
-    regressors, time = model.structure.regressors, model.fit.schema.columns.time
-    variables = regressors.terms.variables
-    for name, source, _ in regressors.followers([*group, *others]):
-        if source == time and name in group and name in variables.of_visits:
-            labels = variables.categories.get(name)
-            members = variables.of_visits[name] == (
-                category_code(group[name], labels) if labels else group[name]
-            )
-            if members.any():
-                middle = np.quantile(model.fit.curves.time[members], [0.5], method="nearest")
-                return {**group, source: model.fit.schema.user_times(middle)[0]}
-    return dict(group)
-
-
 def _title(canvas: Canvas, setting: Mapping[str, Any]) -> str:
     def text(value: Any) -> str:
         if isinstance(value, np.datetime64 | pd.Timestamp):
@@ -104,9 +88,9 @@ def mean_curves(
         model, axes, labels, (1, len(panels)), (4.6 if len(panels) < 3 else 3.0, 3.1), sharey=True
     )
     for ax, panel in zip(canvas.axes[0], panels, strict=True):
-        panel = _with_time(model, panel, at | lines[0])
+        panel = with_own_time(model.structure, panel, at | lines[0])
         for line, (color, dashes) in zip(lines, STYLES, strict=False):
-            line = _with_time(model, line, at | panel)
+            line = with_own_time(model.structure, line, at | panel)
             found = band(model.mean_curve(at | panel | line, positions=_POSITIONS, scale=scale), prob)
             ribbon(
                 ax, found["position"], bounds_of(found), color, linestyle=dashes, label=_title(canvas, line)

@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.arrays import Floats, serial_blas
 from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.formulas.expressions import category_code
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.limits import check_memory
+from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.response import Response, along, population_answer
@@ -116,6 +119,31 @@ def _warn_of_followers(draws: Draws, changed: list[str], held: list[str]) -> Non
         )
 
 
+def with_own_time(
+    structure: Structure, group: Mapping[str, Any], others: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A group that nearly follows from the time, such as "after", with its own median time."""
+    regressors, schema = structure.regressors, structure.fit.schema
+    variables = regressors.terms.variables
+    for name, source, _ in regressors.followers([*group, *others]):
+        if source == schema.columns.time and name in group and name in variables.of_visits:
+            labels = variables.categories.get(name)
+            code = category_code(group[name], labels) if labels else pd.to_numeric(group[name], "coerce")
+            if (members := variables.of_visits[name] == code).any():
+                middle = np.quantile(structure.fit.curves.time[members], [0.5], method="nearest")
+                return {**group, source: schema.user_times(middle)[0]}
+    return dict(group)
+
+
+def _time_cancels(structure: Structure, changed: list[str]) -> bool:
+    """Whether a difference in differences is the same, on the latent scale, whatever time each side has."""
+    regressors, time = structure.regressors, structure.fit.schema.columns.time
+    if not time or len(changed) < 2 or time in changed or regressors.request.subject_formula:
+        return False
+    following = {name for name, source, _ in regressors.followers(changed) if source == time}
+    return len(following) == 1 and not any(regressors.interact(name, time) for name in changed)
+
+
 def _checked_at(at: Any) -> dict[str, Any]:
     if at is not None and not isinstance(at, Mapping):
         raise DataError(f"`at` must map columns to values, such as {{'age': 40}}, not {at!r}")
@@ -164,8 +192,11 @@ def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> 
     if both := set(change) & set(at):
         raise DataError(f"{both.pop()!r} is in both `change` and `at`; leave it out of one")
     values = np.zeros((len(draws), len(grid)))
+    # "After" at the times of "before" is hardly known, and on a bent scale its noise shrinks the difference.
+    moves_time = not is_latent and _time_cancels(draws.structure, list(change))
     for sides in itertools.product((0, 1), repeat=len(change)):
         corner = {name: pair[side] for (name, pair), side in zip(change.items(), sides, strict=True)}
+        corner = with_own_time(draws.structure, corner, at) if moves_time else corner
         values += (-1) ** sum(sides) * _mean_curve(draws, at | corner, grid, is_latent)
     _warn_of_followers(draws, list(change), list(at))
     label = ", by ".join(f"{name}: {this} less {that}" for name, (this, that) in change.items())

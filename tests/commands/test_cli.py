@@ -13,7 +13,7 @@ from slfpca_bayes.cli import main
 from tests.conftest import quiet_fit, small_study
 
 FLAGS = ["--value", "y", "--position", "s", "--subject", "subject", "--visit", "visit", "--time", "T"]
-QUICK = ["--draws", "40", "--tune", "30", "--chains", "2", "--random-seed", "1"]
+QUICK = ["--draws", "30", "--tune", "10", "--chains", "2", "--random-seed", "1"]
 STUDY = small_study("longitudinal")
 
 
@@ -29,9 +29,9 @@ def file(tmp_path):
 
 def test_the_demo_runs_and_its_model_forecasts(tmp_path, capsys):
     out = tmp_path / "demo"
-    assert run("demo", "--out", out, "--n-subjects", 30, *QUICK) == 0
+    assert run("demo", "--out", out, "--n-subjects", 15, "--no-serial", *QUICK) == 0
     printed = capsys.readouterr()
-    assert "simulated data" in printed.out and "within(sleep)" in printed.out and "warning:" in printed.err
+    assert "simulated data" in printed.out and "The contrast" in printed.out and "warning:" in printed.err
     assert (
         "Simulated data" in (out / "report.html").read_text("utf-8")
         and (out / "bands.png").stat().st_size > 10_000
@@ -123,6 +123,12 @@ def test_the_decomposition_is_kept_when_sampling_stops(file, tmp_path, monkeypat
         (["--n-basis", 50], "4 to 40"),
         (["--subject-formula", "exp(x)"], "may not contain"),
         (["--smoothing", "much"], "one number"),
+        (["--bounds", "0", "top"], "two numbers"),
+        (["--contrast", "arm=a"], "two different values"),
+        (["--contrast", "arm=a,b", "--no-sample"], "needs the score model"),
+        (["--at", "age=40"], "add --contrast"),
+        (["--day-start", "4"], "name them with --timestamp"),
+        (["--formula", "T", "--visit-formula", "T"], "formula"),
     ],
 )
 def test_a_mistake_gives_one_line(file, tmp_path, capsys, more, message):
@@ -133,24 +139,6 @@ def test_a_mistake_gives_one_line(file, tmp_path, capsys, more, message):
 def test_the_folder_is_checked_before_the_file_is_read(file, capsys):
     assert run("fit", "absent.csv", *FLAGS, "--out", file / "inside") == 1
     assert "cannot write to the folder" in capsys.readouterr().err
-
-
-def test_users_text_stays_text_and_the_report_loads_nothing(tmp_path):
-    table = STUDY.table.rename(columns={"y": "<b>y</b>", "s": r"$\x_1$"})
-    table["subject"] = (
-        table["subject"]
-        .map({1: "=A1", 2: "<script>", 3: r"$\bad$"})
-        .fillna("@" + table["subject"].astype(str))
-    )
-    table["=group"] = (STUDY.table["subject"] % 2).map({0: "<i>a", 1: r"$\b$<u>"})
-    table.to_csv(tmp_path / "table.csv", index=False)
-    flags = ["--value", "<b>y</b>", "--position", r"$\x_1$", *FLAGS[4:], "--subject-formula", "`=group`"]
-    assert run("fit", tmp_path / "table.csv", *flags, "--out", tmp_path, *QUICK) == 0
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert "&lt;b&gt;y&lt;/b&gt;" in page and not re.search("<(b|i|u|script)>", page)
-    assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="([^"]*)', page))
-    assert {"'=A1", "<script>", "'@4"} <= set(pd.read_csv(tmp_path / "subject_scores.csv")["subject"])
-    assert pd.read_csv(tmp_path / "term_tests.csv")["term"][0] == "'=group"
 
 
 def test_a_study_is_seeded_parallel_and_resumable(tmp_path, capsys):

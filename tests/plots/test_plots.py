@@ -5,6 +5,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
+from tests.report import models
 
 OF_A_FIT = [
     "components",
@@ -44,7 +45,7 @@ def test_each_plot_is_legible_for_each_kind_of_model(sampled, name):
     assert_legible(getattr(sb.plots, name)(sampled[1]))
 
 
-@pytest.mark.parametrize("name", ["effects", "effect_curves", "lag_correlation"])
+@pytest.mark.parametrize("name", ["effects", "effect_curves", "average_effects", "lag_correlation"])
 def test_the_plots_that_need_covariates_or_visits(typing, name):
     assert_legible(getattr(sb.plots, name)(typing[1]))
 
@@ -76,3 +77,106 @@ def test_a_forecast_narrows_and_shows_its_probability(typing):
     heights = [np.ptp(ax.collections[0].get_paths()[0].vertices[:, 1]) for ax in (first, last)]
     chance = model.probability(today.head(1), below=4.5, window=(12, 17), given=today, random_seed=0).item()
     assert heights[1] < heights[0] and last.get_title() == f"{len(today)} seen: chance {chance:.0%}"
+
+
+CHANGE = {"arm": ("therapy", "control"), "post": (1, 0)}
+
+
+def texts_of(figure):
+    return [text.get_text() for text in figure.findobj(Text) if text.get_visible()]
+
+
+def heights(band):
+    return band.get_paths()[0].vertices[:, 1]
+
+
+def test_a_contrast_has_both_its_bands():
+    model = models.trial()
+    draws, figure = model.contrast(CHANGE), sb.plots.contrast(model, CHANGE, prob=0.8)
+    assert_legible(figure)
+    (line, lower, upper, _), whole = figure.axes[0].lines, sb.band(draws, 0.8, simultaneous=True)
+    assert_allclose(line.get_ydata(), draws.mean(("chain", "draw")))
+    assert_allclose([lower.get_ydata(), upper.get_ydata()], [whole["lower"], whole["upper"]])
+    assert_allclose(heights(figure.axes[0].collections[0]).max(), sb.band(draws, 0.8)["upper"].max())
+    with pytest.raises(sb.DataError, match="made already"):
+        sb.plots.contrast(model, draws, at={"age": 30})
+
+
+def test_groups_that_follow_from_the_time_are_drawn_at_their_own():
+    model = models.trial()
+    figure = sb.plots.mean_curves(model, ["arm", "post"])
+    assert_legible(figure)
+    for post, ax in enumerate(figure.axes):
+        day = float(ax.get_title().removeprefix(f"post = {post}, day = "))
+        assert (day > 60) == post
+        for line, arm in zip(ax.lines, ["control", "therapy"], strict=True):
+            expected = model.mean_curve({"arm": arm, "post": post, "day": day}, positions=line.get_xdata())
+            assert line.get_label() == f"arm = {arm}"
+            assert_allclose(line.get_ydata(), expected.mean(("chain", "draw")))
+
+
+def test_a_difference_in_differences_is_that_of_the_drawn_groups():
+    """With "after" averaged over the times of "before" too, it would shrink on the scale of the answers."""
+    model = models.trial()
+    before, after = (
+        np.diff([line.get_ydata() for line in ax.lines], axis=0)[0]
+        for ax in sb.plots.mean_curves(model, ["arm", "post"]).axes
+    )
+    assert_allclose(model.contrast(CHANGE, positions=len(after)).mean(("chain", "draw")), after - before)
+
+
+@pytest.mark.parametrize(
+    ("by", "at", "message"),
+    [
+        ("amr", None, "did you mean 'arm'"),
+        (["arm", "post", "age"], None, "one for the panels"),
+        ({"age": range(20, 30)}, None, "1 to 6 values"),
+        ("arm", {"arm": "control"}, "in both"),
+    ],
+)
+def test_wrong_groups_are_refused(by, at, message):
+    with pytest.raises(sb.DataError, match=message):
+        sb.plots.mean_curves(models.trial(), by, at=at)
+
+
+def test_average_effects_are_drawn_under_readable_names():
+    model = models.trial()
+    table, figure = model.average_effects(), sb.plots.average_effects(model, labels={"arm": "group"})
+    ax = figure.axes[0]
+    assert {label.get_text() for label in ax.get_yticklabels()} == {
+        *("group = therapy", "age", "post *", "group = therapy × post", "pleasantness, within subjects")
+    }
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], table[["lower", "upper"]])
+    assert_allclose(ax.collections[1].get_offsets()[:, 0], table["estimate"])
+
+
+def test_answer_shares_are_those_of_the_table():
+    figure = sb.plots.answer_shares(models.trial())
+    assert_legible(figure)
+    ax, table = figure.axes[0], models.trial_table().dropna()
+    observed = table["cheerful"].value_counts(normalize=True).sort_index()
+    assert_allclose([bar.get_height() for bar in ax.patches], observed)
+    assert_allclose(ax.lines[0].get_ydata(), observed, atol=0.04)
+
+
+def test_visit_correlation_is_drawn_beside_the_residuals():
+    model = models.trial()
+    figure = sb.plots.visit_correlation(model, most=3)
+    assert_legible(figure)
+    lags, line = figure.axes[0].lines[0].get_data()
+    assert_allclose(line, model.visit_correlation(lags)["estimate"])
+    assert figure.axes[0].containers[0].lines[0].get_xdata().tolist() == [1, 2, 3]
+
+
+def test_the_chain_that_strays_is_shown_first():
+    model = sb.ScoreModel._from_structure(models.trial().structure)
+    idata = models.trial().idata.copy(deep=True)
+    idata["posterior"]["noise_sd"].values[1] += 10
+    model.idata = idata
+    figure = sb.plots.chains(model, most=2)
+    assert_legible(figure)
+    trace, ranks = figure.axes[:2]
+    assert trace.get_title() == "noise sd"
+    assert_allclose(trace.lines[1].get_ydata(), idata["posterior"]["noise_sd"][1])
+    assert_allclose([own.get_data().values for own in ranks.patches], [[2] * 5 + [0] * 5, [0] * 5 + [2] * 5])
+    assert not any("_" in text for text in texts_of(figure))
