@@ -10,6 +10,7 @@ from slfpca_bayes.commands.flags import Posterior, Reporting
 from slfpca_bayes.commands.folder import claim
 from slfpca_bayes.commands.intake import Study
 from slfpca_bayes.report.tables import write_csv
+from slfpca_bayes.studies.designs import DESIGNS
 from slfpca_bayes.studies.simulate import simulate
 
 
@@ -67,8 +68,8 @@ def demonstrate(
     posterior, reporting = _completed(demo, posterior, reporting)
     plan = analysis.Plan.of(posterior, reporting, progressbar)
     claim(out, [*analysis.FILES, name], overwrite)
-    sizes = demo.sizes | ({} if n_subjects is None else {"n_subjects": n_subjects})
+    sizes: dict[str, Any] = demo.sizes | ({} if n_subjects is None else {"n_subjects": n_subjects})
     study = simulate(design, **sizes, random_seed=posterior.random_seed)
     write_csv(study.table, out / name, simulated=True)
-    options = {"serial": posterior.serial_of_fit("likelihood")}
+    options = {"serial": posterior.serial_of_fit("likelihood"), "domain": DESIGNS[design].process.domain}
     analysis.analyse(Study(study.table, study.columns), out, options, plan, warnings)

@@ -91,7 +91,7 @@ def _from_fitted_origins(model: ScoreModel, table: pd.DataFrame, clock: Mapping[
     origins = pd.to_datetime(first[visit]) - first[time] * _DAY
     known = dict(zip(fit.curves.subject_keys, origins.dt.round("ms"), strict=True))
     own = pd.to_datetime(
-        pd.Series([known.get(key) for key in keys_of_rows(fit.matcher, table)[0]], table.index)
+        pd.Series([known.get(key or "") for key in keys_of_rows(fit.matcher, table)[0]], table.index)
     )
     return table.assign(**{time: ((table[visit] - own) / _DAY).fillna(table[time])})
 

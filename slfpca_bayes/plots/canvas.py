@@ -103,7 +103,7 @@ class Canvas:
     def beside_curves(self, answers: Floats) -> Floats:
         """Answers on the axis of the curves, which for two values is the chance of the higher."""
         family = family_of(self._source)
-        return (answers > np.mean(family.codes)) * 1.0 if isinstance(family, Binary) else answers
+        return (answers > np.mean(family.codes)).astype(float) if isinstance(family, Binary) else answers
 
     def time_axis(self, axis: Axis) -> None:
         axis.set_label_text(self.label("time"))

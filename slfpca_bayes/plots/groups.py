@@ -53,7 +53,8 @@ def _groups(model: ScoreModel, by: Groups) -> list[list[dict[str, Any]]]:
             raise DataError(
                 f"give `by` a list of 1 to {len(STYLES)} values of {name!r}, as in {{{name!r}: [...]}}"
             )
-    return [*([{name: value} for value in values] for name, values in by.items()), [{}], [{}]][:2]
+    found = [[{name: value} for value in values] for name, values in by.items()]
+    return found + [[{}]] * (2 - len(found))
 
 
 def _title(canvas: Canvas, setting: Mapping[str, Any]) -> str:

@@ -18,7 +18,7 @@ _BINS = 10
 
 def _entries(model: ScoreModel, labels: Labels) -> dict[str, Floats]:
     """Each main parameter that moved, as (chains, draws), by its label."""
-    found, posterior, columns = {}, model._sampled()["posterior"], column_names(model, labels)
+    found, posterior, columns = {}, model._sampled()["posterior"].to_dataset(), column_names(model, labels)
 
     def key(dim: str, place: int) -> str:
         text = str(posterior[dim].values[place])
@@ -43,9 +43,8 @@ def chains(model: ScoreModel, *, most: int = 4, axes: Any = None, labels: Labels
     rhats = dict(zip(entries, rhat(np.array(list(entries.values()))), strict=True))
     worst = sorted(rhats, key=lambda label: -rhats[label])[:most]
     canvas = Canvas(model, axes, labels, (len(worst), 2), (4.8, 1.7), sharex="col")
-    diverged = (
-        np.nonzero(idata["sample_stats"]["diverging"].values)[1] if "sample_stats" in idata.children else []
-    )
+    stats_of = idata.children.get("sample_stats")
+    diverged = np.zeros(0) if stats_of is None else np.nonzero(stats_of.to_dataset()["diverging"].values)[1]
     for (trace, ranks), label in zip(canvas.axes, worst, strict=True):
         draws, edges = entries[label], np.linspace(0, 1, _BINS + 1)
         shares = (stats.rankdata(draws).reshape(draws.shape) - 0.5) / draws.size

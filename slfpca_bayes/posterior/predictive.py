@@ -151,7 +151,8 @@ def _ranges(
     cuts = np.linspace(low, high, 11)[1:-1]
     cuts = low + step * (np.round((cuts - low) / step) + 0.5) if step else cuts
     inside = max(step / 2, 1e-9 * (high - low))
-    cuts = np.unique([*cuts, *[low + inside] * (bounds[0] == low), *[high - inside] * (bounds[1] == high)])
+    at_bound = [bounds[0] == low, bounds[1] == high]
+    cuts = np.unique([*cuts, *np.compress(at_bound, [low + inside, high - inside])])
     ends = [
         (f"{a:.4g}", f"{b:.4g}")
         for a, b in zip([low, *(cuts + step / 2)], [*(cuts - step / 2), high], strict=True)

@@ -118,7 +118,7 @@ def _fitted_variances(material: Material) -> pd.DataFrame:
         ("variance_share", level, 0, share) for level, share in found["variance_share"].to_series().items()
     ]
     for level in fit.levels:
-        rows += [("eigenvalue", level, *pair) for pair in found[f"{level}_eigenvalue"].to_series().items()]
+        rows += [("eigenvalue", level, k, own) for k, own in found[f"{level}_eigenvalue"].to_series().items()]
     rows.append(("noise_sd", "noise", 0, float(found["noise_variance"]) ** 0.5))
     return pd.DataFrame(rows, columns=["quantity", "level", "component", "estimate"])
 

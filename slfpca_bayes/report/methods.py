@@ -3,6 +3,7 @@
 import json
 import platform
 from importlib import metadata
+from typing import Any
 
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE
@@ -157,7 +158,7 @@ def _terms(material: Material, structure: Structure) -> str:
     return " ".join(text.format(names) for names, text in parts if names)
 
 
-def _additions(model: ScoreModel, attrs: dict[str, str]) -> list[str]:
+def _additions(model: ScoreModel, attrs: dict[Any, Any]) -> list[str]:
     """A saved file names the variables that a user added. Only the live PyMC model shows potentials too."""
     found = json.loads(attrs.get(ADDED, "[]"))
     if "pymc_model" in vars(model):

@@ -52,7 +52,7 @@ def chance(probability: float, n_draws: int) -> str:
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.{0 if count == round(count) else 2}f} {noun}{'s' * (count != 1)}"
+    return f"{count:,.{0 if count == round(count) else 2}f} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(items: Sequence[str], last: str = "and") -> str:

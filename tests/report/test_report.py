@@ -116,7 +116,7 @@ def test_every_failed_check_and_warning_opens_the_report():
 
 def test_the_page_of_an_ordinal_trial(tmp_path):
     change = {"arm": ("therapy", "control"), "post": (1, 0)}
-    page = page_of(models.trial(), tmp_path, contrast=change, window=(8, 12), labels={"cheerful": "cheer"})
+    page = page_of(models.trial(), tmp_path, contrast=change, window=(9, 12), labels={"cheerful": "cheer"})
     order = ["trust", "found", "methods", "contrast", "effects", "mean", "components", "curves", "checks"]
     assert re.findall('<h2 id="(.*?)"', page) == [*order, "settings"]
     assert set(re.findall('href="#(.*?)"', page)) <= {*order, "settings"}
@@ -125,8 +125,8 @@ def test_the_page_of_an_ordinal_trial(tmp_path):
     assert not re.search(
         r"\[T\.|\w_\w|\de-\d|\bnan\b|cheerful\b(?!')", text.partition("Data and settings\n")[0]
     )
-    expected = sb.features(models.trial().contrast(change), window=(8, 12)).iloc[0]
-    lead = text.partition("over hour from 8 to 12")[2]
+    expected = sb.features(models.trial().contrast(change), window=(9, 12)).iloc[0]
+    lead = text.partition("over hour from 9 to 12")[2]
     assert_quotes(lead, expected[["estimate", "lower", "upper"]].tolist())
     assert "Priors\n" not in text and "Priors\n" in page
 
