@@ -198,6 +198,9 @@ def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> 
         corner = {name: pair[side] for (name, pair), side in zip(change.items(), sides, strict=True)}
         corner = with_own_time(draws.structure, corner, at) if moves_time else corner
         values += (-1) ** sum(sides) * _mean_curve(draws, at | corner, grid, is_latent)
-    _warn_of_followers(draws, list(change), list(at))
+    if is_latent or moves_time:
+        _warn_of_followers(draws, list(change), list(at))
+    else:  # nothing cancels on a bent scale
+        _warn_of_followers(draws, [], [*change, *at])
     label = ", by ".join(f"{name}: {this} less {that}" for name, (this, that) in change.items())
     return _labelled(draws, values, grid, label + f", at {_in_words(at)}" * bool(at), scale)
