@@ -125,6 +125,11 @@ def runs(material: Material) -> Statement:
         text += f"; it is below {_FADED} once they are {_gap(material, pace.gap * faded[0])}"
     elif len(steps) > 1:
         text += f"; it is still {found[0, -1]:.2f} when they are {_gap(material, pace.gap * steps[-1])}"
+    if not faded.size or faded[0] > steps[-1] / 2:
+        text += (
+            ". Runs this long are hard to tell from lasting differences between subjects, so part of the "
+            f"variance between {visit}s may belong there"
+        )
     return Statement(title, f"{text}.")
 
 
