@@ -108,7 +108,7 @@ def recording_unit(values: Floats) -> float:
     """The largest h of which all differences between ``values`` are multiples; or 0 if there is none."""
     distinct = np.unique(values)
     gaps = np.diff(distinct)
-    gaps = gaps[gaps > 1e-9 * np.ptp(distinct)]
+    gaps = gaps[gaps > 1e-9 * gaps.sum()]
     for parts in range(1, 11) if len(gaps) else ():
         steps = gaps * parts / gaps.min()
         if steps.max() < 1e6 and np.abs(steps - steps.round()).max() < 1e-4:

@@ -98,10 +98,10 @@ class Regressors:
         whole = design.matrices()
         return design.matrices if design.depends_on_seen else lambda _: whole
 
-    def require_noise(self, scene: Scene, matrices: Matrices) -> None:
+    def require_noise(self, scene: Scene, matrices: Matrices, level: str) -> None:
         """Refuse a request for noise at a visit that lacks a covariate of `noise_formula`."""
         if np.isnan(matrices.noise[scene.asked]).any():
-            SceneDesign(self.terms, scene, "visit").require_noise(matrices)
+            SceneDesign(self.terms, scene, level).require_noise(matrices)
 
     def at_rows(
         self, scene: Scene, frame: pd.DataFrame, level: str, seen: np.ndarray | None = None

@@ -159,11 +159,15 @@ class SceneDesign:
         return self.terms.evaluate("row", replace(self.rows(frame, self.scene.asked), means=self.means(seen)))
 
     def require_noise(self, matrices: Matrices) -> None:
+        names, levels = self.terms.names("noise"), self.variables.levels
+        of_visit = [name for name in names if levels[name] == "visit" and name not in self.variables.of_time]
+        if self.level == "population" or (of_visit and self.level == "subject"):
+            raise DataError(
+                f"the noise depends on {(of_visit or names)[0]!r}, through `noise_formula`, so "
+                f"noise=True needs level='visit'{" or 'subject'" * (not of_visit)}"
+            )
         lacking = np.flatnonzero(self.asked & np.isnan(matrices.noise).any(1))
-        if not len(lacking):
-            return
         try:
             self.terms.evaluate("noise", replace(self.visits(lacking), means=self.means(None)))
         except DataError as error:
             raise DataError(f"the noise depends on `noise_formula`, and {error}") from None
-        raise DataError("the noise depends on `noise_formula`, so it needs level='subject' or level='visit'")

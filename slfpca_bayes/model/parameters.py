@@ -60,9 +60,8 @@ def _components(structure: Structure) -> dict[str, Parameter]:
     for level, components in structure.anchor.components.items():
         sd = structure.family.unit * np.sqrt(components.values)
         if len(sd):
-            found[f"{level}_sd"] = Parameter(
-                Prior("Gamma", alpha=2, beta=2 / sd), (f"{level}_component",), sd
-            )
+            rate = (1 if structure.confined else 2) / sd  # format 1 was sampled under the former
+            found[f"{level}_sd"] = Parameter(Prior("Gamma", alpha=2, beta=rate), (f"{level}_component",), sd)
         if len(sd) > 1:
             sigma = np.sqrt(np.outer(sd, sd))[np.tril_indices(len(sd), -1)]
             found[f"{level}_coupling"] = Parameter(Prior("Normal", sigma=sigma), (f"{level}_pair",))

@@ -61,21 +61,23 @@ def _mean_curve(draws: Draws, at: Mapping[str, Any], grid: Floats, is_latent: bo
         return structure.family.latent(latent(np.arange(len(counts))))
 
     center, s = draws.reference, design.splines
-    levels = context["design"] @ (structure.visits.level @ center.mean) + setting.row.mean(1) @ center.mean[
-        s:
-    ].sum(1)
-    blocks = unknowns.subject.reshape(
-        len(draws), context["multipliers"].shape[1], design.size, unknowns.ranks[0]
-    )[:, :, :s]
-    visit, unset = unknowns.visit[:, :s], variation.row_variance(draws, _unset_rows(draws, at, grid))
-    of_visit, total = (
-        along(visit @ visit.mT, splines, splines) + unset[:, None],
-        np.zeros((len(draws), len(grid))),
-    )
+    row = (setting.row - splines @ design.row_centers).mean(1)
+    levels = context["design"] @ (structure.visits.level @ center.mean) + row @ center.mean[s:].sum(1)
+    blocks = variation.subject_blocks(draws)
+    own, slopes, visit = blocks[:, :, :s], blocks[:, 0, s:], unknowns.visit[:, :s]
+    unset = variation.row_variance(draws, _within_visits(draws, at))
+    of_visit = along(visit @ visit.mT, splines, splines) + unset[:, None]
+    total = np.zeros((len(draws), len(grid)))
     for members in _strata(levels, context["noise_design"] @ center.noise_effect):
         shares, multipliers = counts[members] / counts[members].sum(), context["multipliers"][members]
-        subject = np.einsum(
-            "ab,dasp,dbtp->dst", multipliers.T * shares @ multipliers, blocks, blocks, optimize=True
+        weighted = multipliers.T * shares
+        subject = np.einsum("ab,dasp,dbtp->dst", weighted @ multipliers, own, own, optimize=True)
+        # The row slopes are correlated with the subject's scores. B-splines sum to one.
+        subject += (
+            2 * np.einsum("am,dasp,dmp->ds", weighted @ row[members], own, slopes, optimize=True)[..., None]
+        )
+        subject += ((slopes @ slopes.mT) * (row[members].T * shares @ row[members])).sum(
+            (1, 2), keepdims=True
         )
         spread = shares @ (levels[members] - shares @ levels[members]) ** 2
         factor = np.exp(2 * unknowns.noise_effect @ (shares @ context["noise_design"][members]))[:, None]
@@ -84,20 +86,13 @@ def _mean_curve(draws: Draws, at: Mapping[str, Any], grid: Floats, is_latent: bo
     return total / counts.sum()
 
 
-def _unset_rows(draws: Draws, at: Mapping[str, Any], grid: Floats) -> tuple[Floats, Floats]:
-    """The row columns' second moments within visits, and in all, once ``at`` has fixed some of them."""
-    structure, s = draws.structure, draws.structure.design.splines
-    visits, regressors = structure.visits, structure.regressors
-    free = np.array([not set(at) >= names for names in regressors.row_inputs], dtype=bool)
+def _within_visits(draws: Draws, at: Mapping[str, Any]) -> Floats:
+    """The row columns' second moments within visits, once ``at`` has fixed some of them."""
+    visits, s = draws.structure.visits, draws.structure.design.splines
+    free = np.array([not set(at) >= names for names in draws.structure.regressors.row_inputs], dtype=bool)
     sums = visits.basis_sums()[:, s:]
-    within = (
-        visits.metric()[s:, s:] - sums.T @ (sums / visits.count[:, None]) / visits.count.sum()
-    ) * np.outer(free, free)
-    means = (
-        regressors.setting(at, grid).row
-        - position_grid(structure.fit, grid)[1] @ structure.design.row_centers
-    ).mean(1)
-    return within, within + means.T * visits.count @ means / visits.count.sum()
+    between = sums.T @ (sums / visits.count[:, None]) / visits.count.sum()
+    return (visits.metric()[s:, s:] - between) * np.outer(free, free)
 
 
 def _warn_of_followers(draws: Draws, changed: list[str], held: list[str]) -> None:

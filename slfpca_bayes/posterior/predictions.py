@@ -63,7 +63,7 @@ class Request:
         structure, scene, rng = self.draws.structure, self.scene, np.random.default_rng(self.seed)
         matrices = structure.regressors.for_scene(scene, self.level)
         if self.noise or (self.level == "visit" and not self.response.is_latent):
-            structure.regressors.require_noise(scene, matrices)
+            structure.regressors.require_noise(scene, matrices, self.level)
         observed = scene_data(structure, scene, matrices, self.level)
         return Forecast(self.draws, observed, scene_noise(self.draws, scene, observed, rng), scene.asked), rng
 

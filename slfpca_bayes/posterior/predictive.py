@@ -34,9 +34,23 @@ def observed_data(fit: Fitted) -> xr.Dataset:
     return xr.Dataset({VALUE: ("row", schema.answers(rows.value), {"column": schema.columns.value})}, coords)
 
 
+def with_units_indexed(replicates: xr.Dataset) -> xr.Dataset:
+    """With an index on each row's curve and subject, which a saved file keeps only as coordinates.
+
+    ArviZ would otherwise weigh every row by every left-out visit or subject, and report the average as a
+    leave-one-out error. These indexes conflict with that log-likelihood's, so it raises an error instead.
+    """
+    for name in ("curve", "subject"):
+        if name in replicates.coords and name not in replicates.xindexes:
+            replicates = replicates.set_xindex(name)
+    return replicates
+
+
 def _as_group(draws: Draws, values: Floats, kind: str) -> xr.Dataset:
-    labelled = draws.labelled(values, ("row",), {"row": np.arange(values.shape[1])}, VALUE)
-    return labelled.to_dataset().assign_attrs(around=kind)
+    rows = observed_data(draws.structure.fit)
+    coords = {"row": rows["row"].values} | {n: ("row", rows[f"row_{n}"].values) for n in ("curve", "subject")}
+    labelled = draws.labelled(values, ("row",), coords, VALUE)
+    return with_units_indexed(labelled.to_dataset().assign_attrs(around=kind))
 
 
 @serial_blas()

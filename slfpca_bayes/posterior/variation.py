@@ -9,7 +9,7 @@ from slfpca_bayes.gaussian.likelihood import noise_by_visit
 from slfpca_bayes.posterior.draws import Draws
 
 
-def _blocks(draws: Draws) -> Floats:
+def subject_blocks(draws: Draws) -> Floats:
     """The subject loadings by multiplier, (D, r, c, p)."""
     visits, loadings = draws.structure.visits, draws.parameters.subject
     return loadings.reshape(len(draws), visits.multipliers.shape[1], visits.size, loadings.shape[2])
@@ -20,7 +20,7 @@ def own_loadings(draws: Draws, level: str) -> Floats:
     design = draws.structure.design
     if level == "visit":
         return draws.parameters.visit[:, : design.splines]
-    own = _blocks(draws)[:, : design.powers, : design.splines]
+    own = subject_blocks(draws)[:, : design.powers, : design.splines]
     return own.reshape(len(draws), design.powers * design.splines, own.shape[3])
 
 
@@ -58,7 +58,7 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bo
     own, effects, x = own_loadings(draws, level), level_effects(draws, level), centred_columns(draws, level)
     m, slopes, folds = (
         visits.multipliers[:, design.powers :],
-        _blocks(draws)[:, design.powers :, 0],
+        subject_blocks(draws)[:, design.powers :, 0],
         as_in_fit and not structure.confined,
     )
     m, lines = _less_fit(m, visits.multipliers[:, : design.powers * folds])
@@ -74,26 +74,22 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bo
 
 def slope_sds(draws: Draws) -> dict[str, Floats]:
     """The working sd of each personal slope, by the name of its column."""
-    design, blocks = draws.structure.design, _blocks(draws)
+    design, blocks = draws.structure.design, subject_blocks(draws)
     loadings = np.concatenate(
         [blocks[:, design.powers :, 0], blocks[:, 0, design.splines + design.sloped["row"]]], axis=1
     )
     return dict(zip(design.slope_names, np.linalg.norm(loadings, axis=2).T, strict=True))
 
 
-def row_variance(draws: Draws, moments: tuple[Floats, Floats] | None = None) -> Floats:
+def row_variance(draws: Draws, moments: Floats | None = None) -> Floats:
     """What the row terms and their slopes add to a row's variance, (D,).
 
-    ``moments`` are the columns' second moments for each of the two; by default those of the fitted rows.
+    ``moments`` are the columns' second moments; by default those of the fitted rows.
     """
     s = draws.structure.design.splines
-    parts, moments = (
-        (draws.parameters.mean[:, s:], _blocks(draws)[:, 0, s:]),
-        moments or (draws.structure.visits.metric()[s:, s:],) * 2,
-    )
-    return np.sum(
-        [((own @ own.mT) * second).sum((1, 2)) for own, second in zip(parts, moments, strict=True)], axis=0
-    )
+    own = np.concatenate([draws.parameters.mean[:, s:], subject_blocks(draws)[:, 0, s:]], axis=2)
+    moments = draws.structure.visits.metric()[s:, s:] if moments is None else moments
+    return ((own @ own.mT) * moments).sum((1, 2))
 
 
 def variances(draws: Draws) -> dict[str, Floats]:

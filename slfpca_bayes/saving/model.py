@@ -17,6 +17,7 @@ from slfpca_bayes.model.design import Design
 from slfpca_bayes.model.extras import Remainder
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.model.structure import Structure
+from slfpca_bayes.posterior.predictive import with_units_indexed
 from slfpca_bayes.saving.file import as_group, write
 from slfpca_bayes.saving.fit import GROUPS, fit_groups, with_tuples
 from slfpca_bayes.splines.basis import band_pairs
@@ -104,4 +105,5 @@ def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure
         settings["confined"],
     )
     arviz = {name: group for name, group in groups.items() if name not in (STATE, *GROUPS)}
+    arviz |= {name: with_units_indexed(own) for name, own in arviz.items() if name.endswith("_predictive")}
     return structure, xr.DataTree.from_dict(arviz) if arviz else None
