@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import slfpca_bayes as sb
+from tests.pinned import EVERY_TERM, diary_fit
 from tests.reference.dense import Rows
 
 KINDS = {"longitudinal": "sim1", "multilevel": "sim2", "single-level": "single"}
@@ -64,3 +65,9 @@ def typing():
     return study, short_run(
         sb.ScoreModel(fit, subject_formula="age + sex", visit_formula="within(sleep) + weekend")
     )
+
+
+@pytest.fixture(scope="session")
+def diary_model():
+    """The diary of `tests.pinned`, sampled with every kind of term. Tests must not change it."""
+    return short_run(sb.ScoreModel(diary_fit(), **EVERY_TERM, serial=True))

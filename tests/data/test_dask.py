@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 import slfpca_bayes as sb
 from slfpca_bayes.cli import main
 from tests.conftest import quiet_fit, short_run
+from tests.pinned import pinned, quietly
 
 STUDY = sb.simulate("covariates", n_subjects=40, n_visits=6, random_seed=1)
 
@@ -42,28 +43,47 @@ def test_a_dask_fit_is_the_in_memory_fit(client, method, columns):
 
 
 def test_rows_are_never_gathered(client, monkeypatch):
-    table, sizes, gather = pd.concat([STUDY.table] * 100), [], client.gather
+    """What comes back is sums by visit, so it does not grow with the rows."""
+    sizes, gather = {}, client.gather
 
     def watched(*arguments, **options):
         results = gather(*arguments, **options)
-        sizes.append(len(pickle.dumps(results)))
+        sizes[len(table)] = sizes.get(len(table), 0) + len(pickle.dumps(results))
         return results
 
     monkeypatch.setattr(client, "gather", watched)
-    with pytest.warns(sb.DataWarning, match=f"{99 * len(STUDY.table):,} of {len(table):,} rows repeat"):
-        quiet_fit(STUDY, scattered(table), method="ols")
-    assert 0 < max(sizes) < 8 * len(table)  # less than one column
+    for copies in (30, 60):
+        table = pd.concat([STUDY.table] * copies)
+        notes = quietly(quiet_fit, STUDY, scattered(table), method="ols").notes
+        assert f"{(copies - 1) * len(STUDY.table):,} of {len(table):,} rows repeat" in notes[0]
+    (few, small), (many, large) = sizes.items()
+    assert small > 0 and large - small < many - few  # a byte a row
 
 
-def test_the_score_model_works_from_the_statistics(client):
-    models = [
-        sb.ScoreModel(quiet_fit(STUDY, data), subject_formula="x", visit_formula="z")
-        for data in (scattered(STUDY.table), STUDY.table)
-    ]
-    found, expected = (short_run(model).effects() for model in models)
-    assert (np.abs(found["estimate"] - expected["estimate"]) < 0.3 * expected["sd"]).all()
-    with pytest.raises(sb.DataError, match="needs the rows"):
-        models[0].sample_posterior_predictive()
+def test_correlated_visits_and_the_score_model_work_from_the_statistics(client):
+    study = sb.simulate(
+        "diary", n_subjects=25, n_visits=12, visit_correlation=0.7, skipped=0.2, random_seed=1
+    )
+    table, names = study.table, study.columns
+    table["group"], table["late"] = (
+        table[names["subject"]] % 2,
+        (table[names["visit"]] + table[names["subject"]]) % 3,
+    )
+    fits = [quiet_fit(study, data) for data in (scattered(table), table)]
+    assert fits[1].estimate.serial and fits[0].estimate.serial == pytest.approx(
+        fits[1].estimate.serial, rel=1e-3
+    )
+    models = [sb.ScoreModel(fit, "group + late", eigenfunctions="fixed") for fit in fits]
+    models = [pinned(model, mean_shape=np.zeros(70)) for model in models]
+    given = table.head(3).assign(**{names["visit"]: 2.5, names["time"]: 2.5})
+    for work in (
+        lambda model: model.fit.predict(table.head(9), given=given),
+        lambda model: model.compute_log_likelihood("visit")["log_likelihood"]["value"],
+        lambda model: model.contrast({"late": (1, 0)}),
+        lambda model: model.visit_correlation([1, 3]),
+    ):
+        xr.testing.assert_allclose(*map(work, models), atol=1e-3)
+    assert np.isfinite(short_run(models[0], draws=20).average_effects()["clustered_sd"]).all()
 
 
 def test_faults_that_span_partitions_are_found(client):

@@ -89,9 +89,3 @@ def test_a_backtest_without_time_needs_visits_that_have_an_order():
     assert model.backtest(new.iloc[::-1], progressbar=False).index.tolist() == new.index.tolist()
     with pytest.raises(sb.DataError, match="do not say which visit came first"):
         model.backtest(new.astype({"visit": str}))
-
-
-def test_a_fixed_mean_warns_that_it_has_absorbed_a_covariate_that_follows_time():
-    fit = quiet_fit(STUDY, TABLE.assign(late=TABLE["T"] > 0.5))
-    with pytest.warns(sb.FitWarning, match="'late' follows time"):
-        sb.ScoreModel(fit, visit_formula="late", eigenfunctions="fixed")

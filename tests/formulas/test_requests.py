@@ -59,7 +59,7 @@ def test_new_rows_need_their_covariates(study, stranger):
         at_rows(stranger.assign(company="famly"))
     scene = locate(study.matcher, stranger.drop(columns="sleep"), None, "visit")
     with pytest.raises(sb.DataError, match=r"noise depends on.*'sleep' is missing"):
-        found.require_noise(scene, found.for_scene(scene, "visit"))
+        found.require_noise(scene, found.for_scene(scene, "visit"), "visit")
 
     gaps = stranger.assign(stress=stranger.stress.iloc[2:], age=stranger.age.iloc[:1])
     with pytest.warns(sb.DataWarning, match="dropped 2 of"):

@@ -154,7 +154,12 @@ def test_information_is_the_dense_fisher_information(shape):
     design = np.array(list(derivatives("mean", 0)))
     assert_allclose(found.mean, design @ inverse @ design.T, atol=1e-9)
     assert_allclose(found.subject.loadings, fisher("subject"), atol=1e-9)
-    assert np.linalg.norm(found.visit.loadings - fisher("visit")) < 0.25 * np.linalg.norm(fisher("visit"))
+    # The visit block leaves out what links two visits, and for correlated ones is rescaled as a whole. It
+    # sets step sizes, smoothing and effective degrees of freedom, which need it only to a small factor.
+    values, vectors = np.linalg.eigh(fisher("visit"))
+    whitener = vectors[:, values > 1e-6 * values[-1]] / np.sqrt(values[values > 1e-6 * values[-1]])
+    ratios, factor = np.linalg.eigvalsh(whitener.T @ found.visit.loadings @ whitener), 3 if shape[5] else 1.25
+    assert 1 / factor < ratios[0] and ratios[-1] < factor
     weighted = case.rows.basis(case.visits.size).T * (inverse @ (case.rows.value - moments(case.at)[0]))
     expected = [weighted[:, case.rows.curve == j].sum(1) for j in range(len(case.visits.time))]
     assert_allclose(conditional.weighted_residuals(case.visits, case.at), expected, atol=1e-9)

@@ -106,7 +106,8 @@ def test_the_refinement_is_a_maximum_of_the_literal_penalised_likelihood():
         )
         return density - sum(smoothing[name] * ((d @ part) ** 2).sum() for name, part in parts.items()) / 2
 
-    rng, best = np.random.default_rng(0), list(vars(at).values())
+    rng, best = np.random.default_rng(0), [at.mean, at.subject, at.visit, at.noise]
+    assert not at.serial.size
     for _ in range(8):
         steps = [1e-3 * rng.normal(size=array.shape) for array in best]
         assert objective(*best) > max(

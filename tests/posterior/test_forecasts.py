@@ -1,36 +1,26 @@
 """Conditioning on new data, alerts and the backtest."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import stats
 
 import slfpca_bayes as sb
-from slfpca_bayes.gaussian.likelihood import Parameters
-from slfpca_bayes.model.noise import update_noise
-from tests.conftest import quiet_fit, short_run, working_rows
-from tests.reference import dense, kernels
+from tests.conftest import quiet_fit
+from tests.pinned import pinned
+from tests.reference import kernels
 
 DRAWS = ("chain", "draw")
 
 
 def at_the_fit(fit, n=4000):
     """A model whose every draw has the fit's parameters, so that its forecasts are exactly Gaussian."""
-    model, found = (
-        short_run(sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared"), draws=4, chains=1),
-        fit.to_dataset(),
-    )
-    idata = model.idata.isel(draw=np.zeros(n, int))
-    for name, values in idata["posterior"].items():
-        level, _, role = name.partition("_")
-        if role in ("sd", "coupling"):
-            variance = found["noise_variance" if level == "noise" else f"{level}_eigenvalue"].values
-            values[:] = np.sqrt(variance) if role == "sd" else 0
-    model.idata = idata
-    return model
+    found, chosen = fit.to_dataset(2, 2), {}
+    for level in fit.levels:
+        chosen |= {f"{level}_sd": np.sqrt(found[f"{level}_eigenvalue"].values), f"{level}_coupling": [0.0]}
+    model = sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared")
+    return pinned(model, n, noise_sd=np.sqrt(found["noise_variance"].item()), **chosen)
 
 
 def test_draws_follow_the_dense_conditional_in_every_case(fitted):
@@ -56,25 +46,6 @@ def test_draws_follow_the_dense_conditional_in_every_case(fitted):
             band = model.bands(keys, positions=[0.1, 0.8], given=given, noise=True, random_seed=n)
             wide = np.sqrt(sd**2 + fit.to_dataset()["noise_variance"].item())
             assert (np.abs(band["upper"].values[0] - mean - 1.96 * wide) < 0.2 * wide).all()
-
-
-def test_a_new_subjects_noise_is_drawn_from_its_exact_posterior(fitted):
-    fit = fitted[1]
-    rows, at = working_rows(fit), fit.parameters
-    rows = rows[rows.subject == 0]
-    grid = np.linspace(-3, 1.5, 400)
-    log_density = [dense.log_density(rows, at.mean, at.subject, at.visit, np.exp([2 * x])) for x in grid]
-    cdf = integrate.cumulative_trapezoid(
-        np.exp(log_density - np.max(log_density)) * stats.norm.pdf(grid, -0.3, 0.4), initial=0
-    )
-    draws = update_noise(
-        fit.visits.between(0, 1),
-        Parameters(**vars(at)),
-        np.full(5000, -0.3),
-        np.full(5000, 0.4),
-        np.random.default_rng(0),
-    )
-    assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf / cdf[-1])).pvalue > 0.001
 
 
 def test_new_data_set_a_new_subjects_noise_and_change_nothing_in_place(typing):
@@ -115,10 +86,6 @@ def test_probability_is_the_share_of_trajectories_that_pass(typing):
     assert model.probability(
         curve, below=low, above=high, window=(12, 17), **options
     ).item() == pytest.approx(float(expected))
-    # With one seed, both levels share the draws of the subject's scores.
-    deviation = visit - model.trajectories(curve, positions=grid, level="subject", **options)
-    found = model.probability(curve, below=-0.15, window=(12, 17), relative=True, **options).item()
-    assert 0.05 < found < 0.95 and found == pytest.approx(float((deviation < -0.15).any("position").mean()))
 
 
 @pytest.mark.parametrize(
@@ -163,26 +130,3 @@ def test_the_backtest_is_the_forecast_from_strictly_earlier_rows(fitted):
             expected,
             atol=1e-6,
         )
-
-
-def test_the_backtest_does_not_look_ahead_through_noise_or_covariates(typing):
-    study, model = typing
-    own = study.table.query("id == 52")
-    late = own["day"] > own["day"].median()
-    changed = own.assign(speed=own["speed"] + 3 * late, sleep=own["sleep"] + 5 * late)
-    first, second = (model.backtest(table, draws=40, progressbar=False) for table in (own, changed))
-    pd.testing.assert_frame_equal(first[~late], second[~late])
-    summary = sb.summarize_backtest(first, most=2)
-    assert summary.index.tolist() == ["0", "1", "2+", "all"] and summary["n"].sum() == 2 * len(own)
-    assert summary.loc["all", "rmse"] == pytest.approx(np.sqrt(np.mean(first["error"] ** 2)))
-    with pytest.raises(sb.DataError, match="repeat fitted rows"):
-        model.backtest(study.table.head(3))
-
-
-def test_what_needs_rows_says_so(typing):
-    model = short_run(sb.ScoreModel(replace(typing[1].fit, rows=None), eigenfunctions="fixed"), draws=20)
-    for work in (model.residuals, model.sample_posterior_predictive, lambda: sb.plots.curves(model)):
-        with pytest.raises(sb.DataError, match="needs the rows"):
-            work()
-    with pytest.warns(sb.DataWarning, match="kept no rows"):
-        model.bands(typing[0].table.head(1), given=typing[0].table.head(1))

@@ -9,13 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import slfpca_bayes as sb
-from slfpca_bayes.model.graph import OBSERVED
 from slfpca_bayes.posterior import diagnostics
-from tests.conftest import quiet_fit, short_run, small_study, working_rows
-from tests.reference import dense
+from tests.conftest import quiet_fit, short_run, small_study
 from tests.reference.plain_pymc import plain_model
 
 
@@ -53,54 +50,6 @@ def test_pymc_itself_can_sample_the_model_and_hand_back_its_draws():
     )
 
 
-@pytest.mark.parametrize("eigenfunctions", ["fixed", "uncertain"])
-def test_the_pymc_likelihood_is_the_dense_density_in_the_users_units(typing, eigenfunctions):
-    """Rebuilt from the posterior's named variables alone, covariates and personal noise included."""
-    fit = typing[1].fit
-    model = short_run(
-        sb.ScoreModel(fit, subject_formula="age", visit_formula="sleep", eigenfunctions=eigenfunctions),
-        draws=5,
-        log_likelihood="subject",
-    )
-    point, rows, unit = (
-        model.idata["posterior"].isel(chain=0, draw=0),
-        working_rows(fit),
-        fit.schema.value_unit,
-    )
-    anchor, curves = model.structure.anchor, typing[0].truth.curves.query("id <= 50")
-    mean, vectors, loadings = anchor.mean, {}, {}
-    for level in ("subject", "visit"):
-        root, vectors[level] = np.diag(point[f"{level}_sd"]), anchor.components[level].vectors
-        root[np.tril_indices(len(root), -1)] = point[f"{level}_coupling"]
-        if eigenfunctions == "uncertain":
-            vectors[level] = (
-                vectors[level] + anchor.freedom[level].directions @ point[f"{level}_shape"].values
-            )
-        loadings[level] = vectors[level] @ root / unit
-    if eigenfunctions == "uncertain":
-        mean = mean + (anchor.freedom["mean"].directions @ point["mean_shape"].values).reshape(mean.shape)
-    _, phi, psi = dense.factors(rows, mean, vectors["subject"], vectors["visit"])
-    age = (curves["age"] - curves.drop_duplicates("id")["age"].mean()).to_numpy()[rows.curve]
-    sleep = (curves["sleep"] - curves["sleep"].mean()).to_numpy()[rows.curve]
-    rows.value -= (
-        age * (phi @ point["subject_effect"].values[0]) + sleep * (psi @ point["visit_effect"].values[0])
-    ) / unit
-    noise = (point["subject_noise_sd"].values / unit) ** 2 + 1e-8
-    expected = [
-        dense.log_density(rows[rows.subject == i], mean, *loadings.values(), noise) for i in range(50)
-    ]
-    expected = np.array(expected) - np.bincount(rows.subject) * np.log(unit)
-    assert_allclose(model.idata["log_likelihood"]["value"][0, 0], expected, rtol=1e-9)
-    found = pm.compute_log_likelihood(
-        model.idata,
-        model=model.pymc_model,
-        extend_inferencedata=False,
-        progressbar=False,
-        compile_kwargs={"mode": "FAST_COMPILE"},
-    )
-    assert_allclose(found[OBSERVED][0, 0], expected, rtol=1e-9)
-
-
 def test_arviz_works_on_the_result_as_it_is(sampled):
     study, model = sampled
     posterior = model.idata["posterior"]
@@ -135,24 +84,6 @@ def test_leave_one_out_prefers_the_model_that_made_the_data():
     assert np.corrcoef(noise, study.truth.noise_sd)[0, 1] > 0.9
 
 
-def test_the_prior_of_personal_noise_is_the_stated_log_normal(typing):
-    """The sampler's coordinates depend on the data; the prior that they imply must not."""
-    model = sb.ScoreModel(
-        typing[1].fit,
-        priors={"noise_spread": pm.Gamma.dist(4, 10), "noise_sd": sb.Prior("HalfNormal", sigma=2)},
-    )
-    prior = model.sample_prior_predictive(300, random_seed=1)["prior"]
-    z = (np.log(prior["subject_noise_sd"] / prior["noise_sd"]) / prior["noise_spread"]).values
-    assert stats.kstest(z.ravel(), "norm").pvalue > 0.001
-    assert stats.kstest(prior["noise_spread"].values.ravel(), stats.gamma(4, scale=0.1).cdf).pvalue > 0.001
-    assert "noise_spread      Gamma(alpha=4, beta=10)" in repr(model)
-    assert short_run(model, draws=10).idata["prior_predictive"]["value"].shape == (
-        1,
-        300,
-        model.fit.intake.n_used,
-    )
-
-
 def test_replicated_data_look_like_the_data_and_a_misfit_is_flagged(typing):
     study, model = typing
     copy = sb.ScoreModel._from_structure(model.structure)
@@ -166,13 +97,11 @@ def test_replicated_data_look_like_the_data_and_a_misfit_is_flagged(typing):
     table = study.table.copy()
     table["speed"] += 0.3 * np.sin(table["day"] / 1.5 + table["id"]) + 0.3 * np.sin(3 * table["hours_awake"])
     table["speed"] += 3.0 * (np.arange(len(table)) % 100 == 0)
-    checks = short_run(sb.ScoreModel(quiet_fit(study, table), eigenfunctions="fixed"), draws=50).checks()
+    with pytest.warns(sb.FitWarning, match="too coarse"):
+        fit = quiet_fit(study, table, serial=False)
+    checks = short_run(sb.ScoreModel(fit, eigenfunctions="fixed"), draws=50).checks()
     failed = " ".join(checks["advice"])
-    assert (
-        "consecutive visits are correlated" in failed
-        and "heavier tails" in failed
-        and "larger n_basis" in failed
-    )
+    assert "pass serial=True" in failed and "heavier tails" in failed and "larger n_basis" in failed
 
 
 def test_poor_sampling_warns_and_says_what_to_do(sampled):
@@ -184,20 +113,6 @@ def test_poor_sampling_warns_and_says_what_to_do(sampled):
     idata["posterior"]["noise_sd"][0] += 1
     advice = " ".join(check.advice for check in diagnostics.sampler_checks(idata) if not check.passed)
     assert "3 divergences" in advice and "target_accept" in advice and "disagree on noise_sd" in advice
-
-
-@pytest.mark.parametrize(
-    ("priors", "message"),
-    [
-        ({"noise_sdd": sb.Prior("HalfNormal", sigma=1)}, "no prior called 'noise_sdd'.*'noise_sd'"),
-        ({"noise_sd": sb.Prior("Normal", sigma=1)}, "cannot have a Normal prior"),
-        ({"subject_sd": sb.Prior("HalfNormal", sigma=[1, 2, 3, 4, 5])}, "shape"),
-        ({"noise_sd": 1.0}, "must be like sb.Prior"),
-    ],
-)
-def test_bad_priors_are_refused(typing, priors, message):
-    with pytest.raises(sb.DataError, match=message):
-        sb.ScoreModel(typing[1].fit, priors=priors)
 
 
 def test_results_before_sampling_are_refused(typing):

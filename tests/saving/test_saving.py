@@ -1,7 +1,6 @@
 """Saved files: nothing is lost, nothing is run, and files of earlier releases still open."""
 
 import json
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -64,7 +63,7 @@ def test_formulas_categories_dates_and_priors_survive_and_unused_columns_do_not(
 def test_xarray_and_arviz_open_the_file_directly(typing, tmp_path):
     typing[1].save(tmp_path / "model.nc", rows=False)
     with xr.open_datatree(tmp_path / "model.nc") as tree:
-        assert tree.attrs["format_version"] == 1 and "fit_rows" not in tree.children
+        assert tree.attrs["format_version"] == 2 and "fit_rows" not in tree.children
         assert tree["decomposition"]["psi"].equals(typing[1].fit.to_dataset()["psi"])
     assert "noise_sd" in az.summary(az.from_netcdf(tmp_path / "model.nc"), var_names=["noise_sd"]).index
     assert sb.load(tmp_path / "model.nc").fit.rows is None
@@ -90,8 +89,8 @@ def test_bad_files_get_clear_errors(path, tmp_path):
     with pytest.raises(sb.DataError, match="no file"):
         sb.load(tmp_path / "absent.nc")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(sb.DataError, match="version 2, from a newer"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(sb.DataError, match="version 3, from a newer"):
         sb.load(path)
 
 
@@ -99,7 +98,7 @@ def test_a_formula_in_a_file_is_never_run(path, tmp_path):
     marker = tmp_path / "ran"
     with h5py.File(path, "r+") as file:
         settings = json.loads(file["model_state"].attrs["settings"])
-        settings["formulas"]["subject"] = f"age + I(open({str(marker)!r}, 'w').write('x'))"
+        settings["request"]["subject_formula"] = f"age + I(open({str(marker)!r}, 'w').write('x'))"
         file["model_state"].attrs["settings"] = json.dumps(settings)
     with pytest.raises(sb.DataError, match="may not contain"):
         sb.load(path)
@@ -129,10 +128,18 @@ def test_saving_to_a_missing_folder_is_refused(tmp_path):
         quiet_fit(small_study("single-level"), method="ols").save(tmp_path / "no" / "fit.nc")
 
 
+def open_first_format(name):
+    """Only a model with effects warns."""
+    if name not in ("longitudinal_model", "fixed_shared_model", "shared_model"):
+        return sb.load(SAVED / f"v1_{name}.nc")
+    with pytest.warns(sb.FitWarning, match="were confined to the span.*sampled again"):
+        return sb.load(SAVED / f"v1_{name}.nc")
+
+
 @pytest.mark.parametrize("name", ["longitudinal_model", "multilevel_fit", "single_level_fit"])
-def test_files_of_format_1_still_give_what_they_gave(name, tmp_path):
+def test_files_of_format_1_still_give_what_they_gave(name):
     """The files and their results, of simulated data, are never to be rewritten."""
-    saved = sb.load(shutil.copy(SAVED / f"v1_{name}.nc", tmp_path))
+    saved = open_first_format(name)
     expected = json.loads((SAVED / "v1_results.json").read_text())[name]
     fit, rows = getattr(saved, "fit", saved), pd.DataFrame(expected["rows"])
     assert_allclose(fit.predict(rows)["estimate"], expected["estimate"], rtol=1e-8)
@@ -151,7 +158,7 @@ MODELS = json.loads((SAVED / "v1_model_results.json").read_text())
 @pytest.mark.parametrize("name", MODELS)
 def test_models_of_format_1_keep_their_structure_and_figures(name):
     """Between them: fixed and uncertain shapes, both kinds of noise, no rows, and replaced priors."""
-    model, expected = sb.load(SAVED / f"v1_{name}.nc"), MODELS[name]
+    model, expected = open_first_format(name), MODELS[name]
     rows, shapes = pd.DataFrame(expected["rows"]), model.eigenfunction_bands(positions=3, times=2)
     figures = {
         "variance_components": lambda: model.variance_components()["estimate"],
