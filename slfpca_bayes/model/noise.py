@@ -64,9 +64,27 @@ def update_noise(
         coarse = center.mean() + max(3.0, 6 * width) * np.linspace(-1, 1, _COARSE)
         typical = replace(reference, noise=noise_variance(np.full(len(counts), center.mean()), floor))
         profiles = _profile(replace(observed.settled(typical), sweeps=2), reference, coarse[:, None], floor)
+        if not observed.family.is_exact:
+            log_prior = -0.5 * ((coarse[:, None] - center.mean()) / max(width, 0.05)) ** 2
+            profiles = _nearest_hill(profiles + log_prior) - log_prior
         for i in np.flatnonzero(counts):
             log_sd[:, i] = _draw(coarse, profiles[:, i], counts[i], center, spread, rng)
     return noise_variance(log_sd, floor)
+
+
+def _nearest_hill(density: Floats) -> Floats:
+    """Each column of a log ``density``, cut down so that it only falls from the peak nearest the middle.
+
+    Under Student noise that is far smaller than what the other rows leave open, expectation propagation
+    breaks down, and its likelihood can be hundreds too high.
+    """
+    hills = density.copy()
+    for own in hills.T:
+        peak = len(own) // 2
+        while 0 < peak < len(own) - 1 and max(own[peak - 1], own[peak + 1]) > own[peak]:
+            peak += 1 if own[peak + 1] > own[peak - 1] else -1
+        own[peak:], own[peak::-1] = np.fmin.accumulate(own[peak:]), np.fmin.accumulate(own[peak::-1])
+    return hills
 
 
 def _draw(

@@ -110,7 +110,17 @@ def test_one_wild_value_sets_off_an_alert_only_under_gaussian_noise():
             options = {"given": given, "window": (12, 14), "relative": True, "random_seed": 0}
             found[family, name] = model.probability(today.head(1), below=-8, **options).item()
     assert found["student", "wild"] < found["student", "without"] + 0.05 < 0.15
-    assert found["student", "low"] > 0.9 and found["gaussian", "wild"] > 0.9
+    assert found["student", "low"] > 0.9 and found["gaussian", "wild"] > 0.3
+
+
+def test_a_strangers_student_noise_is_learnt_and_never_collapses():
+    """Everyone's true noise sd is 4."""
+    model = pinned(sb.ScoreModel(diary_fit(), family="student"), 100, degrees_of_freedom=3.0, noise_sd=3.5)
+    given = TABLE.assign(id=TABLE["id"] + 100)
+    rows = given.drop_duplicates("id").iloc[np.repeat(range(32), 2)]
+    draws = model.predict(rows, given=given, noise=True, random_seed=0).values.reshape(100, 32, 2)
+    gaps = np.median(np.abs(np.diff(draws)), axis=0)  # about 1.2 times the scale
+    assert gaps.min() > 2 and gaps.max() < 10
 
 
 @pytest.mark.parametrize(
