@@ -182,7 +182,7 @@ class ScoreModel(Results):
 
         By default each chain takes 250 draws, and goes on, up to 2,000, while R-hat or ESS asks for more.
         With ``draws`` and ``tune`` both at their defaults, tuning lasts as long as it helps, from 40 draws.
-        ``target_accept`` is 0.85, or 0.95 after a divergence.
+        ``target_accept`` is 0.9, or 0.85 on a nearly normal posterior, or 0.95 after a divergence.
         ``log_likelihood`` is the unit that ``az.loo`` leaves out (see `compute_log_likelihood`), or None for
         no such group. ``"auto"`` is a visit, or a row in the single-level model. ``kwargs`` go to nutpie.
         """

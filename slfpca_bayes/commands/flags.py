@@ -111,7 +111,7 @@ class Posterior:
     cores: int | None = None
     """Chains run at once."""
     target_accept: float | None = None
-    """Raise it from 0.85 if there are divergences."""
+    """Raise it from about 0.9 if there are divergences."""
     random_seed: int | None = None
     """Makes the run repeatable."""
 

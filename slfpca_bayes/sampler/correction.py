@@ -65,10 +65,9 @@ def _fitted(points: Floats, gradients: Floats, n_shared: int, ridge: float) -> _
 def corrected(whitening: Whitening, points: Floats, gradients: Floats) -> tuple[Whitening, float]:
     """A whitening no worse on held-out draws, and the share of their divergence that it removes.
 
-    ``points`` and ``gradients`` are (chains, draws, size), in the coordinates of ``whitening``.
+    ``points`` and ``gradients`` are (draws, size), chain after chain, in the coordinates of ``whitening``.
     """
-    n, size = len(whitening.shared), points.shape[-1]
-    points, gradients = points.reshape(-1, size), gradients.reshape(-1, size)
+    n = len(whitening.shared)
     halves = list(zip(np.array_split(points, 2), np.array_split(gradients, 2), strict=True))
     before = least = float(np.sum((points + gradients) ** 2) / len(points))
     chosen, previous = None, np.inf

@@ -12,14 +12,15 @@ import xarray as xr
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.progress import progress
 from slfpca_bayes.sampler import nuts, warm_up
-from slfpca_bayes.sampler.chains import Chains
+from slfpca_bayes.sampler.chains import Chains, slowness
 from slfpca_bayes.sampler.density import Density
 from slfpca_bayes.sampler.mode import check_start
 from slfpca_bayes.sampler.nuts import Stretch
 from slfpca_bayes.sampler.whitening import whiten_first
 
 FIRST_DRAWS, MOST_DRAWS = 250, 2000  # a chain
-_HOPELESS = 6  # times the first draws; a need for more is better met by tuning again
+_FIRST_STRETCH = 100
+_BRISK = 2.5  # draws to an independent one, below which better coordinates would gain little
 
 
 def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats], chains: int) -> xr.Dataset:
@@ -57,7 +58,7 @@ class Sampler:
             check_start(density, density.start)
             whitening = whiten_first(density, density.start, density.scale, density.local, density.n_known)
         self._chains = Chains(density, whitening, chains, rng, settings)
-        self._may_retune = not is_tune_exact and not self._chains.tunes_itself
+        self._adapts = not is_tune_exact and not self._chains.tunes_itself
         self._tune = self._warm_up(tune, is_tune_exact)
 
     @property
@@ -74,19 +75,23 @@ class Sampler:
 
     def draw_until(self, shortfall: Callable[[xr.Dataset], float]) -> None:
         """Draw until ``shortfall``, the factor by which the posterior's draws seem too few, is at most 1."""
-        self.draw(FIRST_DRAWS)
+        wanted = _FIRST_STRETCH
         while True:
-            factor = shortfall(self.posterior())
-            if self._retuned(factor):
-                self.draw(FIRST_DRAWS)
-            elif factor <= 1 or self.n_draws >= MOST_DRAWS:
+            self.draw(wanted - self.n_draws)
+            if self._started_again():
+                wanted = _FIRST_STRETCH
+                continue
+            if self.n_draws < FIRST_DRAWS:
+                wanted = FIRST_DRAWS
+            elif (factor := shortfall(self.posterior())) <= 1 or self.n_draws >= MOST_DRAWS:
                 return
             else:  # the factor is noisy, and another look is cheaper than draws that were not needed
-                wanted = 50 * int(np.ceil(self.n_draws * np.clip(factor, 1.2, 2) / 50))
-                self.draw(min(wanted, MOST_DRAWS) - self.n_draws)
+                growth = np.clip(np.sqrt(factor), 1.2, 2)
+                wanted = min(50 * int(np.ceil(self.n_draws * growth / 50)), MOST_DRAWS)
+            self._adapt()
 
     def posterior(self) -> xr.Dataset:
-        points = self._chains.whitening.point(np.hstack([stretch.points for stretch in self._stretches]))
+        points = np.hstack([stretch.points for stretch in self._stretches])
         arrays = self._density.variables(points.reshape(-1, points.shape[-1]))
         return labelled(self._density.model, self._coords, arrays, self._count).assign_attrs(
             inference_library="nutpie",
@@ -112,21 +117,26 @@ class Sampler:
             warm_up.for_draws(self._chains, tune, advance)
         return tune
 
-    def _retuned(self, shortfall: float) -> bool:
-        """Count the draws so far as tuning, if they diverged or barely moved. Each is answered only once.
+    def _adapt(self) -> None:
+        """Go on tuning between stretches. Within each the chains are exact, and there are only a few."""
+        if not self._adapts:
+            return
+        chains, last = self._chains, self._stretches[-1]
+        chains.adjust_step(last)
+        if slowness(last.points) > _BRISK:
+            chains.lengthen_paths(last, chains.learn(nuts.combined(self._stretches, np.hstack)))
+
+    def _started_again(self) -> bool:
+        """Count the draws so far as tuning if one diverged, and go on with shorter steps. Only once.
 
         The chains stay where they are, so one that sits in a mode of its own still fails the checks.
         """
         chains, so_far = self._chains, nuts.combined(self._stretches, np.hstack)
-        diverged = not chains.tunes_itself and so_far.statistics["diverging"].any() and chains.take_care()
-        slow = self._may_retune and shortfall > _HOPELESS
-        if not (diverged or slow):
+        if chains.tunes_itself or not (so_far.statistics["diverging"].any() and chains.take_care()):
             return False
-        if slow:
-            self._may_retune = chains.short_paths = False
-        chains.adjust_step(so_far)
-        chains.correct_whitening(so_far)
-        with progress("Tuning again", self._count * 20, self._show) as advance:
-            warm_up.close(chains, 20, advance)
-        self._tune, self._stretches = self._tune + self.n_draws + 20, []
+        chains.adjust_step(self._stretches[-1])
+        chains.learn(so_far)
+        with progress("Tuning again", self._count * 10, self._show) as advance:
+            warm_up.close(chains, 10, advance)
+        self._tune, self._stretches = self._tune + self.n_draws + 10, []
         return True

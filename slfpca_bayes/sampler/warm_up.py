@@ -1,4 +1,4 @@
-"""The schedule of tuning: an opening, windows that each correct the whitening, and a close."""
+"""The schedule of tuning: an opening, windows that each correct the coordinates, and a close."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from slfpca_bayes.sampler.nuts import Stretch
 
 _EDGE = 10  # draws a chain in the opening, in the close, and at least between two changes of the step
 _WINDOWS = (20, 40, 80, 160)
-_WORTH_GOING_ON = 0.25  # the share of the whitening's error that the last window removed
-_FIRST_DEPTH = 4  # long paths are wasted while the whitening is poor, so the depth grows with each window
+_WORTH_GOING_ON = 0.4  # the share of the whitening's error that the last window removed
+_FIRST_DEPTH = 3  # long paths are wasted while the whitening is poor, so the depth grows with each window
 
 
 def _windows(draws: int) -> list[int]:
@@ -39,28 +39,33 @@ def close(chains: Chains, draws: int, advance: Advance) -> None:
         chains.adjust_step(stretch)
 
 
+def _window(chains: Chains, seen: list[Stretch], draws: int, advance: Advance) -> float:
+    """Draw, and learn from this window and the one before. Returns the share of the error removed."""
+    seen.append(_adjusting(chains, draws, min(_FIRST_DEPTH + 1 + len(seen), 10), advance))
+    gain = chains.learn(nuts.combined(seen[1:][-2:] or seen, np.hstack))
+    if draws >= _WINDOWS[1]:
+        chains.lengthen_paths(seen[-1], gain)
+    return gain
+
+
 def for_draws(chains: Chains, tune: int, advance: Advance) -> None:
     """Tune for exactly ``tune`` draws a chain."""
-    opening = min(_EDGE, tune // 3)
+    opening, seen = min(_EDGE, tune // 3), list[Stretch]()
     closing = max(opening, tune // 5)
     chains.open(opening - 1, _FIRST_DEPTH, advance)
-    for k, size in enumerate(_windows(tune - opening - closing)):
-        chains.correct_whitening(_adjusting(chains, size, min(_FIRST_DEPTH + 1 + k, 10), advance))
+    for size in _windows(tune - opening - closing):
+        _window(chains, seen, size, advance)
     close(chains, closing, advance)
 
 
 def as_needed(chains: Chains, least_windows: int, count: int, show: bool) -> int:
     """Tune ``count`` chains until a window no longer helps much. Returns the draws a chain that it took."""
+    seen: list[Stretch] = []
     with progress("Tuning", count * (_EDGE + _WINDOWS[0]), show) as advance:
         chains.open(_EDGE - 1, _FIRST_DEPTH, advance)
-        gain = chains.correct_whitening(_adjusting(chains, _WINDOWS[0], _FIRST_DEPTH + 1, advance))
-    done = 1
-    while done < len(_WINDOWS) and (done < least_windows or gain > _WORTH_GOING_ON):
-        with progress("Tuning further", count * _WINDOWS[done], show) as advance:
-            gain = chains.correct_whitening(
-                _adjusting(chains, _WINDOWS[done], _FIRST_DEPTH + 1 + done, advance)
-            )
-        done += 1
-    closing = _EDGE * min(done, 2)
-    close(chains, closing, silent)
-    return _EDGE + sum(_WINDOWS[:done]) + closing
+        gain = _window(chains, seen, _WINDOWS[0], advance)
+    while len(seen) < len(_WINDOWS) and (len(seen) < least_windows or gain > _WORTH_GOING_ON):
+        with progress("Tuning further", count * _WINDOWS[len(seen)], show) as advance:
+            gain = _window(chains, seen, _WINDOWS[len(seen)], advance)
+    close(chains, _EDGE, silent)
+    return 2 * _EDGE + sum(_WINDOWS[: len(seen)])

@@ -33,12 +33,24 @@ class Whitening:
         local = (x - self.center)[:, self.local] - shared @ self.root[self.local].T
         return np.hstack([shared, local / self.local_scale])
 
-    def density(self, density: LogDensity) -> LogDensity:
-        def whitened(z: Floats) -> tuple[float, Floats]:
-            value, gradient = density(self.point(z))
-            return value, np.concatenate([gradient @ self.root, gradient[self.local] * self.local_scale])
+    def whitened(self, gradient: Floats) -> Floats:
+        """The gradient by z, from that by x."""
+        return np.concatenate([gradient @ self.root, gradient[..., self.local] * self.local_scale], axis=-1)
 
-        return whitened
+    def unwhitened(self, gradient: Floats) -> Floats:
+        """The inverse of `whitened`, for gradients of (n, all)."""
+        n, found = len(self.shared), np.empty(gradient.shape)
+        found[:, self.local] = gradient[:, n:] / self.local_scale
+        own = gradient[:, :n] - found[:, self.local] @ self.root[self.local]
+        found[:, self.shared] = np.linalg.solve(self.root[self.shared].T, own.T).T
+        return found
+
+    def density(self, density: LogDensity) -> LogDensity:
+        def of_z(z: Floats) -> tuple[float, Floats]:
+            value, gradient = density(self.point(z))
+            return value, self.whitened(gradient)
+
+        return of_z
 
 
 def _curvature(density: LogDensity, axes: Whitening, step: float) -> tuple[Floats, Floats, Floats]:

@@ -13,11 +13,12 @@ from scipy import special
 import slfpca_bayes as sb
 from slfpca_bayes import progress
 from slfpca_bayes.arrays import limited_threads
-from slfpca_bayes.sampler.chains import Chains
+from slfpca_bayes.sampler.chains import Chains, slowness
 from slfpca_bayes.sampler.correction import corrected
 from slfpca_bayes.sampler.density import Density
 from slfpca_bayes.sampler.rhat import rhat
 from slfpca_bayes.sampler.run import MOST_DRAWS, Sampler
+from slfpca_bayes.sampler.warp import Warp, fitted
 from slfpca_bayes.sampler.whitening import Whitening, whiten
 
 
@@ -74,7 +75,8 @@ def test_a_normal_posterior_takes_three_gradients_a_draw_and_little_else():
     chains = Chains(density, whitening, 4, rng, {})
     stretch = chains.draw(250, progress.silent)
     assert len(calls) < 3 * 1000 + 100
-    for draws in (stretch.points, stretch.points**2):
+    white = (stretch.points - 7) @ root.T
+    for draws in (white, white**2):
         assert array_stats.ess(np.moveaxis(draws, -1, 0)).min() > 400
 
 
@@ -102,11 +104,11 @@ def test_chains_are_lengthened_until_there_is_no_shortfall_and_then_only_so_far(
 
     def shortfall(posterior):
         seen.append(posterior["scale"].values)
-        return 600 / posterior.sizes["draw"]
+        return 700 / posterior.sizes["draw"]
 
     sampler = sampler_for(skewed, target_accept=0.95)
     sampler.draw_until(shortfall)
-    assert [draws.shape[1] for draws in seen] == [250, 500, 600]
+    assert [draws.shape[1] for draws in seen] == [250, 450, 600, 750]
     assert_allclose(seen[-1][:, :250], seen[0], rtol=1e-12)
     sampler = sampler_for(skewed, target_accept=0.95)
     sampler.draw_until(lambda posterior: 3.0)
@@ -134,12 +136,83 @@ def test_the_warm_up_whitens_variables_that_the_hessian_left_alone():
 
 def test_a_correction_finds_a_normals_covariance_and_leaves_a_right_one_alone():
     rng = np.random.default_rng(0)
-    root, z = np.eye(6) + rng.normal(size=(6, 6)) / 3, rng.normal(size=(4, 30, 6))
+    root, z = np.eye(6) + rng.normal(size=(6, 6)) / 3, rng.normal(size=(120, 6))
     better, gain = corrected(unwhitened(6), 2 + z @ root.T, -z @ np.linalg.inv(root))
     assert gain > 0.9
     assert_allclose(better.center, 2, atol=0.01)
     assert_allclose(better.root @ better.root.T, root @ root.T, atol=0.05)
     assert corrected(right := unwhitened(6), z, -z)[0] is right
+
+
+def test_a_warped_density_is_the_same_distribution_and_has_its_own_gradient():
+    warp = Warp(np.array([1]), *np.array([[0.3], [0.7], [-0.8], [1.4], [0.2]]))
+    grid, step = np.linspace(-60, 20, 8001), np.array([0, 1e-6])
+    density, points = warp.density(standard), np.column_stack([0 * grid, grid])
+    values, gradients = map(np.array, zip(*map(density, points), strict=True))
+    x = warp.point(points)
+    moments = [np.trapezoid(np.exp(values) * x[:, 1] ** k, grid) / np.sqrt(2 * np.pi) for k in range(3)]
+    assert_allclose(moments, [1, 0, 1], atol=1e-8)
+    for y, gradient in zip(points[::500], gradients[::500], strict=True):
+        assert (density(y + step)[0] - density(y - step)[0]) / 2e-6 == pytest.approx(gradient[1], abs=1e-5)
+    assert_allclose(warp.warped(x, -x), (points, gradients), atol=1e-10)
+    assert_allclose(warp.unwarped(points, gradients), (x, -x), atol=1e-10)
+
+
+def test_a_warp_straightens_a_skewed_coordinate_and_leaves_a_normal_one_alone():
+    rng = np.random.default_rng(0)
+    seen, fresh = np.stack([np.log(rng.gamma(2, size=(2, 400))), rng.normal(size=(2, 400))], axis=2)
+
+    def gradient(x):
+        return np.column_stack([2 - np.exp(x[:, 0]), -x[:, 1]])
+
+    whitening = corrected(unwhitened(2), seen, gradient(seen))[0]
+
+    def divergence(warp):
+        y, slope = warp.warped(fresh, gradient(fresh))
+        return np.mean((whitening.coordinates(y) + whitening.whitened(slope)) ** 2)
+
+    warp = fitted(Warp.none(), whitening, seen, gradient(seen))
+    assert divergence(warp) < divergence(Warp.none()) / 5
+    assert abs(warp.bend[1]) < 0.05
+
+
+def test_the_log_density_that_is_reported_is_the_models_under_any_warp(skewed):
+    sampler = sampler_for(skewed)
+    sampler.draw(20)
+    posterior = sampler.posterior().isel(chain=0)
+    points = np.hstack([np.log(posterior["scale"]), posterior["x"]])
+    assert len(sampler._chains.warp.index)
+    assert_allclose(sampler.statistics()["lp"][0], [skewed(x)[0] for x in points], rtol=1e-9)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.9])
+def test_slowness_finds_one_slow_parameter_among_hundreds(correlation):
+    points = np.random.default_rng(0).normal(size=(4, 500, 300))
+    for k in range(1, 500):
+        points[:, k, 0] = correlation * points[:, k - 1, 0] + np.sqrt(1 - correlation**2) * points[:, k, 0]
+    assert slowness(points) < 2.5 if not correlation else 12 < slowness(points) < 26
+
+
+def test_paths_are_lengthened_for_a_slow_parameter_and_not_otherwise():
+    def density(x):
+        return -(x[1:] @ x[1:] + (x[0] / 8) ** 2) / 2, -x * np.append(1 / 64, np.ones(29))
+
+    slow, white = (Chains(f, unwhitened(30), 4, np.random.default_rng(0), {}) for f in (density, standard))
+    for chains in slow, white, slow:
+        chains.lengthen_paths(chains.draw(200, progress.silent), 0.0)
+    assert white.draw(10, progress.silent).statistics["n_steps"].max() == 3
+    draws = slow.draw(500, progress.silent).points[..., 0]
+    assert array_stats.ess(draws) > 400
+    assert_mean(draws**2, 64)
+
+
+def test_draws_made_while_the_tuning_goes_on_have_the_known_moments(skewed, monkeypatch):
+    monkeypatch.setattr("slfpca_bayes.sampler.run._BRISK", 0)
+    sampler, shape = sampler_for(skewed), np.array([3, 8])
+    sampler.draw_until(lambda posterior: 2.0)
+    scale = sampler.posterior()["scale"].values
+    assert_mean(scale, shape / 2)
+    assert_mean(1.0 * (special.gammainc(shape, 2 * scale) < 0.05), 0.05)
 
 
 def test_a_seed_fixes_the_draws_on_any_number_of_threads(skewed):
