@@ -33,7 +33,7 @@ _DEMOS = {
         {"subject_formula": "age + sex", "visit_formula": "within(sleep) + weekend"},
     ),
     "trial": _Demo(
-        {"n_subjects": 60, "n_visits": 14},
+        {"n_subjects": 50},
         {"formula": "arm * post + within(pleasantness) + age", "family": "ordinal"},
         Reporting(contrast=("arm=therapy,control", "post=1,0")),
         {},

@@ -54,9 +54,12 @@ def average_effects(material: Material, model: ScoreModel) -> Display:
     ]
     caption = (
         f"Changes in {material.quantity('latent')}, averaged over the rows' values of {material.position}. "
-        "The clustered sd assumes nothing within a subject, and should be near the sd. The slope sd is how "
-        "much the effect differs between subjects."
+        "The clustered sd assumes nothing within a subject, and should be near the sd."
     )
+    if any(row[-1] for row in rows):
+        caption += " The slope sd is how much the effect differs between subjects."
+    else:
+        heads, rows = heads[:-1], [row[:-1] for row in rows]
     caption += " Effects on the noise are changes in its log sd." * bool(
         model.structure.regressors.columns["noise"]
     )

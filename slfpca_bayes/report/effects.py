@@ -116,7 +116,7 @@ def _held(effect: Effect) -> str:
 
 def _joint(material: Material, model: ScoreModel, level: str, term: str) -> Statement:
     """For a term whose columns mean nothing one by one."""
-    text = "Its columns mean little one by one, so read it from the mean curves or a contrast."
+    text = "Its columns mean little one by one, so ask for a contrast to see its size."
     if isinstance(material.tests, pd.DataFrame):
         tail = material.tests.set_index(["level", "term"]).loc[(level, term), "tail_probability"]
         target = "the noise sd" if level == "noise" else material.quantity("latent")

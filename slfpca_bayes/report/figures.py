@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import slfpca_bayes.plots as plots
-from slfpca_bayes.plots.canvas import STYLES
+from slfpca_bayes.plots.canvas import STYLES, answer_label
 from slfpca_bayes.plots.groups import typical_values
 from slfpca_bayes.report.advice import with_flags
 from slfpca_bayes.report.material import Material, collected
@@ -115,7 +115,7 @@ def _components(material: Material) -> list[Picture]:
     )
     if fit.schema.columns.time and fit.n_components[0]:
         shapes += " A subject component's slope part is how it changes with time."
-    if material.model and material.model.structure.eigenfunctions == "uncertain":
+    if material.model:
         shapes += " Bands are pointwise, at 95%."
     moved = "The same components as curves: the mean, and the curve of one who scores 2 sd above or below it."
     return [_draw(material, plots.eigenfunctions, shapes), _draw(material, plots.components, moved)]
@@ -179,6 +179,9 @@ def pictures(material: Material) -> dict[str, list[Picture]]:
         f"The smoothed mean of {material.value} as recorded, with no covariate held fixed. The pointwise 95% "
         "bands are clustered by subject."
     )
+    if fit.schema.categories and (codes := fit.schema.codes):
+        ends = [f"{answer_label(fit, code)} counts as {code:g}" for code in (codes[0], codes[-1])]
+        caption += f" Here {listed(ends)}."
     found = {"mean": [_draw(material, plots.marginal_means, caption)], "components": _components(material)}
     if fit.rows is not None:
         caption = "Where the rows fall. Curves are least certain where rows are few."

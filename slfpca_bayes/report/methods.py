@@ -86,7 +86,7 @@ def _serial(material: Material) -> str:
     if "visit" not in fit.levels:
         return ""
     if not is_serial(material):
-        return f"The deviations of a subject's {visit}s were independent."
+        return f"The deviations of a subject's {visit}s were taken as independent."
     slow = len(model.structure.serial if model else fit.estimate.serial) > 2
     clock = material.name(fit.schema.columns.time or fit.schema.columns.visit or "")
     return (
@@ -103,8 +103,8 @@ def _family(material: Material, structure: Structure) -> str:
         return f"a cumulative probit likelihood with estimated thresholds for the {len(family.codes)} answers"
     ends = family.bounds if isinstance(family, Gaussian) else ()
     censored = listed([f"{end:g}" for end in ends if end is not None])
-    law = "normal noise" if family.name == "gaussian" else "Student t noise with estimated degrees of freedom"
-    return law + f", censored at {censored}" * bool(censored)
+    law = "normal noise" if family.name == "gaussian" else "Student t noise of estimated degrees of freedom"
+    return law + f" (censored at {censored})" * bool(censored)
 
 
 def _likelihood(material: Material, structure: Structure) -> str:

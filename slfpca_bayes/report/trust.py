@@ -36,12 +36,14 @@ def _advice(material: Material, text: str) -> str:
     return sentence(with_flags(text))
 
 
+def _title(check: dict[str, Any]) -> str:
+    is_in_advice = check["name"].startswith(("R-hat", "Effective sample size", "Divergences"))
+    return f"{check['name']}{'' if is_in_advice else f': {check_value(check)}'} (wanted: {check['target']})"
+
+
 def failures(material: Material) -> list[Statement]:
     return [
-        Statement(
-            f"{check['name']}: {check_value(check)} (wanted: {check['target']})",
-            _advice(material, check["advice"]),
-        )
+        Statement(_title(check), _advice(material, check["advice"]))
         for check in material.checks
         if not check["passed"]
     ]

@@ -28,8 +28,9 @@ def number(value: float, spread: float) -> str:
 
 def between(lower: float, upper: float) -> str:
     """An end that is not zero never reads as zero, since its side decides what is called clear."""
-    ends = (number(end, min(upper - lower, 10 * abs(end) or math.inf)) for end in (lower, upper))
-    return " to ".join(ends)
+    width = upper - lower
+    spreads = (width if round(end, _decimals(width)) or not end else 10 * abs(end) for end in (lower, upper))
+    return " to ".join(map(number, (lower, upper), spreads))
 
 
 def estimated(estimate: float, lower: float, upper: float, suffix: str = "") -> str:

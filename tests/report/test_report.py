@@ -66,7 +66,11 @@ def assert_quotes(text, expected):
             "bounded",
             [
                 *("Student t", "censored at 3", "expectation propagation", "a noise sd that subjects share"),
-                *("log noise sd depended on site", "days were independent", "eigenfunctions as known"),
+                *(
+                    "log noise sd depended on site",
+                    "days were taken as independent",
+                    "eigenfunctions as known",
+                ),
             ],
             ["own slopes", "Ornstein", "partially pooled", "leaving out"],
         ),
@@ -109,7 +113,7 @@ def test_every_failed_check_and_warning_opens_the_report():
     checks, found = models.trial().checks(), opening("trial")
     failed = checks["name"][~checks["passed"]]
     assert found.verdict.startswith(f"{len(failed)} of the {len(checks)} checks failed")
-    assert [title.partition(":")[0] for title, _ in found.failures] == failed.tolist()
+    assert [re.split(r": | \(wanted", title)[0] for title, _ in found.failures] == failed.tolist()
     assert "draws=500 (--draws 500)" in found.failures[0].text
     assert any("'pleasantness' is missing for 5 row(s)" in text for _, text in found.cautions)
 
