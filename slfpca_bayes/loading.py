@@ -16,7 +16,7 @@ def load(path: str | os.PathLike[str]) -> Decomposition | ScoreModel:
     if not Path(path).expanduser().is_file():
         raise DataError(f"there is no file {str(path)!r}")
     try:
-        content, groups = read(path)
+        content, groups = read(path, unread=["decomposition"])
         fit = Decomposition(*restore_fit(groups).state())
         if content == "decomposition":
             return fit

@@ -3,11 +3,12 @@
 import json
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -16,11 +17,15 @@ from slfpca_bayes.version import __version__
 
 FORMAT, FORMAT_VERSION = "slfpca-bayes", 2
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
+_OF_NETCDF = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates"}
+_ONLY_A_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 
 
 def as_group(arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> xr.Dataset:
+    """Arrays share the dimensions of one length, since each dimension costs as much to write as an array."""
     variables = {
-        name: ([f"{name}_dim_{k}" for k in range(array.ndim)], array) for name, array in arrays.items()
+        name: ([f"axis_{k}_of_{n}" for k, n in enumerate(array.shape)], array)
+        for name, array in arrays.items()
     }
     return xr.Dataset(variables, attrs={"settings": json.dumps(settings)})
 
@@ -67,16 +72,36 @@ def write(groups: Mapping[str, xr.Dataset], content: str, path: str | os.PathLik
         tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, xr.Dataset]]:
-    """What the file holds, and its groups, in memory."""
-    with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", phony_dims="access") as tree:
-        if tree.attrs.get("format") != FORMAT:
+def _attributes(node: h5py.HLObject) -> dict[str, Any]:
+    """Those of the user and of xarray. netCDF holds a lone number as an array of one."""
+    found = {name: node.attrs[name] for name in node.attrs if name not in _OF_NETCDF}
+    found = {name: "" if isinstance(own, h5py.Empty) else own for name, own in found.items()}
+    found = {name: own[0] if np.shape(own) == (1,) else own for name, own in found.items()}
+    return {name: own.decode() if isinstance(own, bytes) else own for name, own in found.items()}
+
+
+def _dataset(group: h5py.Group) -> xr.Dataset:
+    """A netCDF group. h5netcdf would look each dimension up again and again, and take six times as long."""
+    nodes, variables = dict(group.items()), {}
+    dims = {int(node.attrs["_Netcdf4Dimid"]): name for name, node in nodes.items() if node.is_scale}
+    for name, node in nodes.items():
+        if node.is_scale and node.attrs["NAME"].startswith(_ONLY_A_DIMENSION):
+            continue
+        own = [name] if node.is_scale else [dims[k] for k in node.attrs.get("_Netcdf4Coordinates", ())]
+        values = np.array(node.asstr()[()], str) if node.dtype.kind == "O" else node[()]
+        variables[name] = (own, values, _attributes(node))
+    return xr.decode_cf(xr.Dataset(variables, attrs=_attributes(group))).load()
+
+
+def read(path: str | os.PathLike[str], unread: Collection[str]) -> tuple[str, dict[str, xr.Dataset]]:
+    """What the file holds, and its groups but for those ``unread``, in memory."""
+    with h5py.File(Path(path).expanduser(), "r") as file:
+        about = _attributes(file)
+        if about.get("format") != FORMAT:
             raise DataError(f"{str(path)!r} is a netCDF file, but not one saved by slfpca-bayes")
-        if tree.attrs["format_version"] > FORMAT_VERSION:
+        if about["format_version"] > FORMAT_VERSION:
             raise DataError(
-                f"{str(path)!r} has format version {tree.attrs['format_version']}, from a newer "
+                f"{str(path)!r} has format version {about['format_version']}, from a newer "
                 f"slfpca-bayes; this one reads up to {FORMAT_VERSION}, so upgrade it"
             )
-        return tree.attrs["content"], {
-            name: group.to_dataset().load() for name, group in tree.children.items()
-        }
+        return about["content"], {name: _dataset(file[name]) for name in file if name not in unread}
