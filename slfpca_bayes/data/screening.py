@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -133,13 +133,6 @@ class Tails:
             f"na_values={{{name!r}: [{listed}]}} to sb.fit (--na-values on the command line), and if it is a "
             "slip, correct it"
         )
-
-
-def far_values(name: str, values: Floats, rows: pd.Index | Sequence[Any]) -> str | None:
-    """The warning for values far from all others, or None. ``rows`` labels them, and NaN is passed over."""
-    values = np.asarray(values, dtype=float)
-    kept = np.flatnonzero(np.isfinite(values))
-    return Tails.of(values[kept], pd.Index(rows), kept).warning(name)
 
 
 def far_from_fitted(name: str, values: Floats, rows: pd.Index, fitted: tuple[float, float]) -> str | None:

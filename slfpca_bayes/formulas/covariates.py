@@ -1,7 +1,7 @@
 """Covariates' values by subject or by visit, gathered from any of the user's tables."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -174,29 +174,21 @@ class Covariates:
         found = values.get(key, None if name in self._of_visit else values.get((key[0], None)))
         return self.earlier.lookup(name, key) if found is None and self.earlier else found
 
-    def frame(self, names: Sequence[str], keys: Sequence[Key]) -> pd.DataFrame:
-        """One row for each key. A missing value or an unseen category is refused."""
-        data: dict[str, Any] = {}
-        for name in names:
-            found = [self.lookup(name, key) for key in keys]
-            if None in found:
-                unit = "subject" if keys[0][1] is None else "visit"
-                raise DataError(
-                    f"covariate {name!r} is missing for {found.count(None):,} {unit}(s), such as "
-                    f"{describe(keys[found.index(None)])}; supply or impute it, or leave out the term or "
-                    f"those {unit}s yourself, since nobody is dropped silently"
-                )
-            if name not in self.categories:
-                data[name] = np.array(found, dtype=float)
-                continue
-            codes = {category: code for code, category in enumerate(self.categories[name])}
-            if unseen := [k for k, value in enumerate(found) if value not in codes]:
-                raise DataError(
-                    f"covariate {name!r} is {found[unseen[0]]!r} for {describe(keys[unseen[0]])}, a category "
-                    f"that the fit has not seen; {nearest_hint(found[unseen[0]], codes)}"
-                )
-            data[name] = pd.Categorical.from_codes([codes[str(value)] for value in found], list(codes))
-        return pd.DataFrame(data, index=pd.RangeIndex(len(keys)))
+    def refuse_gaps(self, name: str, keys: Sequence[Key]) -> None:
+        """Refuse a missing value, or a category that the fit has not seen."""
+        found, labels = [self.lookup(name, key) for key in keys], self.categories.get(name)
+        if None in found:
+            unit = "subject" if keys[0][1] is None else "visit"
+            raise DataError(
+                f"covariate {name!r} is missing for {found.count(None):,} {unit}(s), such as "
+                f"{describe(keys[found.index(None)])}; supply or impute it, or leave out the term or "
+                f"those {unit}s yourself, since nobody is dropped silently"
+            )
+        if labels is not None and (unseen := [k for k, value in enumerate(found) if value not in labels]):
+            raise DataError(
+                f"covariate {name!r} is {found[unseen[0]]!r} for {describe(keys[unseen[0]])}, a category "
+                f"that the fit has not seen; {nearest_hint(found[unseen[0]], labels)}"
+            )
 
 
 def numbers(series: pd.Series) -> Floats:
@@ -244,18 +236,15 @@ def sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[s
 
 def gather(
     matcher: Matcher,
-    fitted: Table | None,
-    tables: Table | Sequence[Table] | None,
+    frames: Sequence[pd.DataFrame],
     names: Mapping[str, Sequence[str]],
-    categorical: Iterable[str] = (),
+    categorical: Set[str],
 ) -> Covariates:
-    """The covariates ``names`` (by level), from the ``fitted`` table and further ``tables``."""
-    schema = matcher.schema
-    if names["visit"] and not schema.columns.visit_key:
+    """The covariates ``names`` (by level), from the ``frames`` that `sources` gives."""
+    if names["visit"] and not matcher.schema.columns.visit_key:
         raise DataError("the single-level model has no visits, so its covariates are all subject covariates")
     every = list(dict.fromkeys([*names["subject"], *names["visit"]]))
     covariates = Covariates(matcher, {name: {} for name in every}, {}, frozenset(names["subject"]))
-    frames = sources(schema, fitted, tables, every) if every else []
     for name in every:
         if (labels := categories_of(name, frames, name in categorical)) is not None:
             covariates.categories[name] = labels

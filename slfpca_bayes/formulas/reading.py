@@ -184,7 +184,7 @@ def read_variables(
     _refuse_rows(study, formulas, levels)
 
     names = {level: [name for name in stored if levels[name] == level] for level in LEVELS}
-    units = gather(matcher, None, frames, names, explicit)
+    units = gather(matcher, frames, names, explicit)
     rows, categories = _of_rows(study, own, extra, {name: labels[name] for name in names["row"]})
     levels = {name: levels[name] for name in every}
     variables = Variables(replace(study, table=None), levels, units, rows, categories, of_time, of_position)

@@ -9,7 +9,7 @@ from typing import Self, cast
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Factor
 
 from slfpca_bayes.errors import DataError
 
@@ -67,14 +67,6 @@ class CheckedFormula:
         factors = {name: Expression(name, ast.Name(f"`{name}`"), (name,)) for name in names}
         terms = tuple((name,) for name in factors)
         return cls(" + ".join(factors), factors, terms, tuple(factors), frozenset(), False)
-
-    @property
-    def formula(self) -> SimpleFormula:
-        def factor(name: str) -> Factor:
-            return Factor(name, eval_method="lookup" if name in self.variables else "python")
-
-        terms = [Term(map(factor, term)) for term in self.terms]
-        return SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])
 
 
 class _Checker:

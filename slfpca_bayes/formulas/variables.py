@@ -83,7 +83,7 @@ class Variables:
             found = [codes.get(label) for label in found]
         values = np.array(found, dtype=float)
         if required and np.isnan(values).any():
-            units.frame([name], keys)  # refuses, and says why
+            units.refuse_gaps(name, keys)
         return values
 
     def in_frame(self, frame: pd.DataFrame, name: str) -> Floats:

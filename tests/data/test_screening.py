@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from slfpca_bayes.data.screening import Tails, far_values
+from slfpca_bayes.data.screening import Tails
 
 RNG = np.random.default_rng(0)
 HONEST = {
@@ -23,7 +23,7 @@ HONEST = {
 
 @pytest.mark.parametrize("name", HONEST)
 def test_honest_columns_raise_nothing(name):
-    assert far_values("x", HONEST[name], range(len(HONEST[name]))) is None
+    assert Tails.of(1.0 * HONEST[name], pd.RangeIndex(len(HONEST[name]))).warning("x") is None
 
 
 @pytest.mark.parametrize(
@@ -39,8 +39,8 @@ def test_honest_columns_raise_nothing(name):
     ],
 )
 def test_far_values_are_named_with_a_row_and_the_option(name, codes, each):
-    values = np.r_[np.nan, np.repeat(codes, each), HONEST[name]]
-    text = far_values("x", values, 10 + np.arange(len(values)))
+    values = np.r_[HONEST[name][0], np.repeat(codes, each), HONEST[name]]
+    text = Tails.of(1.0 * values, pd.RangeIndex(10, 10 + len(values))).warning("x")
     assert f"na_values={{'x': {codes}}}" in text and f"in {each * len(codes):,} row" in text
     assert "row 11," in text
 
