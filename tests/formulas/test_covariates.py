@@ -1,10 +1,12 @@
 """Formulas, and what covariates do to predictions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
+from slfpca_bayes.data.scene import locate
 from tests.conftest import quiet_fit, short_run, small_study
 
 DRAWS = ("chain", "draw")
@@ -16,7 +18,12 @@ def people(typing):
 
 
 def design(fit, level, formula, **options):
-    return sb.ScoreModel(fit, **{f"{level}_formula": formula}, **options).structure.regressors.designs[level]
+    """The centred columns, by name."""
+    regressors = sb.ScoreModel(fit, **{f"{level}_formula": formula}, **options).structure.regressors
+    found = pd.DataFrame(
+        getattr(regressors.fitted, level), columns=[c.name for c in regressors.columns[level]]
+    )
+    return found - found.mean()
 
 
 def test_design_columns_are_the_centred_transforms(typing, people):
@@ -32,10 +39,12 @@ def test_design_columns_are_the_centred_transforms(typing, people):
         "sqrt(age)": np.sqrt(people["age"]),
         "weekend:sex[T.male]": people["weekend"] * male,
     }
-    assert found.names == list(expected)
-    assert_allclose(found.matrix, np.column_stack([x - x.mean() for x in expected.values()]), atol=1e-12)
+    assert list(found) == list(expected)
+    assert_allclose(found, np.column_stack([x - x.mean() for x in expected.values()]), atol=1e-12)
     assert (
-        design(typing[1].fit, "subject", "C(sex, levels=['male', 'female'])").names[0].endswith("[T.female]")
+        design(typing[1].fit, "subject", "C(sex, levels=['male', 'female'])")
+        .columns[0]
+        .endswith("[T.female]")
     )
 
 
@@ -48,12 +57,12 @@ def test_covariates_can_come_from_other_tables(typing, people):
     by_visit = people[["id", "day", "sleep"]].rename(columns={"sleep": "rest"}).sample(frac=1, random_state=0)
     fit, tables = typing[1].fit, [by_subject.iloc[::-1], by_visit]
     assert_allclose(
-        design(fit, "subject", "scale(`age in years`)", covariates=tables).matrix,
-        design(fit, "subject", "scale(age)").matrix,
+        design(fit, "subject", "scale(`age in years`)", covariates=tables),
+        design(fit, "subject", "scale(age)"),
     )
     assert_allclose(
-        design(fit, "visit", "bs(rest, df=4)", covariates=tables).matrix,
-        design(fit, "visit", "bs(sleep, df=4)").matrix,
+        design(fit, "visit", "bs(rest, df=4)", covariates=tables),
+        design(fit, "visit", "bs(sleep, df=4)"),
     )
 
 
@@ -101,23 +110,20 @@ def test_predictions_move_by_the_effect_curves(typing):
     subject = model.effect_curves("subject", positions=7, time=row["T"].item())["estimate"]
     visit = model.effect_curves("visit", positions=7)["estimate"]
     assert_allclose(change("subject", age=40), 10 * subject.sel(term="age"), atol=1e-10)
-    assert_allclose(change("visit", weekend=1), visit.sel(term="weekend"), atol=1e-10)
+    own_slope = change("visit", weekend=1) - visit.sel(term="weekend").values  # a mean of 400 random ones
+    slope_sd = model.average_effects().set_index("term")["slope_sd"]["weekend"]
+    assert np.ptp(own_slope) < 1e-10 and abs(own_slope[0]) < 5 * slope_sd / np.sqrt(400)
     assert_allclose(change("subject", weekend=1), 0, atol=1e-10)
     assert_allclose(change("population", age=40), 0, atol=1e-10)
 
 
 def test_within_uses_the_frozen_the_given_or_the_training_mean(typing, people):
-    from slfpca_bayes.data.scene import locate
-    from slfpca_bayes.posterior.curves import Forecast
-
     study, model = typing
     new = study.table.query("id == 52")
 
     def within(row, given):
         scene = locate(model.fit.matcher, row.assign(day=99, T=5, sleep=9.0), given, "visit")
-        return Forecast.of(model.draws, scene, "visit", np.random.default_rng(0)).visits.design[
-            scene.asked[0], -2
-        ]
+        return model.structure.regressors.for_scene(scene, "visit").visit[scene.asked[0], 0]
 
     later = people.head(1).assign(day=98, T=4, sleep=2.0, hours_awake=1, speed=4)
     assert within(people.head(1), later) == pytest.approx(9 - people.query("id == 1")["sleep"].mean())
@@ -146,7 +152,7 @@ def test_effects_are_unshrunk_where_the_papers_are_not_and_terms_are_judged_join
     assert np.linalg.norm(model.effects().query("term == 'z'")["estimate"]) == pytest.approx(size, rel=0.15)
     assert np.linalg.norm(fit.associations(visit=["z"])["estimate"]) < 0.75 * size
     tests = model.term_tests().set_index("term")
-    assert tests["df"].to_dict() == {"z": 2, "C(third)": 4}
+    assert 2 < tests["df"]["z"] < 10 and 4 < tests["df"]["C(third)"] < 20  # from a line to ten splines
     assert tests.loc["z", "tail_probability"] < 1e-10 and tests.loc["C(third)", "tail_probability"] > 0.001
 
 

@@ -88,6 +88,7 @@ def test_a_changed_formula_is_not_restored(study):
             Regressors.restore(study, arrays, settings | {"request": {"formula": text}})
 
 
+@pytest.mark.filterwarnings("ignore:the effect curves in")
 @pytest.mark.parametrize("name", ["longitudinal", "shared", "fixed_shared", "single_level"])
 def test_format_1_gives_the_released_columns(name):
     path = Path(__file__).parents[1] / "saved" / f"v1_{name}_model.nc"

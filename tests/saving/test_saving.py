@@ -175,3 +175,15 @@ def test_models_of_format_1_keep_their_structure_and_figures(name):
         assert_allclose(np.array(figures[figure](), dtype=float), values, rtol=1e-8, err_msg=figure)
     assert_allclose(model.fit.predict(rows)["sd"], expected["sd"], rtol=1e-8)
     assert repr(model).partition("Priors")[2] == expected["repr"].partition("Priors")[2]
+
+
+def test_sampling_a_model_of_format_1_again_frees_its_curves(tmp_path):
+    model = open_first_format("longitudinal_model")
+    terms = model.effects()["term"].tolist()
+    assert "confined" in repr(model) and model.average_effects()["clustered_sd"].isna().all()
+    model.save(tmp_path / "again.nc")
+    with pytest.warns(sb.FitWarning, match="were confined"):
+        pd.testing.assert_frame_equal(sb.load(tmp_path / "again.nc").effects(), model.effects())
+    short_run(model, draws=10, tune=10, maxdepth=3)
+    assert "confined" not in repr(model) and "effect_spline" in model.idata["posterior"]
+    assert model.effects()["term"].tolist() == terms
