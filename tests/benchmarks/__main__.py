@@ -1,80 +1,89 @@
-"""`python -m tests.benchmarks [NAME ...]`: time the package and its two baselines in one run."""
+"""`python -m tests.benchmarks [GROUP or CASE ...]`: time the package beside its baselines, and print tables.
 
+Each result is added to a file at once, and a case that the file has is not run again.
+"""
+
+import argparse
 import json
 import os
 import subprocess
 import sys
-import tempfile
-import time
+from pathlib import Path
 
-CASES = {
-    "literal": {},
-    "fits": {},
-    "fixed_posterior": {},
-    "default_posterior": {},
-    "alert": {},
-    "dense": {},
-    "plain_pymc": {},
-    "wls": {},
-    "growth baseline": {},
-    "growth subjects": {"n_subjects": 3500},
-    "growth visits": {"n_visits": 300},
-    "growth points": {"n_points": 50},
-    "growth n_basis": {"options": {"n_basis": 20}},
-    "growth rank": {"options": {"method": "ols", "smoothing": 1, "n_components": (4, 4)}},
+from tests.benchmarks.tables import as_markdown
+
+HERE = Path(__file__).parent
+GROUPS = {
+    "targets": ["fits", "baseline", "clean", "constant", "glucose", "dti", "cheerful", "sad"],
+    "growth": ["one", "subjects", "visits", "weeks", "year"],
+    "mood": ["arousal", "valence"],
+    "families": ["cheerful_ordinal", "sad_ordinal", "sad_binary", "valence_student"],
+    "sizes": ["one", "points", "splines"],
+    "peers": ["gradient", "release_gradient", "bambi"],
+    "others": ["start_up", "fixed_posterior", "plain_pymc", "bands", "alert", "dense", "wls"],
 }
-# The figure, what it is divided by, and its target.
-RATIOS = {
-    "OLS, times faster than literal": ("literal.seconds", "fits.ols_seconds", "at least 20"),
-    "default fit, times faster than literal": ("literal.seconds", "fits.default_seconds", "at least 3"),
-    "fixed posterior, times plain PyMC's ESS/s": (
-        "fixed_posterior.ess_per_second",
-        "plain_pymc.ess_per_second",
-        "at least 150",
-    ),
-    "default fit and posterior, in literals": ("default_posterior.seconds", "literal.seconds", "at most 4"),
-} | {
-    f"10 times the {what}, {figure}": (f"growth {what}.{figure}", f"growth baseline.{figure}", "at most 12")
-    for what in ("subjects", "visits")
-    for figure in ("fit_seconds", "fit_mb", "sampling_seconds", "sampling_mb")
-}
+DEFAULT = ["targets", "growth", "mood"]
+SEEDED = [*GROUPS["targets"][1:], *GROUPS["mood"], *GROUPS["families"]]
 
 
-def run_case(name, arguments, **environment):
-    command = [sys.executable, "-W", "ignore", "-m", "tests.benchmarks.cases", name, json.dumps(arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | environment).stdout
-    return json.loads(output.splitlines()[-1])
+def arguments():
+    groups = "\n".join(f"{group}: {' '.join(cases)}" for group, cases in GROUPS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=groups, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", default=DEFAULT, help=f"by default {' '.join(DEFAULT)}")
+    parser.add_argument("--results", type=Path, default=Path("benchmarks.jsonl"))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--limit", type=int, default=900, help="seconds, after which a run is given up")
+    parser.add_argument("--release", type=Path, help="a checkout of release 3a315e0")
+    parser.add_argument("--bambi", type=Path, help="the Python of an environment with Bambi and nutpie")
+    parser.add_argument("--tables", action="store_true", help="run nothing")
+    found = parser.parse_args()
+    found.cases = [*dict.fromkeys(case for name in found.names for case in GROUPS.get(name, [name]))]
+    if unknown := set(found.cases).difference(*GROUPS.values()):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    for case, option in (("release_gradient", "release"), ("bambi", "bambi")):
+        if case in found.cases and not (found.tables or getattr(found, option)):
+            parser.error(f"{case} needs --{option}")
+    return found
 
 
-def start_up():
-    found = {}
-    for name, command in (
-        ("import", ["-c", "import slfpca_bayes"]),
-        ("help", ["-m", "slfpca_bayes", "--help"]),
-    ):
-        started = time.perf_counter()
-        subprocess.run([sys.executable, *command], check=True, capture_output=True)
-        found[f"{name}_seconds"] = time.perf_counter() - started
-    with tempfile.TemporaryDirectory() as empty:
-        caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
-        cold, warm = (run_case("small_run", {}, **caches)["seconds"] for _ in range(2))
-    return found | {"first_run_extra_seconds": cold - warm}
+def measure(case, seeds, options):
+    """Yield the results of one case, from a process of its own so that its memory is its own."""
+    python, environment = sys.executable, os.environ.copy()
+    if case == "bambi":
+        python, command = options.bambi, [HERE / "bambi_trial.py"]
+    elif case.endswith("gradient"):
+        command = [HERE / "gradient.py"]
+        environment["PYTHONPATH"] = str(HERE.parents[1] if case == "gradient" else options.release)
+    else:
+        command = ["-m", "tests.benchmarks.cases", case, options.limit, *seeds]
+    command = [str(word) for word in (python, "-W", "ignore", *command)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as process:
+        for line in process.stdout:
+            if line.startswith("{"):
+                yield {"case": case, "seed": seeds[0]} | json.loads(line)
+    if process.returncode:
+        print(f"{case} failed or ran out of time (status {process.returncode})", file=sys.stderr)
 
 
-def main(wanted):
-    figures = {}
-    for name in ("start_up", *CASES):
-        if not wanted or name.split()[0] in wanted:
-            found = start_up() if name == "start_up" else run_case(name.split()[0], CASES[name])
-            print(
-                f"{name}:",
-                ", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in found.items()),
-                flush=True,
-            )
-            figures |= {f"{name}.{key}": value for key, value in found.items()}
-    for label, (top, bottom, target) in RATIOS.items():
-        if top in figures and bottom in figures:
-            print(f"{label}: {figures[top] / figures[bottom]:.3g} (target: {target})")
+def main():
+    options, literal = arguments(), None
+    lines = options.results.read_text().splitlines() if options.results.exists() else []
+    results = [json.loads(line) for line in lines]
+    for case in [] if options.tables else options.cases:
+        done = {result["seed"] for result in results if result["case"] == case}
+        seeds = [seed for seed in (options.seeds if case in SEEDED else [1]) if seed not in done]
+        if seeds and not literal and case in (*SEEDED, "fits"):
+            (literal,) = measure("literal", [1], options)
+        for result in measure(case, seeds, options) if seeds else []:
+            if literal:
+                result |= {"literal_wall": literal["wall"], "literal_cpu": literal["cpu"]}
+            results.append(result)
+            with options.results.open("a") as file:
+                print(json.dumps(result), file=file)
+            print(json.dumps(result), file=sys.stderr, flush=True)
+    print(as_markdown(results))
 
 
-main(sys.argv[1:])
+main()

@@ -1,25 +1,41 @@
-"""Each function is one benchmark, run in a process of its own so that its memory is its own."""
+"""`python -m tests.benchmarks.cases CASE LIMIT SEED ...`: one benchmark, as a line of JSON for each seed."""
 
+import itertools
 import json
+import os
+import signal
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
-import slfpca_bayes as sb
+import numpy as np
+import pandas as pd
 
-REPORTED = ["noise_sd", "subject_eigenvalue", "visit_eigenvalue"]
+import slfpca_bayes as sb
+from tests.benchmarks import baselines
+from tests.real_data import real, shared
+
+QUIET = {"progressbar": False}
+GAIN = {"arm": ("therapy", "control"), "post": (1, 0)}
+FORMULA = {"formula": "arm * post + within(pleasantness)", "missing": "drop"}
 
 
 def timed(work, repeats=1):
-    """The last result, and the median seconds."""
-    seconds = []
+    """The last result, and the median seconds on the wall and of the processor, over all threads."""
+    spans = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        wall, cpu = time.perf_counter(), time.process_time()
         result = work()
-        seconds.append(time.perf_counter() - started)
-    return result, statistics.median(seconds)
+        spans.append((time.perf_counter() - wall, time.process_time() - cpu))
+    return result, dict(zip(("wall", "cpu"), map(statistics.median, zip(*spans, strict=True)), strict=True))
+
+
+def named(prefix, figures):
+    return {f"{prefix}_{key}": value for key, value in figures.items()}
 
 
 def megabytes(field="VmHWM"):
@@ -29,17 +45,16 @@ def megabytes(field="VmHWM"):
 
 
 def with_memory(work):
-    """The result, the seconds, and the megabytes beyond what was in use."""
+    """`timed`, with the megabytes beyond what was in use."""
     Path("/proc/self/clear_refs").write_text("5")
     before = megabytes("VmRSS")
-    return *timed(work), megabytes() - before
+    result, figures = timed(work)
+    return result, figures | {"mb": megabytes() - before}
 
 
 def fitter(design="sim1", options=None, **sizes):
     study = sb.simulate(design, **sizes, random_seed=1)
-    return study, lambda **more: sb.fit(
-        study.table, **study.columns, **(options or {}), **more, progressbar=False
-    )
+    return study, partial(sb.fit, study.table, **study.columns, **(options or {}), **QUIET)
 
 
 def least_ess(posterior, names):
@@ -48,32 +63,130 @@ def least_ess(posterior, names):
     return min(float(values.min()) for values in az.ess(posterior, var_names=names).data_vars.values())
 
 
-def warm_up():
-    """A small run of everything. With an empty cache, this is where the kernels are compiled."""
-    model = sb.ScoreModel(fitter(n_subjects=30, n_visits=5)[1]())
-    model.sample(10, 10, 2, random_seed=1, progressbar=False)
-    return model
+def warm_up(**options):
+    """A small run of everything, which imports the libraries and loads or compiles the kernels."""
+    study = sb.simulate("sim1", n_subjects=30, n_visits=5, random_seed=1)
+    model = sb.ScoreModel(sb.fit(study.table, **study.columns, **QUIET), **options)
+    model.sample(10, 10, 2, random_seed=1, **QUIET)
 
 
-def small_run():
-    return {"seconds": timed(warm_up)[1]}
+# Each of these gives a table and its columns, for a seed.
+
+
+def baseline(seed):
+    study = sb.simulate("sim1", random_seed=seed)
+    return study.table, study.columns
+
+
+def ratings(seed, constant=False):
+    """Simulated answers from 1 to 7. With ``constant``, the first person always answers 1."""
+    study = sb.simulate("diary", n_subjects=30, n_visits=8, n_points=5, random_seed=seed)
+    table = study.table.assign(mood=study.table["mood"].round().clip(1, 7))
+    return table.assign(
+        mood=table["mood"].mask(constant & (table["id"] == table["id"].min()), 1)
+    ), study.columns
+
+
+def public(name, seed, **changes):
+    table, columns = real(name)
+    return table.dropna(subset=(columns | changes)["value"]), columns | changes
+
+
+def trial(value, seed):
+    table = pd.read_csv(shared("data/trial.csv"))
+    table["any_sad"] = (table["sad"] > 1).astype(float).where(table["sad"].notna())
+    columns = {"value": value, "position": "beep", "subject": "subject", "visit": "day", "time": "day"}
+    return table.dropna(subset=value), columns
+
+
+RUNS = {
+    "baseline": (baseline, {}),
+    "clean": (ratings, {}),
+    "constant": (partial(ratings, constant=True), {}),
+    "glucose": (partial(public, "glucose"), {}),
+    "dti": (partial(public, "dti"), {}),
+    "cheerful": (partial(trial, "cheerful"), FORMULA),
+    "sad": (partial(trial, "sad"), {}),
+    "arousal": (partial(public, "mood", value="arousal"), {}),
+    "valence": (partial(public, "mood"), {}),
+    "cheerful_ordinal": (partial(trial, "cheerful"), FORMULA | {"family": "ordinal"}),
+    "sad_ordinal": (partial(trial, "sad"), {"family": "ordinal"}),
+    "sad_binary": (partial(trial, "any_sad"), {"family": "binary"}),
+    "valence_student": (partial(public, "mood"), {"family": "student", "bounds": (-50, 50)}),
+}
+
+
+def default_run(case, seed):
+    """From the table to the posterior, with every setting at its default."""
+    from unittest.mock import patch
+
+    from arviz_stats.base import array_stats
+
+    from slfpca_bayes.posterior.diagnostics import sampler_checks
+    from slfpca_bayes.sampler.density import Density
+
+    (table, columns), options = RUNS[case][0](seed), RUNS[case][1]
+    calls, evaluate = itertools.count(), Density.__call__
+
+    def counted(density, x):
+        next(calls)
+        return evaluate(density, x)
+
+    def whole():
+        fit, of_fit = timed(lambda: sb.fit(table, **columns, **QUIET))
+        model = sb.ScoreModel(fit, **options)
+        model.sample(random_seed=seed, **QUIET)
+        return model, of_fit
+
+    with patch.object(Density, "__call__", counted):
+        (model, of_fit), found = with_memory(whole)
+    checks = {check.name: check for check in sampler_checks(model.idata)}
+    found |= named("fit", of_fit) | {"mb": megabytes(), "gradients": next(calls), "draws": len(model.draws)}
+    for key, name in (("rhat", "R-hat"), ("ess", "Effective sample size"), ("divergences", "Divergences")):
+        found[key] = checks[name].value
+    if "formula" in options:
+        gain = model.contrast(GAIN, scale="latent").mean("position").values
+        ess = float(array_stats.ess(gain))
+        found |= {"gain": gain.mean(), "gain_sd": gain.std(), "gain_ess": ess}
+        found |= {f"gain_rate_{clock}": ess / found[clock] for clock in ("wall", "cpu")}
+    return found | {"passed": all(check.passed for check in checks.values())}
+
+
+_DIARY = {"design": "diary", "visit_correlation": 0.6, "options": {"serial": True}}
+SIZES = {
+    "one": {},
+    "subjects": {"n_subjects": 3500},
+    "visits": {"n_visits": 300},
+    "points": {"n_points": 50},
+    "splines": {"options": {"n_basis": 20}},
+    "weeks": _DIARY | {"n_visits": 36},
+    "year": _DIARY | {"n_visits": 360},
+}
+
+
+def growth(case):
+    """The fit, and the sampler's work for a fixed number of steps."""
+    fit, of_fit = with_memory(fitter(**SIZES[case])[1])
+    settings = {"draws": 40, "tune": 10, "chains": 2, "mindepth": 3, "maxdepth": 3, "random_seed": 1}
+    of_sampling = with_memory(lambda: sb.ScoreModel(fit).sample(**settings, **QUIET))[1]
+    return named("fit", of_fit) | named("sampling", of_sampling) | {"ranks": fit.n_components}
 
 
 def literal():
-    from tests.benchmarks import baselines
-
-    study, _ = fitter()
-    return {"seconds": timed(lambda: baselines.literal(study.table), 3)[1]}
+    return timed(partial(baselines.literal, fitter()[0].table), 3)[1]
 
 
 def fits():
     _, fit = fitter()
-    fit()
-    return {"ols_seconds": timed(lambda: fit(method="ols"), 5)[1], "default_seconds": timed(fit, 3)[1]}
+    return named("ols", timed(lambda: fit(method="ols"), 5)[1]) | named("default", timed(fit, 3)[1])
 
 
 def wls():
-    return {"seconds": timed(lambda: fitter()[1](method="wls"))[1]}
+    return timed(lambda: fitter()[1](method="wls"))[1]
+
+
+def _with_rates(figures, ess):
+    return figures | {"ess": ess} | {f"rate_{clock}": ess / seconds for clock, seconds in figures.items()}
 
 
 def plain_pymc():
@@ -81,110 +194,85 @@ def plain_pymc():
 
     from tests.reference.plain_pymc import plain_model
 
-    study, fit = fitter()
-    compiled = nutpie.compile_pymc_model(
-        plain_model(fit(), study.table), var_names=["noise_sd", "subject_sd", "visit_sd"]
-    )
-    trace, seconds = timed(
-        lambda: nutpie.sample(
-            compiled, draws=1000, tune=400, chains=2, seed=1, progress_bar=False, save_warmup=False
-        )
-    )
-    ess = least_ess(trace, ["noise_sd", "subject_sd", "visit_sd"])
-    return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds}
+    (study, fit), names = fitter(), ["noise_sd", "subject_sd", "visit_sd"]
+    compiled = nutpie.compile_pymc_model(plain_model(fit(), study.table), var_names=names)
+    settings = {
+        "draws": 1000,
+        "tune": 400,
+        "chains": 2,
+        "seed": 1,
+        "progress_bar": False,
+        "save_warmup": False,
+    }
+    trace, figures = timed(lambda: nutpie.sample(compiled, **settings))
+    return _with_rates(figures, least_ess(trace, names))
 
 
 def fixed_posterior():
-    warm_up()
-    fit = fitter()[1]()
-    idata, seconds = timed(
-        lambda: sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared").sample(
-            random_seed=1, progressbar=False
-        )
-    )
-    ess, sampling = least_ess(idata, REPORTED), idata["posterior"].attrs["sampling_time"]
-    return {
-        "seconds": seconds,
-        "ess": ess,
-        "ess_per_second": ess / seconds,
-        "sampling_seconds": sampling,
-        "peak_mb": megabytes(),
-    }
+    model = partial(sb.ScoreModel, fitter()[1](), eigenfunctions="fixed", noise="shared")
+    idata, figures = timed(lambda: model().sample(random_seed=1, **QUIET))
+    return _with_rates(figures, least_ess(idata, ["noise_sd", "subject_eigenvalue", "visit_eigenvalue"]))
 
 
-def default_posterior():
-    warm_up()
-    _, fit = fitter()
+def _roughly_sampled(fit):
+    """With 1,000 draws, for timing what follows from them."""
+    model = sb.ScoreModel(fit)
+    model.sample(500, 10, 2, random_seed=1, log_likelihood=None, maxdepth=1, **QUIET)
+    return model
 
-    def whole():
-        model = sb.ScoreModel(fit())
-        model.sample(random_seed=1, progressbar=False)
-        return model
 
-    model, seconds = timed(whole)
-    found = {
-        "seconds": seconds,
-        "ess": least_ess(model.idata, REPORTED),
-        "draws": len(model.draws),
-        "peak_mb": megabytes(),
-    }
-    _, found["bands_seconds"], found["bands_mb"] = with_memory(model.bands)
-    return found
+def bands():
+    return with_memory(_roughly_sampled(fitter()[1]()).bands)[1]
 
 
 def alert():
-    """The median milliseconds of one alert with 1,000 draws, for a fitted and for a new person."""
+    """The median milliseconds of one alert, for a fitted and for a new person."""
     found, new = {}, sb.simulate("sim1", n_subjects=1, random_seed=2).table.assign(subject=-1)
     today = new[new["visit"] == 10].assign(subject=1, visit=999)
     for n in (35, 350):
-        model = sb.ScoreModel(fitter(n_subjects=n, options={"domain": (0, 1), "n_components": (2, 2)})[1]())
-        model.sample(500, 10, 2, random_seed=1, progressbar=False, log_likelihood=None, maxdepth=1)
+        model = _roughly_sampled(
+            fitter(n_subjects=n, options={"domain": (0, 1), "n_components": (2, 2)})[1]()
+        )
         for name, given in (("fitted", today), ("new", new)):
             call = partial(model.probability, given.tail(1), below=-1, window=(0.5, 1), given=given)
-            found[f"{name}_ms_at_{n}_subjects"] = 1000 * timed(call, 31)[1]
+            found |= {f"{name}_of_{n}_{clock}": 1000 * span for clock, span in timed(call, 31)[1].items()}
     return found
 
 
-def growth(**sizes):
-    """The fit, and the sampler's work for a fixed number of steps."""
-    warm_up()
-    _, fit = fitter(**sizes)
-    decomposition, seconds, memory = with_memory(fit)
-    settings = {
-        "draws": 40,
-        "tune": 10,
-        "chains": 2,
-        "mindepth": 3,
-        "maxdepth": 3,
-        "random_seed": 1,
-        "progressbar": False,
-    }
-    _, sampling, more = with_memory(lambda: sb.ScoreModel(decomposition).sample(**settings))
-    return {
-        "fit_seconds": seconds,
-        "fit_mb": memory,
-        "sampling_seconds": sampling,
-        "sampling_mb": more,
-        "ranks": decomposition.n_components,
-    }
-
-
 def dense():
-    import numpy as np
-    import pandas as pd
-
-    warm_up()
     study = sb.simulate("sim3", n_subjects=1000, n_visits=7, n_points=1440, random_seed=1)
     table = pd.DataFrame({name: np.array(column) for name, column in study.table.items()})
-    fit, seconds, memory = with_memory(lambda: sb.fit(table, **study.columns, progressbar=False))
-    return {
-        "rows": len(table),
-        "seconds": seconds,
-        "mb": memory,
-        "ranks": fit.n_components,
-        "converged": fit.converged,
-    }
+    fit, figures = with_memory(lambda: sb.fit(table, **study.columns, **QUIET))
+    return figures | {"rows": len(table), "ranks": fit.n_components, "converged": fit.converged}
+
+
+def start_up():
+    def child(*words, **environment):
+        wall, cpu = time.perf_counter(), sum(os.times()[2:4])
+        subprocess.run(
+            [sys.executable, *words], check=True, capture_output=True, env=os.environ | environment
+        )
+        return {"wall": time.perf_counter() - wall, "cpu": sum(os.times()[2:4]) - cpu}
+
+    found = named("import", child("-c", "import slfpca_bayes"))
+    found |= named("help", child("-m", "slfpca_bayes", "--help"))
+    with tempfile.TemporaryDirectory() as empty:
+        caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
+        code = "from tests.benchmarks.cases import warm_up; warm_up()"
+        cold, warm = (child("-c", code, **caches) for _ in range(2))
+    return found | {f"first_run_extra_{clock}": cold[clock] - warm[clock] for clock in cold}
+
+
+def main(case, limit, *seeds):
+    if case not in ("literal", "start_up"):
+        warm_up(**{"family": "student"} if "family" in RUNS.get(case, (None, {}))[1] else {})
+    for seed in map(int, seeds):
+        signal.alarm(int(limit))  # ends the process
+        found = (
+            default_run(case, seed) if case in RUNS else growth(case) if case in SIZES else globals()[case]()
+        )
+        print(json.dumps({"seed": seed} | found), flush=True)
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
+    main(*sys.argv[1:])
