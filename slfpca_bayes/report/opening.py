@@ -30,6 +30,8 @@ class Opening:
         asked = [effects.contrast(material, material.answer)] if material.answer else []
         key = f"Brackets hold 95% intervals. {effects.scale_note(material)}".strip()
         found = [*asked, *effects.effects(material), *findings.findings(material)]
+        if any(", reaching " in text for _, text in found):
+            key += " An effect that is clear in one stretch need not be smaller in the others."
         of_trust = trust.verdict(material), trust.failures(material), trust.cautions(material)
         return cls(*of_trust, key, found, methods(material))
 
