@@ -1,5 +1,7 @@
 """What was found about the mean, the variance and runs of visits, in sentences."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
@@ -85,7 +87,7 @@ def variance(material: Material) -> Statement:
 def _gap(material: Material, lag: float) -> str:
     schema = material.fit.schema
     clock, amount = schema.columns.time or schema.columns.visit or "", f"{float(f'{lag:.3g}'):g}"
-    if schema.dates or material.name(clock).casefold().split(" ")[0] in ("day", "days") or clock == "day":
+    if schema.dates or re.search(r"(^|_)days?($| )", f"{clock} _{material.name(clock)}".casefold()):
         return f"{amount} day{'s' * (amount != '1')} apart"
     return f"{amount} apart in {material.name(clock)}"
 
@@ -150,6 +152,10 @@ def _mode(found: xr.Dataset, level: str) -> str:
 
 def components(material: Material) -> Statement:
     fit, found, parts = material.fit, material.fit.to_dataset(times=2), []
+    if fit.rows is not None:  # where rows are few, as at night, a shape says little
+        seen = fit.schema.user_positions(np.quantile(fit.rows.position, [0.01, 0.99]))
+        nearest = np.abs(found["position"].values - seen[:, None]).argmin(1)
+        found = found.isel(position=slice(nearest[0], nearest[1] + 1))
     for level, rank in zip(fit.levels, fit.n_components, strict=False):
         units = "subjects" if level == "subject" else f"{material.visit}s"
         if rank:
