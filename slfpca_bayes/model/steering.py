@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import linalg, optimize, special
 
-from slfpca_bayes.arrays import Floats, serial_blas
+from slfpca_bayes.arrays import Floats, limited_threads, serial_blas
 from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.families.observed import Observed
 from slfpca_bayes.gaussian.information import information
@@ -92,7 +92,7 @@ class _RoughFit:
         if self.structure.confined or not len(self.theta):
             return
         linear, (visits, at) = self.linear, self.observed.as_gaussian(self.at())
-        gradient = value_and_gradient(visits, at, parallel=True)[1].mean.ravel() @ linear.directions
+        gradient = value_and_gradient(visits, at)[1].mean.ravel() @ linear.directions
         precision = linear.precision(self.values.get("effect_wiggle_sd"))
         covariance = linear.covariance(information(visits, at).mean, precision)
         self.theta = self.theta + covariance @ (gradient - precision * (self.theta - linear.prior_mean))
@@ -187,6 +187,7 @@ _FOUND = WeakKeyDictionary[Structure, Steering]()
 
 
 @serial_blas()
+@limited_threads(1)  # it is brief, and runs before `sample` can set its `cores`
 def steer(structure: Structure) -> Steering:
     if structure not in _FOUND:
         structure.require_answers("sampling")

@@ -26,14 +26,18 @@ _QUARTER_TURN = (1.2, 1.75)
 _SHORTEST_NORMAL_STEP = 0.15
 # NUTS turns back with the bulk of the parameters, and then a slow one moves by a random walk. A path twice as
 # long moves it about three times as fast, which pays beyond this many draws to an independent one.
-_SLOW, _DEEPEST_FORCED = 4.5, 6
+_SLOW, _DEEPEST_FORCED = 4.3, 5
 _MOST_LEARNT_FROM = 1000  # draws
 _NORMAL_ENOUGH = 0.05  # a Fisher divergence
 
 
 def slowness(points: Floats) -> float:
-    """Roughly the most draws that any parameter takes to an independent one, from (chains, draws, size)."""
-    variance = np.maximum(points.var((0, 1)), 1e-300)
+    """Roughly the most draws that any parameter takes to an independent one, from (chains, draws, size).
+
+    It looks within the chains. Those that sit in separate modes fail the checks, and longer paths would only
+    put that off.
+    """
+    variance = np.maximum(points.var(1).mean(0), 1e-300)
     chance = np.sqrt(2 * np.log(points.shape[2]) / points[..., 0].size)  # what the largest of so many gains
 
     def at_lag(k: int) -> float:
@@ -95,13 +99,10 @@ class Chains:
         weight = min(self._weight, 2 * count) if abs(roughness - self._roughness) < 1.5 else 0
         self._weight = weight + count
         self._roughness = (weight * self._roughness + count * roughness) / self._weight
-        self._aim()
 
-    def _aim(self) -> None:
         def step_for(target: float) -> float:
-            return min(
-                float(np.sqrt(-special.ndtri(target / 2) / np.exp(self._roughness))), nuts.LONGEST_STEP
-            )
+            step = np.sqrt(-special.ndtri(target / 2) / np.exp(self._roughness))
+            return min(float(step), nuts.LONGEST_STEP)
 
         self.step = step_for(self._target)
         # A posterior that needs more than three steps a draw is far from normal, and apt to diverge.

@@ -23,6 +23,10 @@ _FIRST_STRETCH = 100
 _BRISK = 2.5  # draws to an independent one, below which better coordinates would gain little
 
 
+def _rounded(draws: float) -> int:
+    return 50 * int(np.ceil(min(draws, MOST_DRAWS) / 50))
+
+
 def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats], chains: int) -> xr.Dataset:
     """Arrays of (draws, ...) as a Dataset with the model's dimensions."""
     variables = {}
@@ -65,30 +69,29 @@ class Sampler:
     def n_draws(self) -> int:
         return sum(stretch.points.shape[1] for stretch in self._stretches)
 
-    def draw(self, draws: int) -> None:
+    def draw(self, draws: int, outlook: str = "") -> None:
         """Lengthen every chain."""
         chains, tune = self._chains, self._tune if self._chains.tunes_itself else 0
-        title = f"Sampling on to {self.n_draws + draws:,} draws" if self._stretches else "Sampling"
-        with progress(title, self._count * (tune + draws), self._show) as advance:
+        title = f"Sampling to draw {self.n_draws + draws:,}"
+        with progress(title + outlook, self._count * (tune + draws), self._show) as advance:
             stretch = chains.tune_and_draw(tune, draws, advance) if tune else chains.draw(draws, advance)
         self._stretches.append(stretch)
 
     def draw_until(self, shortfall: Callable[[xr.Dataset], float]) -> None:
         """Draw until ``shortfall``, the factor by which the posterior's draws seem too few, is at most 1."""
-        wanted = _FIRST_STRETCH
-        while True:
-            self.draw(wanted - self.n_draws)
-            if self._started_again():
-                wanted = _FIRST_STRETCH
-                continue
+        while self.n_draws < MOST_DRAWS:
             if self.n_draws < FIRST_DRAWS:
-                wanted = FIRST_DRAWS
-            elif (factor := shortfall(self.posterior())) <= 1 or self.n_draws >= MOST_DRAWS:
-                return
-            else:  # the factor is noisy, and another look is cheaper than draws that were not needed
-                growth = np.clip(np.sqrt(factor), 1.2, 2)
-                wanted = min(50 * int(np.ceil(self.n_draws * growth / 50)), MOST_DRAWS)
+                wanted, needed = FIRST_DRAWS if self._stretches else _FIRST_STRETCH, float(FIRST_DRAWS)
+            else:
+                factor = shortfall(self.posterior())
+                if factor <= 1:
+                    return
+                # The factor is noisy, and another look is cheaper than draws that were not needed.
+                wanted, needed = _rounded(self.n_draws * np.clip(factor**0.5, 1.2, 2)), self.n_draws * factor
             self._adapt()
+            outlook = f", of perhaps {_rounded(needed):,}" * (_rounded(needed) > wanted)
+            self.draw(wanted - self.n_draws, outlook)
+            self._start_again_if_diverged()
 
     def posterior(self) -> xr.Dataset:
         points = np.hstack([stretch.points for stretch in self._stretches])
@@ -119,24 +122,23 @@ class Sampler:
 
     def _adapt(self) -> None:
         """Go on tuning between stretches. Within each the chains are exact, and there are only a few."""
-        if not self._adapts:
+        if not (self._adapts and self._stretches):
             return
         chains, last = self._chains, self._stretches[-1]
         chains.adjust_step(last)
         if slowness(last.points) > _BRISK:
             chains.lengthen_paths(last, chains.learn(nuts.combined(self._stretches, np.hstack)))
 
-    def _started_again(self) -> bool:
+    def _start_again_if_diverged(self) -> None:
         """Count the draws so far as tuning if one diverged, and go on with shorter steps. Only once.
 
         The chains stay where they are, so one that sits in a mode of its own still fails the checks.
         """
         chains, so_far = self._chains, nuts.combined(self._stretches, np.hstack)
         if chains.tunes_itself or not (so_far.statistics["diverging"].any() and chains.take_care()):
-            return False
+            return
         chains.adjust_step(self._stretches[-1])
         chains.learn(so_far)
         with progress("Tuning again", self._count * 10, self._show) as advance:
             warm_up.close(chains, 10, advance)
         self._tune, self._stretches = self._tune + self.n_draws + 10, []
-        return True

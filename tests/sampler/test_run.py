@@ -193,16 +193,23 @@ def test_slowness_finds_one_slow_parameter_among_hundreds(correlation):
     assert slowness(points) < 2.5 if not correlation else 12 < slowness(points) < 26
 
 
+def test_chains_in_separate_modes_are_not_taken_for_slow():
+    points = np.random.default_rng(0).normal(size=(4, 200, 30))
+    points[:2, :, 0] += 20
+    assert slowness(points) < 2.5 and rhat(np.moveaxis(points, -1, 0))[0] > 1.5
+
+
 def test_paths_are_lengthened_for_a_slow_parameter_and_not_otherwise():
     def density(x):
         return -(x[1:] @ x[1:] + (x[0] / 8) ** 2) / 2, -x * np.append(1 / 64, np.ones(29))
 
     slow, white = (Chains(f, unwhitened(30), 4, np.random.default_rng(0), {}) for f in (density, standard))
+    before = slow.draw(500, progress.silent).points[..., 0]
     for chains in slow, white, slow:
         chains.lengthen_paths(chains.draw(200, progress.silent), 0.0)
     assert white.draw(10, progress.silent).statistics["n_steps"].max() == 3
     draws = slow.draw(500, progress.silent).points[..., 0]
-    assert array_stats.ess(draws) > 400
+    assert array_stats.ess(draws) > 31 / 3 * array_stats.ess(before)  # so it gains for each gradient too
     assert_mean(draws**2, 64)
 
 
@@ -255,6 +262,16 @@ def test_rhat_is_arvizs():
     assert_allclose(rhat(draws), array_stats.rhat(draws), rtol=1e-10)
     draws[0, 0, 0], draws[1] = np.nan, np.arange(3)[:, None]
     assert (rhat(draws)[:2] > 100).all()
+
+
+def test_each_stretch_says_how_many_draws_may_be_needed(skewed, monkeypatch):
+    titles = []
+    monkeypatch.setattr(
+        "slfpca_bayes.sampler.run.progress",
+        lambda title, *_: titles.append(title) or progress.progress(title, None, False),
+    )
+    sampler_for(skewed, target_accept=0.95).draw_until(lambda posterior: 700 / posterior.sizes["draw"])
+    assert titles[3] == "Sampling to draw 450, of perhaps 700" and titles[-1] == "Sampling to draw 750"
 
 
 def test_a_long_run_writes_how_long_is_left_where_there_is_no_terminal(monkeypatch, capsys):
