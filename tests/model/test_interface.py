@@ -24,6 +24,10 @@ def test_a_sampled_model_finds_the_diarys_effects_and_passes_its_checks(diary_mo
     assert checks["passed"][~checks["name"].str.match("R-hat|Effective|Divergences")].all()
     tests = diary_model.term_tests().set_index(["level", "term"])
     assert tests.loc[("row", "within(stress)"), "tail_probability"] < 0.05
+    row = table.loc[("row", "coffee")]
+    assert tests.loc[("row", "coffee"), "statistic"] == pytest.approx(
+        (row["estimate"] / row["sd"]) ** 2, rel=0.01
+    )
     assert tests.loc[("subject", "age"), "tail_probability"] > 0.001
     assert tests["df"].loc[["subject", "visit"]].between(1.9, 6).all() and (tests["df"].loc["row"] == 1).all()
 
