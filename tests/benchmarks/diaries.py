@@ -24,9 +24,23 @@ def diary(value):
     return pd.read_csv(shared(f"data/{name}.csv")).dropna(subset=value), columns | {"value": value}
 
 
+def _slope_within_days(table, degree):
+    """Least squares for pleasantness, once each day's own polynomial in the beep is taken out."""
+    table = table.dropna(subset="pleasantness")
+    rest = table[["cheerful", "pleasantness"]].to_numpy(float, copy=True)
+    for rows in table.groupby(["subject", "day"]).indices.values():
+        powers = np.vander(table["beep"].to_numpy(float)[rows], degree + 1)
+        rest[rows] -= powers @ np.linalg.lstsq(powers, rest[rows])[0]
+    return rest[:, 0] @ rest[:, 1] / (rest[:, 1] @ rest[:, 1])
+
+
 def trial():
     """The trial's own question, with the time as the day and as before or after."""
     table, columns = diary("cheerful")
+    print(
+        "pleasantness, by degree:",
+        {degree: f"{_slope_within_days(table, degree):.3f}" for degree in range(3)},
+    )
     for time in ("day", "post"):
         fit = sb.fit(table, **columns | {"time": time}, progressbar=False)
         model = sb.ScoreModel(fit, "arm * post + within(pleasantness)", missing="drop")
@@ -38,10 +52,10 @@ def trial():
         print(model.visit_correlation([1, 2, 7]).to_dataframe().round(2), flush=True)
 
 
-def _held_out(value, serial="auto", **options):
+def _held_out(value, serial="auto", third=0, **options):
     """Backtest every third subject, and print the scores and each cell's share."""
     table, columns = diary(value)
-    out = table["subject"].isin(np.unique(table["subject"])[::3])
+    out = table["subject"].isin(np.unique(table["subject"])[third::3])
     model = sb.ScoreModel(sb.fit(table[~out], **columns, serial=serial, progressbar=False), **options)
     model.sample(150, chains=2, random_seed=1, progressbar=False, log_likelihood=None)
     law_of, predicted = Replay._law, []
@@ -53,7 +67,7 @@ def _held_out(value, serial="auto", **options):
 
     with mock.patch.object(Replay, "_law", recording):
         forecasts = model.backtest(table[out], draws=50, progressbar=False)
-    print(f"\n{value}, serial={serial}, {options}")
+    print(f"\n{value}, serial={serial}, third {third + 1}, {options}")
     print(sb.summarize_backtest(forecasts, most=1).to_string(float_format="{:.4f}".format), flush=True)
     if options:
         family = model.structure.family
@@ -65,7 +79,12 @@ def _held_out(value, serial="auto", **options):
 
 
 def serial():
-    correlated, independent = (_held_out("valence", choice) for choice in ("auto", False))
+    """Each third of the people in turn, since the gain differs much between them."""
+    correlated, independent = (
+        pd.concat([_held_out("valence", choice, third) for third in range(3)]) for choice in ("auto", False)
+    )
+    for pooled in (correlated, independent):
+        print(sb.summarize_backtest(pooled, most=1).to_string(float_format="{:.4f}".format))
     gain = correlated["log_score"] - independent["log_score"]
     error = np.sqrt(((gain - gain.mean()).groupby(correlated["subject"]).sum() ** 2).sum()) / len(gain)
     print(f"gain in log score {gain.mean():.4f}, standard error by subject {error:.4f}")
@@ -82,6 +101,7 @@ def families():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sb.DataWarning)
+    for kind in (sb.DataWarning, sb.SamplingWarning):  # forecasts need few draws
+        warnings.simplefilter("ignore", kind)
     for part in sys.argv[1:] or ["trial", "serial", "gaussian", "families"]:
         globals()[part]()
