@@ -13,6 +13,8 @@ from slfpca_bayes.posterior.predictive import answer_shares, residuals
 from slfpca_bayes.posterior.runs import lag_correlations
 
 _FEW_VALUES, _PILE = 11, 0.02
+# No mean can move by more of its sd than the error's sd, and most move by far less.
+_SWEPT_DRAWS, _SWEEP_ERROR = 8, 0.5
 
 
 def _residual_checks(draws: Draws, table: pd.DataFrame) -> list[Check]:
@@ -106,6 +108,21 @@ def _share_check(draws: Draws) -> Check:
     )
 
 
+def _sweep_check(draws: Draws) -> Check:
+    """The likelihood as it is sampled, against expectation propagation that has run to its end."""
+    observed, few, errors = draws.observed, draws.thinned(_SWEPT_DRAWS), []
+    for at in map(few.parameters.select, range(len(few))):
+        ended = observed.settled(at).log_likelihood(at.as_draws())
+        errors.append(observed.value_and_gradient(at)[0].sum() - ended.sum())
+    error = float(np.std(errors))
+    advice = (
+        "the family's approximation does not settle on these data, so the posterior may be off; that happens "
+        "where some subjects' answers show almost no noise, so try noise='shared' or family='gaussian'"
+    )
+    name = "Error in the family's log-likelihood, as an sd over draws"
+    return Check(name, error, f"at most {_SWEEP_ERROR}", error <= _SWEEP_ERROR, advice)
+
+
 def _lag_check(draws: Draws) -> list[Check]:
     structure = draws.structure
     if "visit" not in structure.fit.levels or not len(lags := lag_correlations(draws)):
@@ -139,4 +156,5 @@ def model_checks(draws: Draws) -> list[Check]:
     checks = _residual_checks(draws, table) + _lag_check(draws)
     if isinstance(family, Gaussian):
         checks += _scale_checks(family, table["value"].to_numpy(), fit.schema.columns.value)
-    return checks + ([] if family.is_linear else [_share_check(draws)]) + clustered_checks(draws)
+    checks += [] if family.is_linear else [_share_check(draws)]
+    return checks + ([] if family.is_exact else [_sweep_check(draws)]) + clustered_checks(draws)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import slfpca_bayes as sb
-from tests.conftest import short_run
+from tests.conftest import quiet_fit, short_run
 from tests.pinned import TABLE, diary, fit_of, full_model, pinned
 from tests.reference.literal_diary import Literal
 
@@ -77,3 +77,17 @@ def test_a_missing_slope_fails_the_check_which_names_the_term_and_the_slope_mend
     wrong, right = without.loc["within(stress)"], with_slopes.loc["within(stress)"]
     assert wrong["sd"] < 0.6 * right["sd"] and right["clustered_sd"] == pytest.approx(right["sd"], rel=0.25)
     assert right["slope_sd"] == pytest.approx(np.sqrt(26), rel=0.3)
+
+
+def test_slopes_that_differ_in_shape_fail_only_the_check_along_the_curve():
+    study = sb.simulate("diary", n_subjects=60, n_visits=14, random_seed=1)
+    table, rng = study.table, np.random.default_rng(1)
+    for name in ("sleep", "rain"):
+        table[name] = rng.normal(size=(61, 15))[table["id"], table["day"]]
+    table["mood"] += table["sleep"] * rng.normal(0, 0.8, 61)[table["id"]] * (table["hour"] - 15) / 7
+    fitted = quiet_fit(study, table)
+    model = short_run(sb.ScoreModel(fitted, "sleep + rain", eigenfunctions="fixed", noise="shared"))
+    checks = model.checks()
+    average, along = checks[checks["name"].str.contains("clustered")].to_dict("records")
+    assert average["passed"] and not along["passed"]
+    assert "'sleep'" in along["advice"] and "'rain'" not in along["advice"]
