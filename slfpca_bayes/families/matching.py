@@ -17,11 +17,15 @@ from slfpca_bayes.families.family import EXACT, Unknowns
 from slfpca_bayes.gaussian.lanes import LANES
 
 _FAR = 1e100  # stands for the open end of an outer cell
+_FIRMNESS = 0.3
 
 
 class Matched(NamedTuple):
     cavity: Floats  # (D, 2, n): mean and variance
     sites: Floats  # (D, 2, n): ν and τ, of which τ may be negative
+    proper: (
+        Floats  # (D, 2, n): the same, with τ held at `_least_precision` or above and the mean still matched
+    )
     log_chance: Floats  # (D, n); a log density for an exact value
     correction: Floats  # (D, n): `log_chance` less the log of what the old site made of the cavity
     d_noise: Floats  # (D, n): the gradient of `log_chance` by log σ²
@@ -72,6 +76,16 @@ def _far_out(table: Floats, at: int, is_exact: bool, weight: float, spread: floa
     table[chances.BY_LOW, at], table[chances.BY_HIGH, at] = -max(slope, 0.0), -min(slope, 0.0)
 
 
+@inlined
+def _least_precision(slope: float, distance: float, variance: float, noise: float) -> float:
+    """Under heavy tails, a share of the weight that reweighted least squares would give a row.
+
+    Where the noise is far below the cavity's ``variance``, rows that disagree would otherwise all drop out as
+    wild in one sweep, and all come back in the next. ``distance`` is from the matched mean to the answer.
+    """
+    return _FIRMNESS * variance / (variance + noise) * abs(slope) / max(abs(distance), math.sqrt(noise))
+
+
 @helper
 def _scatter(out: Matched, table: Floats, places: Ints, rows: _Rows, draw: int) -> None:
     sites, d_edges = rows.sites[min(draw, len(rows.sites) - 1)], out.d_edges[draw]
@@ -88,8 +102,13 @@ def _scatter(out: Matched, table: Floats, places: Ints, rows: _Rows, draw: int) 
         gain = 1 / max(1 - variance * curvature, 1e-12)
         made = (shift * (shift * variance + 2 * mean) - precision * mean * mean) / table[chances.WIDENED, at]
         out.cavity[draw, 0, row], out.cavity[draw, 1, row] = mean, variance
-        out.sites[draw, 0, row] = (table[chances.SLOPE, at] + mean * curvature) * gain
-        out.sites[draw, 1, row] = curvature * gain
+        slope, least = table[chances.SLOPE, at], 0.0
+        target = mean + variance * slope
+        if rows.weights.shape[1] > 1:
+            least = _least_precision(slope, rows.value[row] - target, variance, table[chances.NOISE, at])
+        out.sites[draw, 1, row], out.proper[draw, 1, row] = curvature * gain, max(curvature * gain, least)
+        out.sites[draw, 0, row] = slope + target * out.sites[draw, 1, row]
+        out.proper[draw, 0, row] = slope + target * out.proper[draw, 1, row]
         out.log_chance[draw, row] = table[chances.LOG_CHANCE, at]
         out.correction[draw, row] = out.log_chance[draw, row] - 0.5 * (made - table[chances.LOG_WIDENED, at])
         out.d_noise[draw, row] = table[chances.BY_NOISE, at]
@@ -139,7 +158,7 @@ def match(
     link = [np.array(part, order="C") for part in (at.edges, at.weights, at.spreads)]
     if len(cell) and cell.max() > link[0].shape[1]:  # the compiled loop trusts its indices
         raise ValueError("the cells do not fit the edges")
-    pairs, singles = np.empty((2, len(noise), 2, len(cell))), np.empty((3, *noise.shape))
+    pairs, singles = np.empty((3, len(noise), 2, len(cell))), np.empty((3, *noise.shape))
     out = Matched(*pairs, *singles, *map(np.zeros_like, link))
     given = map(
         np.ascontiguousarray, (noise, marginal, sites, np.zeros(0) if importance is None else importance)

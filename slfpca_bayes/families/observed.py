@@ -142,12 +142,12 @@ class Observed:
         if self.cavity is None:
             raise ValueError("the sites are not settled")
         noise = self.noise_by_row(at)
-        sites = _proper(match(*self._answers, noise, at, self.cavity, 0 * self.cavity))
+        sites = match(*self._answers, noise, at, self.cavity, 0 * self.cavity).proper
         state = self._moved(
             _State(Elimination(self.visits, _without_noise(at), weights), sites, noise), sites
         )
         for _ in range(self.sweeps):
-            state = self._moved(state, _proper(self._match(state, at)))
+            state = self._moved(state, self._match(state, at).proper)
         return state
 
     def noise_by_row(self, at: Unknowns) -> Floats:
@@ -166,7 +166,7 @@ class Observed:
         )
         for _ in range(_MOST_SWEEPS):
             matched = self._match(state, at)
-            change = _proper(matched) - state.sites
+            change = matched.proper - state.sites
             state = self._moved(state, state.sites + _DAMPING * change)
             if np.abs(change * state.noise).max(initial=0.0) < _SETTLED:
                 break
@@ -206,7 +206,7 @@ class Observed:
         """Each subject's log-likelihood at one set of parameters, and the gradient of their (weighted) sum.
 
         At the sites' fixed point that is the kernel's gradient with the sites held, plus the family's own.
-        Sites that have not reached it, or are held at zero precision, add the change in the kernel's gradient
+        Sites that have not reached it, or whose precision is held up, add the change in the kernel's gradient
         on the way to the matched ones. Without that term the sampler's paths would lose their energy.
         """
         at = point.as_draws()
@@ -216,9 +216,9 @@ class Observed:
             by = vars(state.elimination.gradient(out))
             return terms[0], Unknowns(**by, edges=0 * point.edges, weights=np.zeros(1), spreads=np.zeros(1))
         for _ in range(_FURTHER_SWEEPS):
-            if not _unrest(matched.cavity, state.sites, sites := _proper(matched)) > _RESTLESS:
+            if not _unrest(matched.cavity, state.sites, matched.proper) > _RESTLESS:
                 break
-            state = self._moved(state, sites)
+            state = self._moved(state, matched.proper)
             terms, matched, out = self._terms(state, at, *GRADIENT)
             assert matched is not None
         kernel = self._moved(state, state.sites + _NUDGE * (matched.sites - state.sites)).elimination
@@ -261,13 +261,3 @@ def _unrest(cavity: Floats, sites: Floats, moved: Floats) -> float:
     mean = variance * sites[:, 0] + cavity[:, 0] / (1 + sites[:, 1] * cavity[:, 1])
     shift, precision = (moved - sites).swapaxes(0, 1)
     return float((variance * ((shift - precision * mean) ** 2 + 0.5 * variance * precision**2)).sum())
-
-
-def _proper(matched: Matched) -> Floats:
-    """The new sites, with a negative precision held at zero and the mean still matched."""
-    (mean, variance), (shift, precision) = matched.cavity.swapaxes(0, 1), matched.sites.swapaxes(0, 1)
-    if precision.min(initial=0.0) >= 0:
-        return matched.sites
-    lacking = np.maximum(-precision, 0.0)
-    target = (mean + shift * variance) / (1 + precision * variance)
-    return np.stack([shift + lacking * target, precision + lacking], axis=1)

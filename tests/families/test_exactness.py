@@ -10,9 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
+from slfpca_bayes.posterior.adequacy import model_checks
 from tests.families.cases import CASES, answers_at, model_of, table_of
 from tests.model.graphs import Graph
-from tests.pinned import DRAWS, TABLE, person, pinned, quietly
+from tests.pinned import DRAWS, TABLE, person, pinned, quietly, some_point, with_draws
 from tests.reference.literal_diary import Literal
 from tests.reference.quadrature import posterior
 
@@ -164,3 +165,18 @@ def test_expected_answers_above_the_visit_average_over_what_lies_below(case):
         expected = expected @ NORMAL
         expected = (expected - 2) / 3 if case.name == "binary" else expected
         assert_allclose(found.values.ravel(), expected, atol=0.003 * case.table["y"].std())
+
+
+def test_student_sites_settle_where_the_noise_is_tiny_and_the_check_knows_when_they_have_not():
+    sizes = {"n_subjects": 30, "n_visits": 6, "n_points": 3, "noise_variance": 0.001, "random_seed": 1}
+    study = sb.simulate("diary", family="student", **sizes)
+    fit = sb.fit(study.table, **study.columns, progressbar=False)
+    model = sb.ScoreModel(fit, family="student", noise="shared", eigenfunctions="fixed")
+
+    def error(*sds):
+        points = [some_point(model.structure, noise_sd=sd, degrees_of_freedom=4.0) for sd in sds]
+        checks = model_checks(with_draws(model, points).draws)
+        return next(check for check in checks if "log-likelihood" in check.name)
+
+    assert error(0.028, 0.03, 0.033, 0.036).value < 0.1
+    assert not error(1e-4, 1e-3, 0.03, 1.0).passed
