@@ -4,6 +4,7 @@ Rows are worked through in lanes. A table has one line for each name below, and 
 """
 
 import math
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -27,9 +28,8 @@ def _scaled_mills_ratio(u: Floats) -> Floats:
     return (z + _PIVOT) * math.sqrt(math.pi / 2) * special.erfcx(z / math.sqrt(2))
 
 
-_MILLS_SERIES = tuple(
-    np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(_scaled_mills_ratio, 20))[::-1]
-)
+_MILLS_FIT = np.polynomial.Chebyshev.interpolate(cast(Any, _scaled_mills_ratio), 20)
+_MILLS_SERIES = tuple(np.polynomial.chebyshev.cheb2poly(_MILLS_FIT.coef)[::-1])
 
 
 @inlined
