@@ -6,7 +6,8 @@ coefficient that it adds, plus 6. Where no variance exists, that gain is the squ
 a d × d Gaussian noise matrix, about 2d at most, and the bar lies near its 99th percentile for any d.
 
 Correlation between visits is tried only after the ranks have been found without it. A long-lived process
-can pass for a subject component, and tried first it would win by having fewer coefficients.
+can pass for a subject component, and tried first it would win by having fewer coefficients. For the same reason
+the processes are held while a subject component is judged, or they would lengthen to take its place.
 """
 
 from collections.abc import Mapping
@@ -80,10 +81,17 @@ def _grown(problem: Problem, fit: Refined, level: str) -> Refined | None:
     return refine(problem, start, fit.smoothing | mild, ROUGH)
 
 
-def _shrunk(problem: Problem, fit: Refined, level: str) -> Refined:
-    rank = getattr(fit.parameters, level).shape[1]
-    return refine(
-        problem, _with(fit, level, _components(fit, level).first(rank - 1).loadings), fit.smoothing, ROUGH
+def _shrunk(problem: Problem, fit: Refined, level: str) -> Refined | None:
+    """The fit without its least component, unless that earns its place."""
+    rank, is_held = getattr(fit.parameters, level).shape[1], level == "subject" and len(fit.parameters.serial)
+    start = _with(fit, level, _components(fit, level).first(rank - 1).loadings)
+    smaller = refine(problem, start, fit.smoothing, replace(ROUGH, moves_serial=not is_held))
+    if _worth_it(fit, smaller, level):
+        return None
+    return (
+        refine(problem, smaller.parameters, smaller.smoothing, ROUGH, smaller.information)
+        if is_held
+        else smaller
     )
 
 
@@ -103,7 +111,7 @@ def _search(problem: Problem, fit: Refined, advance: Advance) -> Refined:
         while level != last_grown and getattr(fit.parameters, level).shape[1]:
             smaller = _shrunk(problem, fit, level)
             advance(1)
-            if _worth_it(fit, smaller, level):
+            if smaller is None:
                 break
             fit, last_grown = smaller, None
     return fit

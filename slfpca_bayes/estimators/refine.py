@@ -32,6 +32,7 @@ class Effort:
     rounds: int
     gain: float
     smoothing: float
+    moves_serial: bool = True
 
 
 ROUGH, FULL = Effort(15, 0.02, 0.5), Effort(100, 1e-6, 0.02)
@@ -115,12 +116,14 @@ def _climb(
     gradient: Floats,
     curvatures: list[Floats],
     smoothing: Mapping[str, float],
-    gain: float,
+    effort: Effort,
 ) -> tuple[Floats, bool]:
-    """A higher point at fixed smoothing, and whether less than ``gain`` is left to be had."""
-    n_rows = objective.problem.visits.count.sum()
+    """A higher point at fixed smoothing, and whether less than the effort's gain is left to be had."""
+    n_rows, gain = objective.problem.visits.count.sum(), effort.gain
     roots = [block.root(h, smoothing) for block, h in zip(objective.blocks, curvatures, strict=True)]
-    root = linalg.block_diag(*roots, objective.serial_root(x, gradient), np.sqrt(2 / n_rows))
+    root = linalg.block_diag(
+        *roots, objective.serial_root(x, gradient) * effort.moves_serial, np.sqrt(2 / n_rows)
+    )
     penalty = linalg.block_diag(*(block.penalty(smoothing) for block in objective.blocks))
     end = len(penalty)
 
@@ -174,7 +177,7 @@ def refine(
         if converged or round_ == effort.rounds:
             break
         chosen |= {name: chosen[name] * float(np.exp(move)) for name, move in zip(free, step, strict=True)}
-        x, at_top = _climb(objective, x, gradient, curvatures, chosen, effort.gain)
+        x, at_top = _climb(objective, x, gradient, curvatures, chosen, effort)
         found = information(problem.visits, objective.unpack(x))
 
     roots = [block.root(h, chosen) for block, h in zip(objective.blocks, curvatures, strict=True)]
