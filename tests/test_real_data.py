@@ -18,7 +18,8 @@ from tests.reference.intercepts import nested_intercepts
 @pytest.mark.parametrize("method", ["ols", "likelihood"])
 def test_each_file_runs_through_sampling(name, method):
     table, columns = real(name)
-    with warnings.catch_warnings(action="ignore", category=sb.FitWarning):  # the fixed mean follows time
+    with warnings.catch_warnings(action="ignore", category=sb.FitWarning):
+        warnings.filterwarnings("ignore", ".*a trend in the effect of 'case'")  # controls have one scan
         warnings.filterwarnings("ignore", ".*almost no rows")
         fit = sb.fit(table, **columns, method=method, progressbar=False)
         options = {"eigenfunctions": "fixed", "noise": "shared"} if method == "ols" else FORMULAS[name]

@@ -19,7 +19,7 @@ from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.lfpca.restriction import restricted
 from slfpca_bayes.lfpca.settings import checked_serial
 from slfpca_bayes.model.anchor import make_anchor
-from slfpca_bayes.model.design import Design, early_bends, row_centers
+from slfpca_bayes.model.design import Design, early_bends, row_centers, untrended_columns
 from slfpca_bayes.model.extras import remainder
 from slfpca_bayes.model.noise import never_varying
 from slfpca_bayes.model.parameters import parameters
@@ -110,9 +110,13 @@ def build_structure(
     uncertain = choices.eigenfunctions == "uncertain"
     # Otherwise the mean and the components are taken as the whole truth, which is the paper's model.
     is_open = uncertain or any(regressors.columns.values()) or not family.is_exact
-    design = Design(
-        fit, regressors, early_bends(fit) if is_open else np.zeros(0), row_centers(fit, regressors)
-    )
+    bends, untrended = early_bends(fit) if is_open else np.zeros(0), untrended_columns(fit, regressors)
+    design = Design(fit, regressors, bends, row_centers(fit, regressors), untrended)
+    notes += [
+        f"the data cannot tell a trend in the effect of {regressors.columns['subject'][k].name!r} from the "
+        "other terms, as when one group was seen at a single time; that effect is taken as constant in time"
+        for k in untrended
+    ]
     points = fitted_points(design) if design.n_row else None
     sums = fit.visits.sums() if points is None else design.sums(points, len(fit.curves))
     noise = choices.noise if family.fixed_noise is None else "shared"

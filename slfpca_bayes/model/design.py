@@ -39,6 +39,22 @@ def early_bends(fit: Fitted) -> Floats:
     return scales[scales <= (mean.time_range[1] - mean.time_range[0]) / 4]
 
 
+def untrended_columns(fit: Fitted, regressors: Regressors) -> tuple[int, ...]:
+    """The columns of `subject_formula` whose trend the data cannot show, as where a group was seen once."""
+    if regressors.request.subject_formula is None or fit.visits.multipliers.shape[1] < 2:
+        return ()
+    columns, time = regressors.fitted.subject, fit.visits.time
+    columns = (columns - columns.mean(0))[fit.visits.subject]
+    known, found = [np.ones(len(time)), *[time] * fit.problem.mean.has_time, *columns.T], []
+    for k, trend in enumerate(columns.T * time):
+        span = np.transpose(known) / np.linalg.norm(known, axis=1)
+        if np.linalg.norm(trend - span @ np.linalg.lstsq(span, trend)[0]) <= 1e-5 * np.linalg.norm(trend):
+            found.append(k)
+        else:
+            known.append(trend)
+    return tuple(found)
+
+
 def row_centers(fit: Fitted, regressors: Regressors) -> Floats:
     """Spline coefficients (s, m) of what each row column is measured from.
 
@@ -62,6 +78,7 @@ class Design:
     regressors: Regressors
     bends: Floats  # timescales, in working time
     row_centers: Floats  # (s, m)
+    untrended: tuple[int, ...] = ()  # see `untrended_columns`
 
     @property
     def splines(self) -> int:
@@ -88,6 +105,7 @@ class Design:
             Curve("subject", k, trend)
             for trend in (False, True)[: 1 + trends]
             for k in range(count["subject"])
+            if not (trend and k in self.untrended)
         ]
         return subject + [Curve("visit", k) for k in range(count["visit"])]
 

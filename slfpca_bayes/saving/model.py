@@ -44,6 +44,7 @@ def _state(structure: Structure, rows: bool) -> xr.Dataset:
         "serial": structure.serial,
         "notes": structure.notes,
         "confined": structure.confined,
+        "untrended": structure.design.untrended,
     }
     return as_group(arrays, settings)
 
@@ -72,9 +73,8 @@ def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure
             new | old for new, old in zip(_from_first_format(fit), (arrays, settings), strict=True)
         )
     regressors = Regressors.restore(fit.study, arrays, settings)
-    design = Design(
-        fit, regressors, arrays["bends"], arrays.get("row_centers", np.zeros((fit.visits.size, 0)))
-    )
+    centers = arrays.get("row_centers", np.zeros((fit.visits.size, 0)))
+    design = Design(fit, regressors, arrays["bends"], centers, tuple(settings.get("untrended", ())))
     sums = arrays["sums"] if design.n_row else fit.visits.sums()
     # The compiled kernels trust their shapes, so a file must not be able to lie about them.
     if sums.shape != (len(fit.curves), len(band_pairs(design.splines, design.n_row)) + design.size + 2) or (

@@ -158,3 +158,16 @@ def test_a_potential_on_a_score_effect_moves_the_curves():
     short_run(model, draws=60, log_likelihood=None)
     assert model.effects()["estimate"][0] == pytest.approx(20, abs=0.2)
     assert float(model.contrast({"arm": ("therapy", "control")}).mean((*DRAWS, "position"))) > 10
+
+
+def test_a_group_seen_at_one_time_has_no_trend_of_its_own(tmp_path):
+    table = TABLE[(TABLE["arm"] == "therapy") | (TABLE["entry"] == 1)]
+    fit = fit_of(table.assign(day=table["day"].where(table["arm"] == "therapy", 0.0)))
+    with pytest.warns(sb.DataWarning, match=r"a trend in the effect of 'arm\[T.therapy\]'"):
+        model = pinned(sb.ScoreModel(fit, subject_formula="arm + age"))
+    model.save(tmp_path / "model.nc")
+    for own in (model, sb.load(tmp_path / "model.nc")):
+        change = abs(own.effect_curves("subject", time=[0, 9])["estimate"].diff("time")).max(
+            ("time", "position")
+        )
+        assert change.sel(term="arm[T.therapy]") == 0 and change.sel(term="age") > 0.01
