@@ -28,7 +28,7 @@ def quickly(monkeypatch, tmp_path):
     monkeypatch.setattr(sb.ScoreModel, "sample", lambda model, **options: sample(model, **options | short))
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings(action="ignore", category=sb.SamplingWarning):
-        yield
+        yield short
     plt.close("all")
 
 
@@ -39,6 +39,7 @@ def quickly(monkeypatch, tmp_path):
 def test_python_blocks_run(page, quickly):
     if page.name == "mood.md":
         shutil.copy(shared("data/mood.csv"), "mood.csv")
+        quickly["draws"] = 85  # a test of a term needs four draws for each of its coefficients
         warnings.filterwarnings("ignore", ".*almost no rows")  # the page says so
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 

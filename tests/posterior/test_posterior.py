@@ -107,7 +107,7 @@ def test_replicated_data_look_like_the_data_and_a_misfit_is_flagged(typing):
 def test_poor_sampling_warns_and_says_what_to_do(sampled):
     with pytest.warns(sb.SamplingWarning) as caught:
         sb.ScoreModel(sampled[1].fit, eigenfunctions="fixed").sample(20, 20, 2, 1, 1, False)
-    assert any("ESS" in str(warning.message) and "draws=40" in str(warning.message) for warning in caught)
+    assert any("ESS" in str(warning.message) and "draws=500" in str(warning.message) for warning in caught)
     idata = sampled[1].idata.copy(deep=True)
     idata["sample_stats"]["diverging"][0, :3] = True
     idata["posterior"]["noise_sd"][0] += 1

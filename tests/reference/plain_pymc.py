@@ -30,7 +30,7 @@ def plain_model(fit, table):
         ):
             scale = np.sqrt(found[f"{level}_eigenvalue"].values)
             lower = np.tril_indices(len(scale), -1)
-            sd = pm.Gamma(f"{level}_sd", alpha=2, beta=1 / scale)
+            sd = pm.Gamma(f"{level}_sd", alpha=2, beta=2 / scale)
             root = pt.diag(sd)[lower].set(
                 pm.Normal(f"{level}_coupling", 0, np.sqrt(np.outer(scale, scale))[lower])
             )

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from tests.conftest import quiet_fit, short_run, small_study
+from tests.saved.write_format_2 import figures
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -187,3 +188,12 @@ def test_sampling_a_model_of_format_1_again_frees_its_curves(tmp_path):
     short_run(model, draws=10, tune=10, maxdepth=3)
     assert "confined" not in repr(model) and "effect_spline" in model.idata["posterior"]
     assert model.effects()["term"].tolist() == terms
+
+
+@pytest.mark.parametrize("name", ["every_term", "ordinal", "bounded_student"])
+def test_models_of_format_2_keep_their_figures(name):
+    """Under a family, the likelihood and the mean answer are approximations, which may yet improve."""
+    found = figures(sb.load(SAVED / f"v2_{name}.nc"))
+    for figure, values in json.loads((SAVED / "v2_results.json").read_text())[name].items():
+        slack = 0.05 if name != "every_term" and figure in ("log_likelihood", "mean_curve") else 1e-9
+        assert_allclose(found[figure], values, rtol=1e-7, atol=slack, err_msg=figure)
