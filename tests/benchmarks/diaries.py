@@ -12,8 +12,10 @@ from slfpca_bayes.posterior.replay import Replay
 from tests.real_data import COLUMNS, shared
 
 TRIAL = {"position": "beep", "subject": "subject", "visit": "day", "time": "day"}
-FAMILIES = {"valence": {"family": "student", "bounds": (-50, 50)}} | {
-    value: {"family": "ordinal"} for value in ("cheerful", "sad")
+FAMILIES = {
+    "cheerful": {"family": "ordinal"},
+    "sad": {"family": "ordinal"},
+    "valence": {"family": "student", "bounds": (-50, 50)},
 }
 
 
