@@ -6,8 +6,8 @@ coefficient that it adds, plus 6. Where no variance exists, that gain is the squ
 a d × d Gaussian noise matrix, about 2d at most, and the bar lies near its 99th percentile for any d.
 
 Correlation between visits is tried only after the ranks have been found without it. A long-lived process
-can pass for a subject component, and tried first it would win by having fewer coefficients. For the same reason
-the processes are held while a subject component is judged, or they would lengthen to take its place.
+can pass for a subject component, and tried first it would win by having fewer coefficients. For the same
+reason the processes are held while a subject component is judged, or they would lengthen to take its place.
 """
 
 from collections.abc import Mapping

@@ -1,8 +1,8 @@
 """Effects as linear functions of parameters whose default priors are independent.
 
 The priors stand on columns that are orthogonalised in the formula's order and scaled, so no contrast depends
-on a covariate's origin or unit. Each curve is a straight line, with a wide prior, plus a wiggle, whose second
-differences are independent.
+on a covariate's origin or unit. Each curve is a straight line and multiples of its level's main components,
+with wide priors, plus a wiggle, whose second differences are independent.
 """
 
 from dataclasses import dataclass
@@ -14,10 +14,12 @@ from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, sum_by_subject
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.estimators.components import metric_root
+from slfpca_bayes.estimators.components import Components, metric_root
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.model.design import Design
 from slfpca_bayes.splines import basis
+
+_MAIN_SHARE = 0.05  # of its level's variance, from which a component's shape is free in that level's effects
 
 
 def orthogonaliser(gram: Floats, names: list[str]) -> Floats:
@@ -54,7 +56,11 @@ def column_gram(visits: Visits, by_visit: Floats, rows: Any, within: bool = Fals
 class Effects:
     design: Design
     visits: Visits
-    vectors: dict[str, Floats]  # the fit's kept eigenfunctions, by level
+    components: dict[str, Components]  # the fit's kept ones, by level
+
+    @cached_property
+    def vectors(self) -> dict[str, Floats]:
+        return {level: own.vectors for level, own in self.components.items()}
 
     @cached_property
     def mixing(self) -> Floats:
@@ -78,12 +84,40 @@ class Effects:
         size = self.design.splines
         return np.array([np.ones(size), np.sqrt(12) * ((np.arange(size) - 1) / (size - 3) - 0.5)])
 
+    def _less_line(self, shapes: Floats) -> Floats:
+        weighted = self.lines @ basis.gram_matrix(self.design.splines)
+        return shapes - linalg.solve(weighted @ self.lines.T, weighted @ shapes.T).T @ self.lines
+
+    @cached_property
+    def broad(self) -> Floats:
+        """(curves, parts, s): the `lines`, then one sd of each main component of the curve's level.
+
+        Along a component the data say least about an effect, so smoothing alone would shrink just the
+        score–covariate associations. A product with the time takes the components' slope parts.
+        """
+        design, time = self.design, self.visits.time
+        main = {
+            level: own.first(np.count_nonzero(own.shares[: len(own)] >= _MAIN_SHARE)).loadings
+            for level, own in self.components.items()
+            if design.regressors.columns[level]
+        }
+        count = max((own.shape[1] for own in main.values()), default=0)
+        shapes = np.zeros((len(design.curves), 2 + count, design.splines))
+        shapes[:, :2] = self.lines
+        for own, curve in zip(shapes, design.curves, strict=True):
+            parts = main[curve.level].reshape(
+                len(main[curve.level]) // design.splines, design.splines, main[curve.level].shape[1]
+            )
+            is_product = len(parts) > 1 and (curve.is_trend or design.column(curve).with_time)
+            weights = [0.0, time.std()] if is_product else [1.0, time.mean()][: len(parts)]
+            own[2 : 2 + parts.shape[2]] = self._less_line(np.tensordot(weights, parts, 1).T)
+        return shapes
+
     @cached_property
     def wiggles(self) -> Floats:
         """(s − 2, s): with standard normal weights, their variance averages one over the domain."""
         size, gram = self.design.splines, basis.gram_matrix(self.design.splines)
-        shapes = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0)).T
-        shapes -= linalg.solve(self.lines @ gram @ self.lines.T, self.lines @ gram @ shapes.T).T @ self.lines
+        shapes = self._less_line(np.linalg.pinv(np.diff(np.eye(size), 2, axis=0)).T)
         return shapes / np.sqrt(np.trace(shapes @ gram @ shapes.T))
 
     def written(self, shapes: Any, rows: Any) -> tuple[Any, Any]:

@@ -71,7 +71,7 @@ def _add_curves(structure: Structure, steering: Steering, values: dict[str, Any]
     """The effects as written. Where the user gave their coordinates a prior, those take over."""
     effects, unit, shapes = structure.effects, np.float64(structure.family.unit), None
     if steering.wiggles:
-        shapes = values["effect_line"] @ effects.lines + (
+        shapes = (values["effect_line"][:, :, None] * effects.broad).sum(1) + (
             values[WIGGLES][:, :, None] * steering.wiggles.shapes
         ).sum(1)
     curves, rows = effects.written(shapes, values.get("row_coefficient"))

@@ -54,7 +54,7 @@ class Linear:
         """`split`, with the effects that follow from it."""
         values, effects, unit = self.split(theta), self.structure.effects, self.structure.family.unit
         shapes = (
-            values["effect_line"] @ effects.lines + values[WIGGLES] @ effects.wiggles
+            (values["effect_line"][..., None] * effects.broad).sum(-2) + values[WIGGLES] @ effects.wiggles
             if WIGGLES in values
             else None
         )

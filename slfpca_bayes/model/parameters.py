@@ -43,14 +43,21 @@ def _noise(structure: Structure) -> dict[str, Parameter]:
     return found
 
 
+def _broad_sd(structure: Structure) -> Floats:
+    """Of a curve's level and tilt, and then of its multiples of the components."""
+    return np.where(np.arange(structure.effects.broad.shape[1]) < 2, _EFFECT_SD, 1.0)
+
+
 def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
     dims, n_columns = (f"{level}_term", f"{level}_component"), len(structure.regressors.columns[level])
     if structure.confined:
         spread = getattr(structure.regressors.fitted, level).std(0)
         return Parameter(Prior("Normal", sigma=_EFFECT_SD * np.outer(1 / spread, sd)), dims)
     effects, k = structure.effects, len(structure.design.curves)
-    shapes = np.vstack([_EFFECT_SD * effects.lines, _TYPICAL_WIGGLE * effects.wiggles])
-    moves = np.kron(effects.mixing[:k].T, shapes) @ effects.coordinates(level)
+    broad, wiggles = _broad_sd(structure)[:, None] * effects.broad, _TYPICAL_WIGGLE * effects.wiggles
+    parts = [np.vstack([own, wiggles]) for own in broad]
+    parts += [_EFFECT_SD * effects.lines[:1]] * (len(effects.mixing) - k)  # a row effect moves only levels
+    moves = np.vstack([*map(np.kron, effects.mixing[:k].T, parts)]) @ effects.coordinates(level)
     implied = structure.family.unit * np.sqrt((moves**2).sum(0)).reshape(n_columns, -1)
     return Parameter(Prior("Normal", sigma=np.maximum(implied, 1e-300)), dims, is_implied=True)
 
@@ -80,7 +87,9 @@ def _effects(structure: Structure) -> dict[str, Parameter]:
     if len(design.bends):
         found["mean_bend"] = Parameter(_normal(_BEND_SD, len(design.bends)), ("bend",))
     if (k := len(design.curves)) and not structure.confined:
-        found["effect_line"] = Parameter(_normal(_EFFECT_SD, k, 2), ("effect_column", "line_part"))
+        found["effect_line"] = Parameter(
+            _normal(_broad_sd(structure), *effects.broad.shape[:2]), ("effect_column", "line_part")
+        )
         prior = Prior("LogNormal", mu=np.full(k, np.log(_TYPICAL_WIGGLE)), sigma=1.5)
         found["effect_wiggle_sd"] = Parameter(prior, ("effect_column",), _TYPICAL_WIGGLE)
     for level, sd, unit in (("row", _EFFECT_SD, structure.family.unit), ("noise", _NOISE_EFFECT_SD, 1.0)):
@@ -144,7 +153,8 @@ def coordinates(structure: Structure) -> dict[str, Any]:
         for dim, size in zip(("direction", "free_component"), freedom.prior_sd.shape, strict=False):
             coords[f"{name}_{dim}"] = np.arange(1, size + 1)
     if design.curves and not structure.confined:
-        coords |= {"effect_column": design.curve_names, "line_part": ["level", "tilt"]}
+        along = [f"component {k - 1}" for k in range(2, structure.effects.broad.shape[1])]
+        coords |= {"effect_column": design.curve_names, "line_part": ["level", "tilt", *along]}
         coords |= {"spline": np.arange(1, design.splines + 1), "wiggle": np.arange(1, design.splines - 1)}
     slopes = design.slope_names
     coords["slope_pair"] = [

@@ -71,8 +71,7 @@ class Structure:
 
     @cached_property
     def effects(self) -> Effects:
-        vectors = {level: components.vectors for level, components in self.anchor.components.items()}
-        return Effects(self.design, self.visits, vectors)
+        return Effects(self.design, self.visits, self.anchor.components)
 
     @cached_property
     def slope_shapes(self) -> Floats:

@@ -127,8 +127,9 @@ class _LinearFit:
     def freedom(self, weights: Floats) -> Floats:
         """For the sums ``weights`` over M, the data's share in each direction of their posterior variance."""
         influence = weights @ self.linear.directions @ self.covariance
-        wiggles = self.linear.split(np.arange(len(self.precision)))[WIGGLES].ravel()
-        prior = influence[:, wiggles] * self.precision[wiggles] @ influence[:, wiggles].T
+        places = self.linear.split(np.arange(len(self.precision)))
+        own = np.concatenate([places[WIGGLES], places["effect_line"]], axis=None)
+        prior = influence[:, own] * self.precision[own] @ influence[:, own].T
         return np.clip(1 - linalg.eigvalsh(prior, influence @ (weights @ self.linear.directions).T), 0, 1)
 
 
