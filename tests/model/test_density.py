@@ -87,7 +87,10 @@ def test_normal_priors_are_as_stated_and_a_curves_second_differences_are_indepen
     for name in ("mean_shape", "mean_bend", "effect_line", "subject_shape", "visit_coupling"):
         stated = model.priors[name].parameters
         assert_follows((draws[name].values - stated["mu"]) / stated["sigma"])
-    bends = (draws["effect_spline"].diff("spline", 2) / draws["effect_wiggle_sd"]).values[0, :, 0]
+    effects = model.structure.effects
+    broad = effects.written(np.einsum("cdkp,kps->cdks", draws["effect_line"], effects.broad), None)[0]
+    wiggle = draws["effect_spline"] - model.structure.family.unit * broad
+    bends = (wiggle.diff("spline", 2) / draws["effect_wiggle_sd"]).values[0, :, 0]
     assert_follows(bends / bends.std())
     assert np.abs(np.cov(bends.T / bends.std()) - np.eye(4)).max() < 5 * np.sqrt(2 / 400)
 

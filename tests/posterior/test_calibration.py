@@ -60,3 +60,22 @@ def test_intervals_cover_and_would_not_if_a_third_narrower(intervals, name):
     low, high = RANGES[name]
     assert low <= coverage(intervals, name, 1) <= high
     assert coverage(intervals, name, 2 / 3) < low
+
+
+def test_an_effect_shaped_like_the_components_is_not_smoothed_away():
+    """Against least squares on the true scores, which shares the sample's luck. Visits do not vary."""
+    ratios = []
+    for seed in range(3):
+        study = sb.simulate("covariates", n_subjects=80, n_visits=8, n_points=10, random_seed=seed)
+        truth, rows = study.truth, (study.truth.rows.curve, study.truth.rows.position)
+        table = study.table.assign(y=study.table["y"] - truth.at(*rows) + truth.at(*rows, "subject"))
+        fit = quiet_fit(study, table, domain=(0, 1), time_scale="none")
+        model = short_run(
+            sb.ScoreModel(fit, subject_formula="x", noise="shared"), chains=1, log_likelihood=None
+        )
+        x = truth.curves.drop_duplicates("subject")["x"]
+        intercepts, slopes, _ = truth.process.shapes(GRID)
+        best = (intercepts + truth.time.mean() * slopes) @ np.polyfit(x, truth.subject_scores, 1)[0]
+        found = model.effect_curves("subject", positions=GRID)["estimate"].values[0]
+        ratios.append(found @ best / (best @ best))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
