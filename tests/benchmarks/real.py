@@ -28,6 +28,7 @@ def sampler():
             model.checks().drop(columns="advice").to_string(),
             model.variance_components().head(6),
             model.term_tests(),
+            model.visit_correlation([1, 7]).to_dataframe() if name != "cd4" else "",
             sep="\n",
             flush=True,
         )
@@ -76,18 +77,6 @@ def personal_noise():
     print(f"gain {gain.mean():.3f}, standard error by subject {error:.3f}")
 
 
-def backtest():
-    """A random quarter of the people, left out of the fit."""
-    table, columns = mood("valence")
-    people = table["subject"].unique()
-    out = table["subject"].isin(np.random.default_rng(0).choice(people, len(people) // 4, replace=False))
-    model = sb.ScoreModel(sb.fit(table[~out], **columns))
-    model.sample(250, chains=2, random_seed=1, log_likelihood=None)
-    print(
-        sb.summarize_backtest(model.backtest(table[out], draws=100), most=4).round(3).to_string(), flush=True
-    )
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["point_forecasts", "personal_noise", "backtest", "sampler"]:
+    for part in sys.argv[1:] or ["point_forecasts", "personal_noise", "sampler"]:
         globals()[part]()
