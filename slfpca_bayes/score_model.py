@@ -30,17 +30,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _UNITS = ("subject", "visit", "row")
-_MAIN = (
-    *(
-        "subject_eigenvalue",
-        "visit_eigenvalue",
-        "subject_effect",
-        "visit_effect",
-        "row_effect",
-        "noise_effect",
-    ),
-    *("noise_sd", "noise_spread", "serial_persistence", "degrees_of_freedom"),
-)
+_MAIN = (*diagnostics.REPORTED, "serial_persistence", "degrees_of_freedom")
 
 
 class ScoreModel(Results):

@@ -81,3 +81,10 @@ def test_mood_forecasts_beat_nested_intercepts(value, gain):
         for x in (fit.predict(held)["estimate"].values, nested_intercepts(seen, held, value))
     )
     assert ours < (1 - gain) * theirs
+
+
+@pytest.mark.filterwarnings("ignore::slfpca_bayes.FitWarning")
+def test_a_slow_process_does_not_take_all_that_people_differ_in_glucose():
+    table, columns = real("glucose")
+    shares = sb.fit(table, **columns, progressbar=False).to_dataset()["variance_share"]
+    assert shares.sel(level="subject") > 0.1

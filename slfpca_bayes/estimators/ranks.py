@@ -139,7 +139,11 @@ def _supported(problem: Problem, start: Refined, advance: Advance) -> Refined:
     fit = _search(problem, start, advance)
     if (correlated := _with_processes(problem, fit)) is fit:
         return fit
-    return _search(problem, _with_processes(problem, correlated), advance)
+    slower = _with_processes(problem, correlated)
+    found = _search(problem, slower, advance)
+    if slower is not correlated and fit.parameters.ranks[0] and not found.parameters.ranks[0]:
+        return _search(problem, correlated, advance)  # the slow process was only the subjects' own levels
+    return found
 
 
 def supported_serial(problem: Problem, start: Estimate, ranks: tuple[int, int]) -> Floats:

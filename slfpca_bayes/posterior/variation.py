@@ -112,13 +112,8 @@ def eigen(draws: Draws, level: str) -> tuple[Floats, Floats]:
     """
     structure, fitted = draws.structure, draws.structure.anchor.components[level].vectors
     root = metric_root(len(fitted), structure.design.splines)
-    others = (
-        0
-        if structure.confined
-        else len(structure.remainder(level).names) + len(structure.regressors.columns[level])
-    )
     values, vectors = np.linalg.eigh(root @ covariance(draws, level, with_slopes=False) @ root.T)
-    values, vectors = (part[..., -(fitted.shape[1] + others) :] for part in (values, vectors))
+    values, vectors = (part[..., -fitted.shape[1] :] for part in (values, vectors))
     cosines = (root @ fitted).T @ vectors
     order = np.array([optimize.linear_sum_assignment(c, maximize=True)[1] for c in cosines**2])
     signs = np.copysign(1, np.take_along_axis(cosines, order[..., None], axis=2)).mT

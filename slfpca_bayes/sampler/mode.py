@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from slfpca_bayes.arrays import Floats, serial_blas
+from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.sampler.density import Density
 
@@ -44,22 +44,3 @@ def check_start(density: Density, start: Floats) -> None:
         raise DataError(
             "the model's density is not finite at the fitted values; check its priors and additions"
         )
-
-
-@serial_blas()
-def find_mode(
-    density: Density, start: Floats | None = None, most: int = 1000, tolerance: float = 1e-3
-) -> Floats:
-    """The mode on the sampler's scale (sds by their logs), or the best point of ``most`` gradients.
-
-    ``density.variables(mode[None])`` gives the variables there. The nearer that ``density.scale`` is to the
-    posterior sds, the fewer gradients it takes. ``tolerance`` is a gain in log density.
-    """
-    origin = density.start if start is None else start
-    check_start(density, origin)
-
-    def scaled(z: Floats) -> tuple[float, Floats]:
-        value, gradient = density(origin + density.scale * z)
-        return value, gradient * density.scale
-
-    return origin + density.scale * climb(scaled, len(origin), most, tolerance)[0]

@@ -7,7 +7,12 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from slfpca_bayes.sampler.density import Density
-from slfpca_bayes.sampler.mode import find_mode
+from slfpca_bayes.sampler.mode import check_start, climb
+
+
+def find_mode(density):
+    start = density.start
+    return start + climb(lambda z: density(start + z), len(start), most=1000, tolerance=1e-3)[0]
 
 
 def test_the_mode_is_on_the_samplers_scale():
@@ -24,4 +29,4 @@ def test_the_search_steps_back_from_where_there_is_no_density():
     density = Density(model, {"y": (np.array(0.3), np.ones(()))})
     assert_allclose(find_mode(density), [0.02], rtol=1e-3)
     with pytest.raises(sb.DataError, match="not finite"):
-        find_mode(density, np.array([-1.0]))
+        check_start(density, np.array([-1.0]))
