@@ -11,7 +11,7 @@ from scipy import linalg
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import FitWarning, warn
-from slfpca_bayes.estimators.components import Components, metric_root
+from slfpca_bayes.estimators.components import Components, average_metric, metric_root
 from slfpca_bayes.estimators.ranks import fit_likelihood
 from slfpca_bayes.estimators.refine import SUBJECT_SURFACES, VISIT_SURFACES, loadings_block
 from slfpca_bayes.gaussian.visits import Visits
@@ -24,6 +24,7 @@ _SHAPE_SD, _MINOR_SHAPE_SD, _MINOR_SHARE = 1.0, 0.2, 0.05
 # Where rows are scarcer than this share of an even spread, the room shrinks, by at most the second factor.
 # Otherwise shapes would wander there, and with them the eigenvalues, which weigh all positions alike.
 _SCARCE, _FIRMEST = 0.25, 7.0
+_EVEN_SHARE = 1e-3  # of a weight spread evenly, which keeps the rows' metric from being singular
 _MEAN_SD = 2.0  # of the mean's straight-line part, in sds of the values
 
 
@@ -50,9 +51,14 @@ def _firmness(visits: Visits) -> Floats:
 
 
 def _shape_freedom(components: Components, n_free: int, penalty: Floats, visits: Visits) -> Freedom:
-    """The fit's roughness prior on the loadings √λ·φ, restricted to the complement of the kept span."""
+    """The fit's roughness prior on the loadings √λ·φ, restricted to the complement of the kept span.
+
+    The complement is orthogonal over the rows, and not over the domain. Otherwise a component's sd would be
+    in part its size where there are no rows, and the data would fix only its product with the shape.
+    """
     root = metric_root(len(penalty), visits.size)
-    complement = linalg.solve_triangular(root, linalg.null_space((root @ components.vectors).T))
+    metric = average_metric(len(penalty), visits) + _EVEN_SHARE * root.T @ root
+    complement = linalg.null_space((metric @ components.vectors).T)
     firm = root * np.tile(_firmness(visits), len(root) // visits.size) @ complement
     roughness, rotation = linalg.eigh(complement.T @ penalty @ complement, firm.T @ firm)
     directions, free = complement @ rotation, components.first(n_free)
