@@ -38,9 +38,9 @@ def quickly(monkeypatch, tmp_path):
 )
 def test_python_blocks_run(page, quickly):
     if page.name == "mood.md":
-        shutil.copy(shared("data/mood.csv"), "mood.csv")
-        quickly["draws"] = 85  # a test of a term needs four draws for each of its coefficients
-        warnings.filterwarnings("ignore", ".*almost no rows")  # the page says so
+        for name in ("mood.csv", "trial.csv"):
+            shutil.copy(shared(f"data/{name}"), name)
+        warnings.filterwarnings("ignore", ".*(almost no rows|for lack of a covariate)")  # both are true
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
 

@@ -1,4 +1,4 @@
-"""Wrote the files of format 2, and their figures, from simulated data. Once released, they stay as they are."""
+"""Wrote the files of format 2, and their figures, from simulated data. Once released, they stay."""
 
 import json
 from pathlib import Path
