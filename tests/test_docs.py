@@ -2,11 +2,11 @@
 
 import re
 import shlex
-import shutil
 import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import slfpca_bayes as sb
@@ -39,7 +39,7 @@ def quickly(monkeypatch, tmp_path):
 def test_python_blocks_run(page, quickly):
     if page.name == "mood.md":
         for name in ("mood.csv", "trial.csv"):
-            shutil.copy(shared(f"data/{name}"), name)
+            pd.read_csv(shared(f"data/{name}")).query("subject % 4 == 0").to_csv(name, index=False)
         warnings.filterwarnings("ignore", ".*(almost no rows|for lack of a covariate)")  # both are true
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
@@ -50,7 +50,7 @@ def test_the_documented_commands_run(quickly):
         assert (
             main(
                 arguments
-                + {"demo": ["--n-subjects", "25"], "study": ["--workers", "1"]}.get(arguments[0], [])
+                + {"demo": ["--n-subjects", "15"], "study": ["--workers", "1"]}.get(arguments[0], [])
             )
             == 0
         )

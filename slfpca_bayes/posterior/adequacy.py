@@ -114,7 +114,7 @@ def _sweep_check(draws: Draws) -> Check:
     for at in map(few.parameters.select, range(len(few))):
         ended = observed.settled(at).log_likelihood(at.as_draws())
         errors.append(observed.value_and_gradient(at)[0].sum() - ended.sum())
-    error = float(np.std(errors))
+    error = round(float(np.std(errors)), 3)
     advice = (
         "the family's approximation does not settle on these data, so the posterior may be off; that happens "
         "where some subjects' answers show almost no noise, so try noise='shared' or family='gaussian'"

@@ -15,7 +15,7 @@ from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
 
 VALUE = "value"  # the variable's name in ArviZ's observed, predictive and log-likelihood groups
-_GRAIN = 2.0**-14  # of a pointwise log-likelihood: far finer than Monte Carlo error, and it halves the file
+_GRAIN = 2.0**-9  # of a pointwise log-likelihood's sd: far finer than Monte Carlo error, and halves the file
 
 
 def variance_summaries(draws: Draws) -> dict[str, xr.DataArray]:
@@ -132,10 +132,13 @@ def pointwise_log_likelihood(draws: Draws, unit: str) -> xr.Dataset:
             if unit == "row"
             else observed.leave_visit_out(at)
         )
-        return (terms[:, order] / _GRAIN).round() * _GRAIN
+        return terms[:, order]
 
     dim, out = "row" if unit == "row" else "curve", np.empty((len(draws), len(order)), np.float32)
     draws.fill(out, work, row_floats(draws) if unit == "row" else 4 * len(order))
+    grain = np.exp2(np.floor(np.log2(_GRAIN * out[:200].std(0) + 1e-20)))
+    out /= grain
+    np.multiply(out.round(out=out), grain, out=out)
     return (
         draws.labelled(out, (dim,), {dim: np.arange(len(order))}, VALUE)
         .to_dataset()
