@@ -3,6 +3,7 @@
 import re
 import shlex
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -23,9 +24,10 @@ def blocks(page, language):
 
 @pytest.fixture
 def quickly(monkeypatch, tmp_path):
-    """An empty folder, and short chains: this tests the calls, not the posterior."""
+    """An empty folder, short chains, and reports without figures: this tests the calls, not the results."""
     sample, short = sb.ScoreModel.sample, {"draws": 40, "tune": 20, "chains": 2, "maxdepth": 3}
     monkeypatch.setattr(sb.ScoreModel, "sample", lambda model, **options: sample(model, **options | short))
+    monkeypatch.setattr("slfpca_bayes.report.page.pictures", lambda material: defaultdict(list))
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings(action="ignore", category=sb.SamplingWarning):
         yield short
