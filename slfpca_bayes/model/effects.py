@@ -97,7 +97,7 @@ class Effects:
         """
         design, time = self.design, self.visits.time
         main = {
-            level: own.first(np.count_nonzero(own.shares[: len(own)] >= _MAIN_SHARE)).loadings
+            level: own.first(int(sum(own.shares[: len(own)] >= _MAIN_SHARE))).loadings
             for level, own in self.components.items()
             if design.regressors.columns[level]
         }
