@@ -41,7 +41,7 @@ def _density(z: Lanes) -> Lanes:
 @inlined
 def _tail(z: Lanes, density: Lanes) -> Lanes:
     """Φ(−|z|), to 14 digits."""
-    inverse, series = 1.0 / (if_less(z, 0.0, -z, z) + _PIVOT), full(0.0)
+    inverse, series = 1.0 / (if_less(z, 0.0, -z, z) + _PIVOT), full(0.0, z)
     u = 1.0 - 2 * _PIVOT * inverse
     for coefficient in _MILLS_SERIES:
         series = series * u + coefficient
@@ -78,7 +78,7 @@ def fill(
     table, nodes = view(blocks), view(room)
     for block in range(table.columns):
         mean, variance, noise = table[MEAN, block], table[VARIANCE, block], table[NOISE, block]
-        whole = first = second = by_noise = by_low = by_high = full(0.0)
+        whole = first = second = by_noise = by_low = by_high = full(0.0, table)
         for node in range(len(weights)):
             inverse, weight = 1.0 / sqrt(variance + noise * spreads[node]), weights[node]
             low = (table[LOW, block] - mean) * inverse

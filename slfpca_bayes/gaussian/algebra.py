@@ -3,11 +3,19 @@
 import math
 
 from slfpca_bayes.compiling import helper, inlined
-from slfpca_bayes.gaussian.lanes import Lanes, Matrix, binary_exponent, full, if_less, power_of_two, sqrt
+from slfpca_bayes.gaussian.lanes import (
+    Lanes,
+    Matrix,
+    binary_exponent,
+    by_precision,
+    full,
+    if_less,
+    power_of_two,
+    sqrt,
+)
 from slfpca_bayes.gaussian.tiles import HEIGHT, WIDTH, tile
 
 _LOG_2, _LOG_2_HIGH, _LOG_2_LOW = math.log(2), 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_ROUNDER = 1.5 * 2.0**52  # adding and subtracting it rounds to a whole number
 _PIVOTS_AT_ONCE = 6  # whose product stays within the range of floats
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
@@ -15,10 +23,14 @@ _LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """To rounding error. Arguments are held within ±700, so the result is never 0 or infinite."""
-    x = if_less(x, -700.0, -700.0, if_less(700.0, x, 700.0, x))
-    n = (x * (1 / _LOG_2) + _ROUNDER) - _ROUNDER
-    rest, series = (x - n * _LOG_2_HIGH) - n * _LOG_2_LOW, full(0.0)
+    """To rounding error. Arguments are held within ±700, so the result is never 0 or infinite.
+
+    In singles they are held within ±30, so that its square too stays clear of the slow subnormal numbers.
+    """
+    reach, rounder = by_precision(x, 700.0, 30.0), by_precision(x, 1.5 * 2.0**52, 1.5 * 2.0**23)
+    x = if_less(x, -reach, -reach, if_less(reach, x, reach, x))
+    n = (x * (1 / _LOG_2) + rounder) - rounder  # a whole number
+    rest, series = (x - n * _LOG_2_HIGH) - n * _LOG_2_LOW, full(0.0, x)
     for coefficient in _EXP_SERIES:
         series = series * rest + coefficient
     return series * power_of_two(n)
@@ -29,7 +41,7 @@ def log(x: Lanes) -> Lanes:
     """To rounding error. It is NaN unless x is positive and finite, so that a failed pivot shows."""
     n = binary_exponent(x * math.sqrt(2))
     mantissa = x * power_of_two(-n)
-    ratio, series = (mantissa - 1.0) / (mantissa + 1.0), full(0.0)
+    ratio, series = (mantissa - 1.0) / (mantissa + 1.0), full(0.0, x)
     for coefficient in _LOG_SERIES:
         series = series * (ratio * ratio) + coefficient
     return if_less(0.0, x, series * ratio + n * _LOG_2, math.nan)
@@ -60,7 +72,7 @@ def mirror(out: Matrix) -> None:
 @inlined
 def dot(left: Matrix, i: int, right: Matrix, j: int) -> Lanes:
     """Entry (i, j) of left · rightᵀ."""
-    result = full(0.0)
+    result = full(0.0, left)
     for k in range(left.columns):
         result += left[i, k] * right[j, k]
     return result
@@ -103,13 +115,13 @@ def eliminate(out: Matrix, square: Matrix, right: Matrix, form: Matrix, sign: fl
     ``form`` may have no rows. ``spare`` has twice A's rows. All goes through A⁻¹ = MᵀD⁻¹M, for M triangular,
     since products with A⁻¹ itself would lose every digit where there is little noise.
     """
-    q, n, log_det, pivots = square.rows, square.rows + right.columns, full(0.0), full(1.0)
+    q, n, log_det, pivots = square.rows, square.rows + right.columns, full(0.0, out), full(1.0, out)
     plain, scaled = spare[:q, :n], spare[q : 2 * q, :n]  # M[I | −B], and D⁻¹ times that
     for k in range(q):
         pivot = square[k, k]
         pivots *= if_less(0.0, pivot, pivot, math.nan)
         if k % _PIVOTS_AT_ONCE == _PIVOTS_AT_ONCE - 1 or k == q - 1:
-            log_det, pivots = log_det + log(pivots), full(1.0)
+            log_det, pivots = log_det + log(pivots), full(1.0, out)
         plain[k, k] = 1.0
         square[k, k] = inverse = 1.0 / pivot
         for a in range(k + 1, q):

@@ -78,7 +78,7 @@ def condition(
     """
     at, mixing = elimination.inputs, elimination.processes.mixing
     # The empty visits that fill a lane are drawn too, or they would pin the process down.
-    normals = at.normals if rng is None else rng.standard_normal((len(at.noise), at.edges[-1], at.q, LANES))
+    normals = None if rng is None else rng.standard_normal((len(at.noise), at.edges[-1], at.q, LANES))
     out = elimination.run("subjects", "visits", normals=normals)
     law = elimination.by_visit(out.visits, wanted)
     if mixing is not None:
@@ -178,5 +178,5 @@ def weighted_residuals(visits: Visits, parameters: Parameters) -> Floats:
 
 def leave_visit_out(elimination: Elimination) -> tuple[Floats, SubjectScores]:
     """log p(a visit's values | the subject's other visits), (D, J); and ξ's law, found on the way."""
-    packed, out = elimination.visits.packed, elimination.run("left_out", "subjects")
+    packed, out = elimination.packed, elimination.run("left_out", "subjects")
     return out.left_out[:, packed.step, packed.lane], _subject_law(elimination, out)

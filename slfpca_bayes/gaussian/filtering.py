@@ -39,7 +39,7 @@ def absorb(
     says of t is added to ``message``. The result is the visit's part of log det V. Where visits are
     independent, ``share`` has no columns and Q is I.
     """
-    q, log_det = law.rows, full(0.0)
+    q, log_det = law.rows, full(0.0, law)
     for a in range(message.rows):
         for b in range(a, message.rows):
             message[a, b] += form[q + a, q + b]

@@ -11,8 +11,6 @@ A group of subjects runs in lanes, one visit of each a step. Those with fewer vi
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.compiling import compiled, helper, inlined
 from slfpca_bayes.gaussian import filtering
@@ -29,24 +27,23 @@ from slfpca_bayes.gaussian.algebra import (
     multiply,
     set_sum,
 )
-from slfpca_bayes.gaussian.lanes import LANES, Lanes, Matrix, full, matrix_at, total, view
+from slfpca_bayes.gaussian.lanes import Lanes, Matrix, aligned, full, matrix_at, total, view
 
-_ENTRY = 8 * LANES  # bytes
 _STRIPE = 4  # rows of BᵀB multiplied at once
 
 
 class Inputs(NamedTuple):
-    """Arrays that end in LANES are by step or by group; see `Packed`."""
+    """Arrays that end in lanes are by step or by group; see `Packed`. All floats have one precision."""
 
-    sums: Floats  # (D or 1, steps, E + c + 2, LANES): BᵀB, Bᵀy, yᵀy and the count
-    context: Floats  # (steps, 1 + r + d + g, LANES): the gap before, m, x and the noise's covariates
+    sums: Floats  # (D or 1, steps, E + c + 2, lanes): BᵀB, Bᵀy, yᵀy and the count
+    context: Floats  # (steps, 1 + r + d + g, lanes): the gap before, m, x and the noise's covariates
     edges: Ints  # each group's steps
     loadings: Floats  # (D, q + r·p + d, c): [C, A_0, ..., M]ᵀ
     serial: Floats  # (D, 2, q): each visit score's share and rate; (D, 2, 0) for independent visits
-    noise: Floats  # (D, groups, LANES): σ²
+    noise: Floats  # (D, groups, lanes): σ²
     noise_effect: Floats  # (D, 1, g): on log σ
-    weights: Floats  # (groups, LANES): of the subjects, in the gradient
-    normals: Floats  # (D or 0, steps, q, LANES): with these, the visits' means become one joint draw
+    weights: Floats  # (groups, lanes): of the subjects, in the gradient
+    normals: Floats  # (D or 0, steps, q, lanes): with these, the visits' means become one joint draw
     splines: int
     r: int
     p: int
@@ -56,12 +53,12 @@ class Inputs(NamedTuple):
 class Outputs(NamedTuple):
     """Whatever has no draws is not wanted. A law is [covariance | mean, as a multiplier of t]."""
 
-    log_likelihood: Floats  # (D, groups, LANES)
-    subjects: Floats  # (D, groups, p, p + 1, LANES): ξ's law
-    visits: Floats  # (D, steps, q, q + p + 1, LANES): ζ's law given ξ
-    filtered: Floats  # (D, steps, q, 2q, LANES): Cov(ζ) and Cov(ζ, u) given ξ and the visits so far
-    moments: Floats  # (D, steps, E + c, LANES): the coefficients' second moments, as BᵀB is kept; their mean
-    left_out: Floats  # (D, steps, LANES): log p(a visit | the subject's other visits)
+    log_likelihood: Floats  # (D, groups, lanes)
+    subjects: Floats  # (D, groups, p, p + 1, lanes): ξ's law
+    visits: Floats  # (D, steps, q, q + p + 1, lanes): ζ's law given ξ
+    filtered: Floats  # (D, steps, q, 2q, lanes): Cov(ζ) and Cov(ζ, u) given ξ and the visits so far
+    moments: Floats  # (D, steps, E + c, lanes): the coefficients' second moments, as BᵀB is kept; their mean
+    left_out: Floats  # (D, steps, lanes): log p(a visit | the subject's other visits)
     d_loadings: Floats  # the gradient, shaped as the inputs; it is added to
     d_serial: Floats
     d_noise: Floats  # by log σ²
@@ -82,11 +79,11 @@ class _Step(NamedTuple):
 
 
 @inlined
-def _step(address: int, index: int, c: int, q: int, n: int) -> _Step:
+def _step(memory: Matrix, index: int, c: int, q: int, n: int) -> _Step:
     height = c + n + 4 * q + 2
-    kept, at = matrix_at(address + index * height * n * _ENTRY, height, n), c + n
+    kept, at = matrix_at(memory[:, index * height * n :], height, n), c + n
     return _Step(
-        matrix_at(kept.address, n, c),
+        matrix_at(kept, n, c),
         kept[c:at, :],
         kept[at : at + q, :],
         kept[at + q : at + 2 * q, :],
@@ -98,14 +95,15 @@ def _step(address: int, index: int, c: int, q: int, n: int) -> _Step:
 
 
 @inlined
-def _take(address: int, rows: int, columns: int) -> tuple[Matrix, int]:
-    return matrix_at(address, rows, columns), address + rows * columns * _ENTRY
+def _take(free: Matrix, rows: int, columns: int) -> tuple[Matrix, Matrix]:
+    """A matrix from the start of a row of working memory, and the rest of that row."""
+    return matrix_at(free, rows, columns), free[:, rows * columns :]
 
 
 @inlined
 def _flat(matrix: Matrix) -> Matrix:
     """Consecutive rows as one."""
-    return matrix_at(matrix.address, 1, matrix.rows * matrix.columns)
+    return matrix_at(matrix, 1, matrix.rows * matrix.columns)
 
 
 class _Loadings(NamedTuple):
@@ -117,9 +115,9 @@ class _Loadings(NamedTuple):
 
 
 @helper
-def _loadings(at: Inputs, draw: int, address: int) -> _Loadings:
+def _loadings(at: Inputs, draw: int, free: Matrix) -> _Loadings:
     given, end = at.loadings[draw], at.q + at.r * at.p
-    own = matrix_at(address, at.q + at.p + 1, given.shape[1])
+    own = matrix_at(free, at.q + at.p + 1, given.shape[1])
     copy(own[: at.q, :], view(given))
     return _Loadings(own.T, view(given[at.q : end].reshape(at.r, at.p * own.columns)), view(given[end:]))
 
@@ -184,7 +182,7 @@ def _subject_deviance(law: Matrix, messages: Matrix, spare: Matrix) -> Lanes:
 
 
 @helper
-def _forward(at: Inputs, draw: int, group: int, kept: int, messages: Matrix, free: int) -> Lanes:
+def _forward(at: Inputs, draw: int, group: int, kept: Matrix, messages: Matrix, free: Matrix) -> Lanes:
     """Keep each step, sum the messages, and give the visits' part of −2·log-likelihood."""
     serial, effect = view(at.serial[draw]), view(at.noise_effect[draw])
     sums, context = view(at.sums[min(draw, len(at.sums) - 1)]), view(at.context)
@@ -196,14 +194,14 @@ def _forward(at: Inputs, draw: int, group: int, kept: int, messages: Matrix, fre
     clear(gram)
     clear(messages)
     filtering.stationary(state[: share.columns, :], share)
-    log_noise, deviance = log(view(at.noise)[draw, group]), full(0.0)
+    log_noise, deviance = log(view(at.noise)[draw, group]), full(0.0, free)
     for j in range(first, at.edges[group + 1]):
         step, row = _step(kept, j - first, c, q, n), context[j : j + 1, 1:]
         log_variance = log_noise + 2.0 * dot(row[:, at.r + loadings.mean.rows :], 0, effect, 0)
         step.scale[0, 0] = sums[j, sums.columns - 1] * (log_variance + math.log(2 * math.pi))
         _form(step, _at_visit(loadings, row, q), sums[j : j + 1, :], exp(-log_variance), gram, at.splines)
         if share.columns:
-            decay = full(0.0)
+            decay = full(0.0, free)
             for a in range(q):
                 if j > first and (a == 0 or at.serial[draw, 1, a] != at.serial[draw, 1, a - 1]):
                     decay = exp(-serial[1, a] * context[j, 0])
@@ -218,7 +216,7 @@ def _forward(at: Inputs, draw: int, group: int, kept: int, messages: Matrix, fre
 
 @helper
 def _leave_out(
-    at: Inputs, out: Matrix, draw: int, group: int, kept: int, messages: Matrix, whole: Lanes, free: int
+    at: Inputs, out: Matrix, draw: int, group: int, kept: Matrix, messages: Matrix, whole: Lanes, free: Matrix
 ) -> None:
     """Each visit given the others. The process is reversible, so a filter run backwards sums the future."""
     c, q, n, share = at.loadings.shape[2], at.q, at.q + at.p + 1, view(at.serial[draw])[:1, :]
@@ -279,7 +277,9 @@ def _add_lanes(out: Floats, parts: Matrix, weights: Lanes) -> None:
 
 
 @helper
-def _backward(at: Inputs, out: Outputs, draw: int, group: int, kept: int, subject: Matrix, free: int) -> None:
+def _backward(
+    at: Inputs, out: Outputs, draw: int, group: int, kept: Matrix, subject: Matrix, free: Matrix
+) -> None:
     """Each visit's law given all the data, and whatever is wanted of it. ``subject`` is ξ's law."""
     share = view(at.serial[draw])[:1, :]
     sums, context = view(at.sums[min(draw, len(at.sums) - 1)]), view(at.context)
@@ -298,7 +298,7 @@ def _backward(at: Inputs, out: Outputs, draw: int, group: int, kept: int, subjec
     loadings = _loadings(at, draw, free)
     for part in (d_loadings, slopes, d_serial, d_effect, adjoint):
         clear(part)
-    d_noise, second[n - 1, n - 1] = full(0.0), 1.0
+    d_noise, second[n - 1, n - 1] = full(0.0, free), 1.0
     for a in range(p):
         second[q + a, n - 1] = second[n - 1, q + a] = subject[a, p]
         for b in range(p):
@@ -368,15 +368,14 @@ def room(at: Inputs) -> Floats:
     (width, c), n = at.loadings.shape[1:], at.q + at.p + 1
     kept = (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n
     spares = c * (c + 2 * width + at.r + 1) + (2 * c + 6 * n + 8 * at.q + 2) * n + at.context.shape[1]
-    return np.empty((kept + spares + 1) * LANES)
+    return aligned(1, kept + spares, dtype=at.sums.dtype.type)
 
 
 @compiled
 def run(at: Inputs, out: Outputs, groups: Ints, memory: Floats) -> None:
     """Work through ``groups`` for each of the D draws."""
     c, p, n = at.loadings.shape[2], at.p, at.q + at.p + 1
-    kept = (np.int64(memory.ctypes.data) + 63) // 64 * 64
-    free = kept + (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n * _ENTRY
+    kept, free = _take(view(memory), 1, (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n)
     messages, free = _take(free, p + 1, p + 1)
     subject, free = _take(free, p + 1, p + 1)
     going_back = len(out.visits) + len(out.filtered) + len(out.moments) + len(out.d_loadings) > 0

@@ -7,17 +7,12 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, thread_map
 from slfpca_bayes.gaussian import kernel
-from slfpca_bayes.gaussian.lanes import LANES
 from slfpca_bayes.gaussian.serial import Processes
 from slfpca_bayes.gaussian.visits import Visits
 
 _SHARES = 4  # fixed, so that the order of the sums, and with it the result, is the same on any machine
 _WORK_FOR_THREADS = 30_000  # steps × scores². Below this, handing work to a thread costs more than it saves
-_UNWANTED = {
-    name: np.empty((0,) * n)
-    for name, n in zip(kernel.Outputs._fields, (3, 5, 5, 5, 4, 3, 3, 3, 3, 3), strict=True)
-}
-_NO_NORMALS = np.empty((0, 0, 0, 0))
+_WORK_FOR_SINGLES = 10_000  # below this, the kernel is the lesser part of a gradient
 GRADIENT = ("d_loadings", "d_serial", "d_noise", "d_noise_effect")
 
 
@@ -72,12 +67,26 @@ def noise_by_visit(visits: Visits, parameters: Parameters) -> Floats:
     )
 
 
-class Elimination:
-    """The kernel, set up for some visits and parameters. Arrays come and go in the layout of `Packed`."""
+def repays_singles(visits: Visits, parameters: Parameters) -> bool:
+    """Whether the kernel has work enough, and subjects enough to fill the further lanes."""
+    steps = visits.packed.edges[-1]
+    is_large = steps * (sum(parameters.ranks) + 1) ** 2 >= _WORK_FOR_SINGLES
+    return bool(is_large and visits.packed_singles.edges[-1] < 0.8 * steps)
 
-    def __init__(self, visits: Visits, parameters: Parameters, weights: Floats | None = None) -> None:
+
+class Elimination:
+    """The kernel, set up for some visits and parameters. Arrays come and go in the layout of `Packed`.
+
+    In ``singles`` it takes about half the time, and keeps at best seven digits.
+    """
+
+    def __init__(
+        self, visits: Visits, parameters: Parameters, weights: Floats | None = None, singles: bool = False
+    ) -> None:
         self.visits, self.parameters = visits, parameters.as_draws()
-        at, packed, (c, r) = self.parameters, visits.packed, (visits.size, visits.multipliers.shape[1])
+        self.packed = packed = visits.packed_singles if singles else visits.packed
+        at, (c, r) = self.parameters, (visits.size, visits.multipliers.shape[1])
+        dtype, lanes = packed.sums.dtype, packed.sums.shape[-1]
         self.processes = Processes.of(at.visit, at.serial, visits.level)
         n, p, q, n_groups = (
             len(at.noise),
@@ -95,49 +104,55 @@ class Elimination:
         ):
             raise ValueError("the parameters do not fit the visits")
         blocks = at.subject.reshape(n, r, c, p).mT.reshape(n, r * p, c)
-        noise, seated = np.ones((n, n_groups * LANES)), np.ones(n_groups * LANES)
+        noise, seated = np.ones((n, n_groups * lanes), dtype), np.ones(n_groups * lanes, dtype)
         noise[:, packed.seat] = at.noise
         if weights is not None:
             seated[packed.seat] = weights
         self.inputs = kernel.Inputs(
             *(packed.sums, packed.context, packed.edges),
-            np.ascontiguousarray(np.concatenate([self.processes.loadings.mT, blocks, at.mean.mT], axis=1)),
-            np.array(self.processes.dynamics, order="C"),
-            noise.reshape(n, n_groups, LANES),
-            np.array(at.noise_effect[:, None], order="C"),
-            seated.reshape(n_groups, LANES),
-            _NO_NORMALS,
+            np.ascontiguousarray(
+                np.concatenate([self.processes.loadings.mT, blocks, at.mean.mT], axis=1), dtype
+            ),
+            np.array(self.processes.dynamics, dtype, order="C"),
+            noise.reshape(n, n_groups, lanes),
+            np.array(at.noise_effect[:, None], dtype, order="C"),
+            seated.reshape(n_groups, lanes),
+            np.empty((0, 0, 0, 0), dtype),
             *(visits.splines, r, p, q),
         )
 
     def _outputs(self, wanted: tuple[str, ...]) -> kernel.Outputs:
         at = self.inputs
-        (n, groups, _), (steps, height), p, q = at.noise.shape, at.sums.shape[1:3], at.p, at.q
+        (n, groups, lanes), (steps, height), p, q = at.noise.shape, at.sums.shape[1:3], at.p, at.q
         shapes = {
             "log_likelihood": at.noise.shape,
-            "subjects": (n, groups, p, p + 1, LANES),
-            "visits": (n, steps, q, q + p + 1, LANES),
-            "filtered": (n, steps, q, 2 * q, LANES),
-            "moments": (n, steps, height - 2, LANES),
-            "left_out": (n, steps, LANES),
+            "subjects": (n, groups, p, p + 1, lanes),
+            "visits": (n, steps, q, q + p + 1, lanes),
+            "filtered": (n, steps, q, 2 * q, lanes),
+            "moments": (n, steps, height - 2, lanes),
+            "left_out": (n, steps, lanes),
             "d_loadings": at.loadings.shape,
             "d_serial": (n, 2, q),
             "d_noise": at.noise.shape,
             "d_noise_effect": at.noise_effect.shape,
         }
-        made = {
-            name: (np.empty if name in ("visits", "moments") else np.zeros)(shapes[name])
-            for name in ("log_likelihood", *wanted)
-        }
-        return kernel.Outputs(**_UNWANTED | made)
+        made = {name: np.empty((0,) * len(shape), at.sums.dtype) for name, shape in shapes.items()}
+        for name in ("log_likelihood", *wanted):
+            made[name] = (np.empty if name in ("visits", "moments") else np.zeros)(
+                shapes[name], at.sums.dtype
+            )
+        return kernel.Outputs(**made)
 
     def use_sums(self, sums: Floats) -> None:
         """From now on take these in place of the visits' own: packed, and for each draw or for all."""
         self.inputs = self.inputs._replace(sums=sums)
 
-    def run(self, *wanted: str, parallel: bool = False, normals: Floats = _NO_NORMALS) -> kernel.Outputs:
+    def run(self, *wanted: str, parallel: bool = False, normals: Floats | None = None) -> kernel.Outputs:
         """The outputs ``wanted``, and the log-likelihood. With ``normals``, the visits' means are a draw."""
-        at, out = self.inputs._replace(normals=normals), self._outputs(wanted)
+        at, out = (
+            self.inputs if normals is None else self.inputs._replace(normals=normals),
+            self._outputs(wanted),
+        )
         groups = np.arange(len(at.edges) - 1)
         if not parallel or at.edges[-1] * (at.p + at.q + 1) ** 2 < _WORK_FOR_THREADS:
             kernel.run(at, out, groups, kernel.room(at))
@@ -154,16 +169,15 @@ class Elimination:
         return out
 
     def by_subject(self, array: Floats) -> Floats:
-        """(D, groups, ..., LANES) as (D, I, ...)."""
-        seat = self.visits.packed.seat
+        """(D, groups, ..., lanes) as (D, I, ...)."""
+        seat, lanes = self.packed.seat, array.shape[-1]
         if array.ndim == 3:
             return array.reshape(len(array), -1)[:, seat]
-        return array[:, seat // LANES, ..., seat % LANES].swapaxes(0, 1)
+        return array[:, seat // lanes, ..., seat % lanes].swapaxes(0, 1)
 
     def by_visit(self, array: Floats, wanted: np.ndarray | slice = slice(None)) -> Floats:
-        """(D, steps, ..., LANES) as (D, the visits wanted, ...)."""
-        packed = self.visits.packed
-        return array[:, packed.step[wanted], ..., packed.lane[wanted]].swapaxes(0, 1)
+        """(D, steps, ..., lanes) as (D, the visits wanted, ...)."""
+        return array[:, self.packed.step[wanted], ..., self.packed.lane[wanted]].swapaxes(0, 1)
 
     def gradient(self, out: kernel.Outputs) -> Parameters:
         """The gradient by the first draw's parameters, from the outputs `GRADIENT`."""

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils, codegen
 
-from slfpca_bayes.gaussian.lanes import LANES, VECTOR, entry_at, intrinsic, read, splat, unpack
+from slfpca_bayes.gaussian.lanes import ENTRY, intrinsic, read, unpack, write
 
 _CHOSEN = vars(config)["CPU_FEATURES"]  # by NUMBA_CPU_FEATURES
 _FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
@@ -28,9 +28,10 @@ def _afresh(builder: Any, fields: list[Any]) -> list[Any]:
 
 def _sums(builder: Any, kinds: Any, factors: Any, height: int, width: int) -> list[Any]:
     """The entries of left · right, row by row."""
-    (left, right), sums = factors, [cgutils.alloca_once(builder, VECTOR) for _ in range(height * width)]
+    (left, right), vector = factors, kinds[0].lanes.vector
+    sums = [cgutils.alloca_once(builder, vector) for _ in range(height * width)]
     for own in sums:
-        builder.store(VECTOR(None), own)
+        builder.store(vector(None), own)
     with cgutils.for_range(builder, left[2]) as loop:
         column = [read(builder, kinds[0], left, _INDEX(i), loop.index) for i in range(height)]
         row = [read(builder, kinds[1], right, loop.index, _INDEX(j)) for j in range(width)]
@@ -48,13 +49,14 @@ def tile(typing: Any, out: Any, base: Any, left: Any, right: Any, sign: Any) -> 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         target, added, *factors = (unpack(builder, value) for value in values[:4])
         end = builder.append_basic_block()
-        scale, has_base = splat(builder, values[4]), builder.icmp_signed(">", added[1], _INDEX(0))
+        scale = context.cast(builder, values[4], types.float64, out.lanes)
+        has_base = builder.icmp_signed(">", added[1], _INDEX(0))
         shapes = builder.switch(builder.add(builder.mul(target[1], _INDEX(WIDTH)), target[2]), end)
         for height, width in product(range(1, HEIGHT + 1), range(1, WIDTH + 1)):
             builder.position_at_end(block := builder.append_basic_block())
             shapes.add_case(height * WIDTH + width, block)
             sums = _sums(builder, signature.args[2:4], [_afresh(builder, f) for f in factors], height, width)
-            to, of = ([*_afresh(builder, fields)[:4], _INDEX(8 * LANES)] for fields in (target, added))
+            to, of = ([*_afresh(builder, fields)[:4], _INDEX(ENTRY)] for fields in (target, added))
             places = [*product(map(_INDEX, range(height)), map(_INDEX, range(width)))]
             with builder.if_else(has_base) as branches:
                 for branch, is_adding in zip(branches, (True, False), strict=True):
@@ -63,7 +65,7 @@ def tile(typing: Any, out: Any, base: Any, left: Any, right: Any, sign: Any) -> 
                             entry = builder.fmul(scale, own, flags=_FUSED)
                             if is_adding:
                                 entry = builder.fadd(read(builder, base, of, *place), entry, flags=_FUSED)
-                            builder.store(entry, entry_at(builder, to, *place), 8)
+                            write(builder, entry, to, *place)
             builder.branch(end)
         builder.position_at_end(end)
         builder.function.attributes.add("noinline")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints, subject_runs
-from slfpca_bayes.gaussian.lanes import LANES, aligned_zeros
+from slfpca_bayes.gaussian.lanes import ENTRY, aligned
 from slfpca_bayes.splines.basis import band_pairs
 
 _BY_VISIT = ("gram", "cross", "squares", "count", "time", "design", "multipliers", "clock", "noise_design")
@@ -17,12 +17,12 @@ _BY_VISIT = ("gram", "cross", "squares", "count", "time", "design", "multipliers
 class Packed(NamedTuple):
     """Visits laid out for the kernel. Subjects with about as many visits share a group, one in each lane."""
 
-    sums: Floats  # (1, steps, E + c + 2, LANES)
-    context: Floats  # (steps, 1 + r + d + g, LANES)
+    sums: Floats  # (1, steps, E + c + 2, lanes)
+    context: Floats  # (steps, 1 + r + d + g, lanes)
     edges: Ints  # each group's steps; the longest group is first
     step: Ints  # (J,): where each visit stands
     lane: Ints
-    seat: Ints  # (I,): each subject's group × LANES + lane
+    seat: Ints  # (I,): each subject's group × lanes + lane
 
 
 @dataclass(frozen=True)
@@ -164,15 +164,24 @@ class Visits:
 
     @cached_property
     def packed(self) -> Packed:
-        counts = np.diff(self.starts)
+        return self._packed(np.float64)
+
+    @cached_property
+    def packed_singles(self) -> Packed:
+        """In single precision, which has twice the lanes."""
+        return self._packed(np.float32)
+
+    def _packed(self, dtype: type) -> Packed:
+        counts, lanes = np.diff(self.starts), ENTRY // np.dtype(dtype).itemsize
         by_length = np.argsort(-counts, kind="stable")
-        seat, edges = np.argsort(by_length), np.append(0, counts[by_length[::LANES]].cumsum())
-        group, lane = np.divmod(seat[self.subject], LANES)
+        seat, edges = np.argsort(by_length), np.append(0, counts[by_length[::lanes]].cumsum())
+        group, lane = np.divmod(seat[self.subject], lanes)
         step = edges[group] + np.argsort(self.order) - self.starts[self.subject]
 
         def laid_out(*fields: Floats) -> Floats:
             columns = np.column_stack(fields)
-            out = aligned_zeros(edges[-1], columns.shape[1])
+            out = aligned(edges[-1], columns.shape[1], dtype=dtype)
+            out.fill(0.0)
             out[step, :, lane] = columns
             return out
 

@@ -8,7 +8,13 @@ from numpy.testing import assert_allclose
 
 from slfpca_bayes.gaussian import conditional
 from slfpca_bayes.gaussian.information import information
-from slfpca_bayes.gaussian.likelihood import Elimination, Parameters, log_likelihood, value_and_gradient
+from slfpca_bayes.gaussian.likelihood import (
+    GRADIENT,
+    Elimination,
+    Parameters,
+    log_likelihood,
+    value_and_gradient,
+)
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.splines.statistics import bordered_sums, visit_sums
 from tests.reference import dense
@@ -97,6 +103,18 @@ def test_weighted_gradient_matches_finite_differences(case):
             assert np.vdot(getattr(gradient, name), direction) == pytest.approx(slope, rel=1e-6, abs=1e-6), (
                 name
             )
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_single_precision_keeps_four_digits_of_the_dense_density_and_the_gradient(shape):
+    case = make(shape, subjects=37)
+    elimination = Elimination(case.visits, case.at, singles=True)
+    out = elimination.run(*GRADIENT)
+    assert out.log_likelihood.dtype == np.float32
+    expected = [case.density(case.rows.subject == i) for i in range(37)]
+    assert_allclose(elimination.by_subject(out.log_likelihood)[0], expected, rtol=1e-4)
+    exact = value_and_gradient(case.visits, case.at)[1].flat()
+    assert_allclose(elimination.gradient(out).flat(), exact, atol=1e-4 * np.abs(exact).max())
 
 
 def test_scores_and_curves_have_the_dense_conditional_moments(case):
