@@ -17,6 +17,7 @@ type Ints = NDArray[np.int64]
 type Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 _LIMIT: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+_SINGLES: ContextVar[bool] = ContextVar("singles_allowed", default=False)
 
 
 def n_threads() -> int:
@@ -37,6 +38,21 @@ def limited_threads(count: int) -> Iterator[None]:
         yield
     finally:
         _LIMIT.reset(token)
+
+
+def singles_allowed() -> bool:
+    """Whether the caller takes a likelihood in single precision, and checks its rounding."""
+    return _SINGLES.get()
+
+
+@contextmanager
+def allowing_singles() -> Iterator[None]:
+    """Make `singles_allowed` true, in the calling thread alone."""
+    token = _SINGLES.set(True)
+    try:
+        yield
+    finally:
+        _SINGLES.reset(token)
 
 
 @cache

@@ -12,13 +12,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from slfpca_bayes.arrays import Floats, Ints, sum_by_subject
+from slfpca_bayes.arrays import Floats, Ints, singles_allowed, sum_by_subject
 from slfpca_bayes.families.family import EXACT, Family, Unknowns
 from slfpca_bayes.families.matching import Matched, match
 from slfpca_bayes.families.predictive import Predictive
 from slfpca_bayes.gaussian.conditional import SubjectScores, leave_visit_out
 from slfpca_bayes.gaussian.kernel import Outputs
-from slfpca_bayes.gaussian.likelihood import GRADIENT, Elimination, noise_by_visit
+from slfpca_bayes.gaussian.likelihood import GRADIENT, Elimination, noise_by_visit, repays_singles
 from slfpca_bayes.gaussian.points import Points, Seats, add_sites, row_moments
 from slfpca_bayes.gaussian.visits import Visits
 
@@ -137,8 +137,9 @@ class Observed:
 
     def _state(self, at: Unknowns, weights: Floats | None = None) -> _State:
         """``at`` has draws."""
+        singles = singles_allowed() and repays_singles(self.visits, at)
         if self.family.is_exact:
-            return _State(Elimination(self.visits, at, weights), np.zeros(0), np.zeros(0))
+            return _State(Elimination(self.visits, at, weights, singles), np.zeros(0), np.zeros(0))
         if self.cavity is None:
             raise ValueError("the sites are not settled")
         noise = self.noise_by_row(at)

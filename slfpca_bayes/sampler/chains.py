@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from slfpca_bayes.arrays import Floats, n_threads
-from slfpca_bayes.progress import Advance
-from slfpca_bayes.sampler import hmc, nuts, warp
+from slfpca_bayes.progress import Advance, silent
+from slfpca_bayes.sampler import hmc, nuts, singles, warp
 from slfpca_bayes.sampler.correction import corrected
 from slfpca_bayes.sampler.mode import LogDensity, is_finite
 from slfpca_bayes.sampler.stretch import Stretch, combined, without
@@ -34,6 +34,7 @@ _SOMEWHAT_SLOW, _SKEWED_PERSISTENCE, _SLOW_PERSISTENCE = 2.2, 0.45, 0.65
 _SLOW, _MOST_TURNS, _DEEPEST_FORCED = 14.0, 9, 5
 _MOST_LEARNT_FROM = 1000  # draws
 _NORMAL_ENOUGH = 0.05  # a Fisher divergence
+_STEPS_FOR_SINGLES = 3  # shorter paths make too brief a run to repay compiling for a second precision
 
 
 def slowness(points: Floats) -> float:
@@ -70,6 +71,7 @@ class Chains:
         self.step, self._target = 0.7, settings.get("target_accept", _TARGET)
         self.warp, self._turns, self._is_slow = warp.Warp.none(), 1, False
         self._roughness, self._weight = 0.0, 0  # log c of `adjust_step`, and the draws a chain behind it
+        self._trusts_singles = True
         self._points = whitening.point(np.array([self._start() for _ in range(count)]))
 
     def open(self, draws: int, deepest: int, advance: Advance) -> None:
@@ -91,7 +93,7 @@ class Chains:
                 _SLOW_PERSISTENCE if self._is_slow else _SKEWED_PERSISTENCE * (self.step < _SKEWED_STEP)
             )
             path = hmc.Path(min(self.step, self._turns * _QUARTER_TURN[1] / steps), steps, persistence)
-            return self._run(partial(hmc.run, draws=draws, path=path), advance)
+            return self._on_paths(path, draws, advance)
         depths = {"maxdepth": min(self._settings.get("maxdepth", 10), deepest)}
         if self._turns > 1:
             depths["mindepth"] = min(steps.bit_length() + 1, _DEEPEST_FORCED, depths["maxdepth"])
@@ -168,13 +170,27 @@ class Chains:
             z *= 0.7
         return z
 
+    def _on_paths(self, path: hmc.Path, draws: int, advance: Advance) -> Stretch:
+        """In single precision if that is close enough; or else again, and from then on, in double."""
+        sampler, starts = partial(hmc.run, draws=draws, path=path), self._points
+        if self._trusts_singles and path.steps >= _STEPS_FOR_SINGLES:
+            stretch = self._run(sampler, advance, singles.rounded(self._density))
+            if singles.is_faithful(self._density, stretch):
+                return stretch
+            self._trusts_singles, self._points, advance = False, starts, silent
+        return self._run(sampler, advance, self._density)
+
     def _nuts(self, advance: Advance, skipped: int = 0, **settings: Any) -> Stretch:
         settings = {"target_accept": self._target} | self._settings | settings
-        return self._run(partial(nuts.run, tunes_itself=self.tunes_itself, **settings), advance, skipped)
+        return self._run(
+            partial(nuts.run, tunes_itself=self.tunes_itself, **settings), advance, self._density, skipped
+        )
 
-    def _run(self, sampler: Callable[..., Stretch], advance: Advance, skipped: int = 0) -> Stretch:
+    def _run(
+        self, sampler: Callable[..., Stretch], advance: Advance, target: LogDensity, skipped: int = 0
+    ) -> Stretch:
         """An error in any chain, or an interrupt, ends them all."""
-        whitened, errors = self.whitening.density(self.warp.density(self._density)), list[BaseException]()
+        whitened, errors = self.whitening.density(self.warp.density(target)), list[BaseException]()
         starts = self.whitening.coordinates(self.warp.warped(self._points, self._points)[0])
 
         def density(z: Floats) -> tuple[float, Floats]:
