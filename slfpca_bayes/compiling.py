@@ -9,17 +9,22 @@ njit: Any = numba.njit  # its declared type lacks some of its options
 _INNER = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], nogil: bool = True) -> Any:
     """``function`` compiled on first use, free of the GIL, and cached on disk where that can be written.
 
     The cache sees changes to the function's own file only. After editing a compiled helper that another
     file calls, delete the ``__pycache__`` folders.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": nogil, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return njit(**options)(function)
+
+
+def brief(function: Callable[..., Any]) -> Any:
+    """A `compiled` function that keeps the GIL, since taking it back would cost more than the call."""
+    return compiled(function, nogil=False)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -14,6 +14,7 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.model.graph import LOCAL, OBSERVED, starting_values
 from slfpca_bayes.model.parameters import coordinates
 from slfpca_bayes.model.shape_evidence import shape_products
+from slfpca_bayes.model.slow_pace import slow_pace
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior import derived
 from slfpca_bayes.posterior.diagnostics import ADDED, shortfall
@@ -21,7 +22,8 @@ from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.predictive import observed_data, replicate
 from slfpca_bayes.progress import progress
 from slfpca_bayes.sampler.density import Density
-from slfpca_bayes.sampler.run import MOST_DRAWS, Sampler, labelled
+from slfpca_bayes.sampler.factors import Factors
+from slfpca_bayes.sampler.run import MOST_DRAWS, Change, Sampler, labelled
 
 _DEFAULT_TUNE = 100  # with the default draws too, the warm-up is as long as it needs to be
 
@@ -61,9 +63,13 @@ def _run_chains(
         return posterior.assign(summaries).assign_attrs(attrs)
 
     is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
-    density, products = Density(model, starts, LOCAL), shape_products(structure)
+    density = Density(model, starts, LOCAL)
+    changes: list[Change] = [
+        Factors.of(shape_products(structure), density.places),
+        *slow_pace(structure, density.places),
+    ]
     sampler = Sampler(
-        density, coordinates(structure), rng, show, products, is_tune_exact=is_tune_exact, **settings
+        density, coordinates(structure), rng, show, changes, is_tune_exact=is_tune_exact, **settings
     )
     if draws is None:
         sampler.draw_until(lambda posterior: shortfall(summarised(posterior)))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.compiling import compiled, helper
+from slfpca_bayes.compiling import brief, helper
 from slfpca_bayes.sampler.mode import LogDensity
 from slfpca_bayes.sampler.scales import Scales, place
 
@@ -74,7 +74,7 @@ def _factor(rows: _Rows, x: Floats, out: Floats) -> None:
             out[i, j] = np.exp(x[rows.factor[i, j]]) if i == j else x[rows.factor[i, j]]
 
 
-@compiled
+@brief
 def _place(rows: _Rows, x: Floats, offsets: Floats, roots: Floats, slopes: Floats) -> float:
     """Turn the offsets z in ``x`` into E, and give the log of that change's Jacobian, less a constant.
 
@@ -121,7 +121,7 @@ def _place(rows: _Rows, x: Floats, offsets: Floats, roots: Floats, slopes: Float
     return log_jacobian
 
 
-@compiled
+@brief
 def _pull_back(
     rows: _Rows, x: Floats, offsets: Floats, roots: Floats, slopes: Floats, gradient: Floats
 ) -> None:
@@ -168,7 +168,7 @@ def _room(rows: _Rows) -> tuple[Floats, Floats, Floats]:
 
 @dataclass(frozen=True)
 class Factors:
-    """A density's coordinates x, with offsets for some matrices and `Scales` for their factors."""
+    """A `Change` to offsets for some matrices, and to `Scales` for their factors."""
 
     parts: tuple[_Rows, ...] = ()
 
@@ -178,7 +178,7 @@ class Factors:
         return cls(tuple(_rows(product, places) for product in products))
 
     def start(self, x: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """A start and a rough scale, from those of x. The offsets are about standard normal."""
+        """The offsets are about standard normal."""
         start, scale = x.copy(), scale.copy()
         for rows in self.parts:
             sds = rows.scales.where
@@ -187,7 +187,6 @@ class Factors:
         return start, scale
 
     def points(self, draws: Floats) -> tuple[Floats, Floats]:
-        """x at the ``draws``, (n, size), and what their log density has beyond that of x."""
         x = draws.copy()
         return x, np.array([sum(_place(rows, own, *_room(rows)) for rows in self.parts) for own in x])
 

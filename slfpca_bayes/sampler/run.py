@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import nutpie
@@ -14,8 +14,7 @@ from slfpca_bayes.progress import progress
 from slfpca_bayes.sampler import warm_up
 from slfpca_bayes.sampler.chains import Chains, slowness
 from slfpca_bayes.sampler.density import Density
-from slfpca_bayes.sampler.factors import Factors, Product
-from slfpca_bayes.sampler.mode import check_start
+from slfpca_bayes.sampler.mode import LogDensity, check_start
 from slfpca_bayes.sampler.stretch import Stretch, combined, without
 from slfpca_bayes.sampler.whitening import whiten_first
 from slfpca_bayes.version import __version__
@@ -44,6 +43,19 @@ def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats],
     )
 
 
+class Change(Protocol):
+    """Other coordinates y for some of a density's x."""
+
+    def start(self, x: Floats, scale: Floats) -> tuple[Floats, Floats]:
+        """A start and a rough scale, from those of x."""
+
+    def points(self, draws: Floats) -> tuple[Floats, Floats]:
+        """x at the ``draws``, (n, size), and what their log density has beyond that of x."""
+
+    def density(self, density: LogDensity) -> LogDensity:
+        """That of y, from that of x."""
+
+
 class Sampler:
     """Chains on a density, and the draws that they have made. ``settings`` are the user's, for nutpie."""
 
@@ -53,7 +65,7 @@ class Sampler:
         coords: dict[str, Any],
         rng: np.random.Generator,
         show: bool,
-        products: Sequence[Product] = (),
+        changes: Sequence[Change] = (),
         *,
         chains: int,
         tune: int,
@@ -63,12 +75,14 @@ class Sampler:
         self._density, self._coords, self._show, self._count = density, coords, show, chains
         self._started, self._stretches = time.perf_counter(), list[Stretch]()
         self._library = "nutpie", nutpie.__version__
-        self._factors = Factors.of(products, density.places)
-        of_offsets, start = self._factors.density(density), self._factors.start(density.start, density.scale)
+        self._changes, start = changes, (density.start, density.scale)
+        changed: LogDensity = density
+        for change in changes:
+            changed, start = change.density(changed), change.start(*start)
         with progress("Finding the mode", None, show):
             check_start(density, density.start)
-            whitening = whiten_first(of_offsets, *start, density.local, density.n_known)
-        self._chains = Chains(of_offsets, whitening, chains, rng, settings)
+            whitening = whiten_first(changed, *start, density.local, density.n_known)
+        self._chains = Chains(changed, whitening, chains, rng, settings)
         self._adapts = not is_tune_exact and not self._chains.tunes_itself
         self._tune, self._gain = self._warm_up(tune, is_tune_exact), 1.0
 
@@ -119,9 +133,13 @@ class Sampler:
         return xr.Dataset({name: (("chain", "draw"), values) for name, values in found.items()}, coords)
 
     def _points(self) -> tuple[Floats, Floats]:
-        """`Factors.points` at the draws, chain after chain."""
+        """`Change.points` at the draws, chain after chain."""
         points = np.hstack([stretch.points for stretch in self._stretches])
-        return self._factors.points(points.reshape(-1, points.shape[-1]))
+        x, extra = points.reshape(-1, points.shape[-1]), np.zeros(points[..., 0].size)
+        for change in reversed(self._changes):
+            x, log_jacobian = change.points(x)
+            extra += log_jacobian
+        return x, extra
 
     def _warm_up(self, tune: int, is_exact: bool) -> int:
         """Returns the draws of tuning a chain."""

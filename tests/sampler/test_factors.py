@@ -71,7 +71,7 @@ def test_the_start_keeps_the_factor():
 def test_evidence_that_is_not_there_changes_neither_the_posterior_nor_the_reported_density():
     density, product = toy(2, 2, weight=0.0)
     weak = product._replace(pull=product.pull / 3, cross=product.cross / 3, curvature=product.curvature / 10)
-    sampler = sampler_for(density, products=[weak])
+    sampler = sampler_for(density, changes=[Factors.of([weak], density.places)])
     sampler.draw(600)
     posterior = sampler.posterior()
     standard = (posterior["E"].values - product.prior_mean) / product.prior_sd
