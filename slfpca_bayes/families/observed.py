@@ -20,12 +20,13 @@ from slfpca_bayes.gaussian.conditional import SubjectScores, leave_visit_out
 from slfpca_bayes.gaussian.kernel import Outputs
 from slfpca_bayes.gaussian.likelihood import GRADIENT, Elimination, noise_by_visit, repays_singles
 from slfpca_bayes.gaussian.points import Points, Seats, add_sites, row_moments
-from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.gaussian.visits import Packed, Visits
 
 _MOST_SWEEPS, _DAMPING, _SETTLED = 60, 0.7, 1e-3
 # The density takes further sweeps while its `_unrest`, which is about its error, is above this.
 _RESTLESS, _FURTHER_SWEEPS = 0.25, 3
-_NUDGE = 1e-5  # the step of a finite difference in the sites
+# The step of a finite difference in the sites, for each precision.
+_NUDGES = {np.dtype(np.float64): 1e-5, np.dtype(np.float32): 0.03}
 
 
 class _State(NamedTuple):
@@ -52,8 +53,14 @@ class Observed:
         return self.points
 
     @cached_property
-    def _seats(self) -> Seats:
-        return Seats.of(self.visits, self.rows)
+    def _seats_by_precision(self) -> dict[np.dtype, Seats]:
+        return {}
+
+    def _seats(self, packed: Packed) -> Seats:
+        known, precision = self._seats_by_precision, packed.sums.dtype
+        if precision not in known:
+            known[precision] = Seats.of(self.visits, packed, self.rows)
+        return known[precision]
 
     @cached_property
     def _answers(self) -> tuple[Ints, Floats]:
@@ -112,27 +119,26 @@ class Observed:
         """The working memory that the sites take."""
         return 0 if self.family.is_exact else 2 * self.visits.packed.sums.size + 12 * len(self.rows)
 
-    def _sums(self, sites: Floats) -> Floats:
-        sums = np.zeros((len(sites), *self.visits.packed.sums.shape[1:]))
-        add_sites(self._seats, np.ascontiguousarray(sites), sums)
+    def _sums(self, sites: Floats, packed: Packed) -> Floats:
+        sums = np.zeros((len(sites), *packed.sums.shape[1:]), packed.sums.dtype)
+        add_sites(self._seats(packed), np.ascontiguousarray(sites), sums)
         return sums
 
     @cached_property
     def _settled_sums(self) -> Floats:
         if self.sites is None:
             raise ValueError("the sites are not settled")
-        return self._sums(self.sites)
+        return self._sums(self.sites, self.visits.packed)
 
     def _match(
         self, state: _State, at: Unknowns, moments: Floats | None = None, importance: Floats | None = None
     ) -> Matched:
         moments = state.elimination.run("moments").moments if moments is None else moments
-        return match(
-            *self._answers, state.noise, at, row_moments(self._seats, moments), state.sites, importance
-        )
+        marginal = row_moments(self._seats(state.elimination.packed), moments)
+        return match(*self._answers, state.noise, at, marginal, state.sites, importance)
 
     def _moved(self, state: _State, sites: Floats) -> _State:
-        state.elimination.use_sums(self._sums(sites))
+        state.elimination.use_sums(self._sums(sites, state.elimination.packed))
         return state._replace(sites=sites)
 
     def _state(self, at: Unknowns, weights: Floats | None = None) -> _State:
@@ -145,7 +151,7 @@ class Observed:
         noise = self.noise_by_row(at)
         sites = match(*self._answers, noise, at, self.cavity, 0 * self.cavity).proper
         state = self._moved(
-            _State(Elimination(self.visits, _without_noise(at), weights), sites, noise), sites
+            _State(Elimination(self.visits, _without_noise(at), weights, singles), sites, noise), sites
         )
         for _ in range(self.sweeps):
             state = self._moved(state, self._match(state, at).proper)
@@ -222,9 +228,10 @@ class Observed:
             state = self._moved(state, matched.proper)
             terms, matched, out = self._terms(state, at, *GRADIENT)
             assert matched is not None
-        kernel = self._moved(state, state.sites + _NUDGE * (matched.sites - state.sites)).elimination
+        nudge = _NUDGES[out.moments.dtype]
+        kernel = self._moved(state, state.sites + nudge * (matched.sites - state.sites)).elimination
         held, nudged = vars(kernel.gradient(out)), vars(kernel.gradient(kernel.run(*GRADIENT)))
-        by = {name: part + (nudged[name] - part) / _NUDGE for name, part in held.items()}
+        by = {name: part + (nudged[name] - part) / nudge for name, part in held.items()}
         by_visit = self._by_visit(matched.d_noise)[0]
         if weights is not None:
             by_visit = by_visit * weights[self.visits.subject]

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.compiling import compiled
-from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.gaussian.visits import Packed, Visits
 from slfpca_bayes.splines import basis
 from slfpca_bayes.splines.statistics import bordered_sums
 
@@ -43,19 +44,24 @@ class Points:
         return bordered_sums(self.curve, self.position, self.value, self.covariates, n_curves, splines)
 
 
-class Seats(NamedTuple):
-    """Where each row's visit stands in `Packed`, and the k = 4 + m basis functions that are alive at it."""
+type _Places = NDArray[np.uint32]  # compiled code tests every signed index for counting from the end
 
-    step: Ints
-    lane: Ints
-    interval: Ints
+
+class Seats(NamedTuple):
+    """Where each row's visit stands in `Packed`, and the k = 4 + m basis functions that are alive at it.
+
+    The rows are in the order of the steps, so that one pass over them is one pass over the kernel's arrays.
+    """
+
+    row: _Places
+    step: _Places
+    lane: _Places
+    interval: _Places
     values: Floats  # (n, k)
-    entries: (
-        Ints  # (intervals, k, k + 1): the place of each product among a visit's sums; then the function's
-    )
+    entries: _Places  # (intervals, k, k + 1): each product's place among a visit's sums; then the function's
 
     @classmethod
-    def of(cls, visits: Visits, points: Points) -> Self:
+    def of(cls, visits: Visits, packed: Packed, points: Points) -> Self:
         s, c, pairs = visits.splines, visits.size, visits.pairs
         alive = np.array([[*range(first, first + 4), *range(s, c)] for first in range(s - 3)])
         place = np.zeros((c, c), np.int64)
@@ -63,8 +69,11 @@ class Seats(NamedTuple):
         entries = np.dstack([place[alive[:, :, None], alive[:, None]], len(pairs) + alive])
         interval = np.clip((points.position * (s - 3)).astype(np.int64), 0, s - 4)
         values = np.take_along_axis(points.basis(s), alive[interval], axis=1)
-        step, lane = visits.packed.step[points.curve], visits.packed.lane[points.curve]
-        return cls(step, lane, interval, np.ascontiguousarray(values), np.ascontiguousarray(entries))
+        order = np.argsort(packed.step[points.curve], kind="stable")
+        curve = points.curve[order]
+        places = np.array([order, packed.step[curve], packed.lane[curve], interval[order]], np.uint32)
+        row, step, lane, first = places
+        return cls(row, step, lane, first, values[order], entries.astype(np.uint32, order="C"))
 
 
 @compiled
@@ -73,22 +82,16 @@ def row_moments(seats: Seats, moments: Floats) -> Floats:
     n, k = seats.values.shape
     out = np.empty((len(moments), 2, n))
     for draw in range(len(moments)):
-        for row in range(n):
-            step, lane, interval, mean, square = (
-                seats.step[row],
-                seats.lane[row],
-                seats.interval[row],
-                0.0,
-                0.0,
-            )
-            for a in range(k):
-                own = seats.values[row, a]
-                total = 0.5 * own * moments[draw, step, seats.entries[interval, a, a], lane]
-                for b in range(a + 1, k):
-                    total += seats.values[row, b] * moments[draw, step, seats.entries[interval, a, b], lane]
+        for i in range(n):
+            step, lane, interval, mean, square = seats.step[i], seats.lane[i], seats.interval[i], 0.0, 0.0
+            for a in range(np.uint64(k)):
+                own = seats.values[i, a]
+                total = -0.5 * own * moments[draw, step, seats.entries[interval, a, a], lane]
+                for b in range(a, np.uint64(k)):
+                    total += seats.values[i, b] * moments[draw, step, seats.entries[interval, a, b], lane]
                 square += 2 * own * total
                 mean += own * moments[draw, step, seats.entries[interval, a, k], lane]
-            out[draw, 0, row], out[draw, 1, row] = mean, max(square - mean * mean, 0.0)
+            out[draw, 0, seats.row[i]], out[draw, 1, seats.row[i]] = mean, max(square - mean * mean, 0.0)
     return out
 
 
@@ -97,12 +100,12 @@ def add_sites(seats: Seats, sites: Floats, sums: Floats) -> None:
     """Add to the kernel's ``sums`` the factors exp(νf − τf²/2), for ``sites`` (ν, τ) of shape (D, 2, n)."""
     n, k = seats.values.shape
     for draw in range(len(sites)):
-        for row in range(n):
-            step, lane, interval = seats.step[row], seats.lane[row], seats.interval[row]
-            for a in range(k):
-                weighted = sites[draw, 1, row] * seats.values[row, a]
-                for b in range(a, k):
-                    sums[draw, step, seats.entries[interval, a, b], lane] += weighted * seats.values[row, b]
-                sums[draw, step, seats.entries[interval, a, k], lane] += (
-                    sites[draw, 0, row] * seats.values[row, a]
-                )
+        for i in range(n):
+            step, lane, interval = seats.step[i], seats.lane[i], seats.interval[i]
+            shift, precision = sites[draw, 0, seats.row[i]], sites[draw, 1, seats.row[i]]
+            for a in range(np.uint64(k)):
+                own = seats.values[i, a]
+                weighted = precision * own
+                for b in range(a, np.uint64(k)):
+                    sums[draw, step, seats.entries[interval, a, b], lane] += weighted * seats.values[i, b]
+                sums[draw, step, seats.entries[interval, a, k], lane] += shift * own

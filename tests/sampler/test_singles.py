@@ -60,10 +60,15 @@ def test_draws_under_a_wrong_density_are_made_again_and_it_is_not_used_after(rou
     assert not any(calls)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "student", "ordinal", "binary"])
 @pytest.mark.parametrize(("n_visits", "is_rounded"), [(3, False), (30, True)])
-def test_a_model_takes_singles_where_they_save_time(n_visits, is_rounded):
+def test_a_model_takes_singles_where_they_save_time(n_visits, is_rounded, family):
     study = sb.simulate("sim1", n_subjects=100, n_visits=n_visits, random_seed=1)
-    model = sb.ScoreModel(sb.fit(study.table, **study.columns, progressbar=False))
+    values = study.table[study.columns["value"]]
+    recorded = {"ordinal": values.round().clip(-2, 2), "binary": 1.0 * (values > 0)}.get(family, values)
+    table = study.table.assign(**{values.name: recorded})
+    fit = sb.fit(table, **study.columns, progressbar=False)
+    model = sb.ScoreModel(fit, family=family)
     density = Density(model.pymc_model, starting_values(model.structure), LOCAL)
     (value, gradient), (rough, slope) = density(density.start), singles.rounded(density)(density.start)
     assert (rough != value) == is_rounded
