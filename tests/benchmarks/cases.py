@@ -11,6 +11,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,17 @@ def warm_up(**options):
     study = sb.simulate("sim1", n_subjects=30, n_visits=5, random_seed=1)
     model = sb.ScoreModel(sb.fit(study.table, **study.columns, **QUIET), **options)
     model.sample(10, 10, 2, random_seed=1, **QUIET)
+    return model
+
+
+def warm_up_singles(model):
+    """Load or compile the kernels in single precision, which so small a model would not use."""
+    from slfpca_bayes.model.graph import LOCAL, starting_values
+    from slfpca_bayes.sampler import density, singles
+
+    own = density.Density(model.pymc_model, starting_values(model.structure), LOCAL)
+    with patch("slfpca_bayes.families.observed.repays_singles", return_value=True):
+        singles.rounded(own)(own.start)
 
 
 # Each of these gives a table and its columns, for a seed.
@@ -118,8 +130,6 @@ RUNS = {
 
 def default_run(case, seed):
     """From the table to the posterior, with every setting at its default."""
-    from unittest.mock import patch
-
     from arviz_stats.base import array_stats
 
     from slfpca_bayes.posterior.diagnostics import sampler_checks
@@ -265,7 +275,8 @@ def start_up():
 
 def main(case, limit, *seeds):
     if case not in ("literal", "start_up"):
-        warm_up(**{"family": "student"} if "family" in RUNS.get(case, (None, {}))[1] else {})
+        has_family = "family" in RUNS.get(case, (None, {}))[1]
+        warm_up_singles(warm_up(**{"family": "student"} if has_family else {}))
     for seed in map(int, seeds):
         signal.alarm(int(limit))  # ends the process
         found = (
