@@ -71,12 +71,11 @@ class SlowPace:
     def density(self, density: LogDensity) -> LogDensity:
         def of_y(y: Floats) -> tuple[float, Floats]:
             x, last = y.copy(), self.where[2]
-            with np.errstate(all="ignore"):  # a wild trial step may overflow, and is then rejected
-                x[last], log_jacobian, slopes, turns = self._placed(*y[self.where])
-                value, gradient = density(x)
-                by_pace, gradient[last] = gradient[last], 0.0
-                gradient[self.where] += by_pace * slopes + turns
-                return value + log_jacobian, gradient
+            x[last], log_jacobian, slopes, turns = self._placed(*y[self.where])
+            value, gradient = density(x)
+            by_pace, gradient[last] = gradient[last], 0.0
+            gradient[self.where] += by_pace * slopes + turns
+            return value + log_jacobian, gradient
 
         return of_y
 

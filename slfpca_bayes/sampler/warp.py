@@ -69,12 +69,11 @@ class Warp:
 
     def density(self, density: LogDensity) -> LogDensity:
         def of_y(y: Floats) -> tuple[float, Floats]:
-            with np.errstate(all="ignore"):  # a wild trial step may overflow, and is then rejected
-                value, gradient = density(x := self.point(y))
-                _, rate, turn = self._bent(x[self.index])
-                gradient = gradient.copy()
-                gradient[self.index] = (gradient[self.index] - turn) / rate
-                return value - np.log(rate).sum(), gradient
+            value, gradient = density(x := self.point(y))
+            _, rate, turn = self._bent(x[self.index])
+            gradient = gradient.copy()
+            gradient[self.index] = (gradient[self.index] - turn) / rate
+            return value - np.log(rate).sum(), gradient
 
         return of_y if len(self.index) else density
 

@@ -48,8 +48,9 @@ class Whitening:
 
     def density(self, density: LogDensity) -> LogDensity:
         def of_z(z: Floats) -> tuple[float, Floats]:
-            value, gradient = density(self.point(z))
-            return value, self.whitened(gradient)
+            with np.errstate(all="ignore"):  # a wild trial step may overflow, and is then rejected
+                value, gradient = density(self.point(z))
+                return value, self.whitened(gradient)
 
         return of_z
 

@@ -80,6 +80,18 @@ def test_a_normal_posterior_takes_two_gradients_a_draw_and_little_else():
         assert array_stats.ess(np.moveaxis(draws, -1, 0)).min() > 400
 
 
+def test_a_step_out_of_the_support_is_taken_back_without_a_warning():
+    outside = []
+
+    def density(x):  # flat at the start, so the first steps overshoot the mode at zero
+        outside.append((x > 0.5).any())
+        return (-np.inf, np.full(2, -np.inf)) if outside[-1] else (np.sum(x - np.exp(x)), 1 - np.exp(x))
+
+    whitening = whiten(density, np.full(2, -4.0), np.ones(2), slice(0, 0))
+    assert any(outside)
+    assert_allclose(whitening.center, 0, atol=0.1)
+
+
 @pytest.mark.parametrize("tune", [10, 11, 47, 100, 333])
 def test_a_given_tune_is_the_number_of_draws_of_tuning(skewed, tune, monkeypatch):
     counts, run = [], Chains._run
