@@ -21,7 +21,7 @@ def uniforms(points):
     return special.gammainc(2, np.exp(first)), special.ndtr(2 * second - first**2)
 
 
-@pytest.mark.parametrize("path", [hmc.Path(0.45, 3, 0.0), hmc.Path(0.45, 2, 0.7), hmc.Path(0.5, 1, 0.95)])
+@pytest.mark.parametrize("path", [hmc.Path(0.5, 3, 0.0), hmc.Path(0.45, 2, 0.7), hmc.Path(0.5, 1, 0.95)])
 def test_exact_draws_stay_exact(path):
     rng = np.random.default_rng(0)
     first = np.log(rng.gamma(2, size=4000))
@@ -52,6 +52,24 @@ def test_a_standard_normal_is_followed_exactly():
     assert_array_equal(found.statistics["n_steps"], 2)
     assert_array_equal(found.gradients, -found.points)
     assert_allclose(found.statistics["lp"], -(found.points**2).sum(1) / 2)
+
+
+@pytest.mark.parametrize("steps", [2, 3, 6])
+def test_corrected_ends_halve_the_refusals_of_equal_steps(steps):
+    rng, sd, step = np.random.default_rng(0), np.linspace(0.7, 1.4, 100), 1.5 / steps
+
+    def wide(z):
+        return -((z / sd) ** 2).sum(-1) / 2, -z / sd**2
+
+    z, momentum = sd * rng.standard_normal((2000, 100)), rng.standard_normal((2000, 100))
+    found = hmc.run(wide, z[0], silent, 2000, hmc.Path(step, steps, 0.0), 0)
+    before = (momentum**2).sum(1) / 2 - wide(z)[0]
+    for _ in range(steps):
+        turned = np.exp(-1j * step) * (z + 1j * (momentum + step / 2 * (z - z / sd**2)))
+        z = turned.real
+        momentum = turned.imag + step / 2 * (z - z / sd**2)
+    errors = (momentum**2).sum(1) / 2 - wide(z)[0] - before
+    assert 0 < np.mean(found.statistics["n_steps"] > steps) < np.mean(1 - np.exp(-errors.clip(0))) / 2
 
 
 @pytest.mark.parametrize("beyond", [np.nan, -np.inf, np.inf, -1e4])
