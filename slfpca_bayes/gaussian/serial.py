@@ -14,6 +14,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.gaussian.visits import Visits
 
 _SLOW_SHARE = 0.999  # the slow process too keeps an independent share, so that tied visits stay distinct
+BETA_PRIORS = ((1.5, 1.5),) * 4  # of the coordinates of `Pace`
 
 
 @dataclass(frozen=True)

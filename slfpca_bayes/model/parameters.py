@@ -7,6 +7,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import as_array
+from slfpca_bayes.gaussian.serial import BETA_PRIORS
 from slfpca_bayes.model.priors import Prior, shape_of
 from slfpca_bayes.model.structure import Structure
 
@@ -125,8 +126,8 @@ def _scales(structure: Structure) -> dict[str, Parameter]:
 def parameters(structure: Structure) -> dict[str, Parameter]:
     """By name. Every default prior's arrays have the parameter's own shape."""
     found = _noise(structure) | _components(structure) | _effects(structure) | _scales(structure)
-    for name, start in zip(SERIAL, structure.serial, strict=False):
-        found[name] = Parameter(Prior("Beta", alpha=1.5, beta=1.5), (), float(np.clip(start, 0.02, 0.98)))
+    for name, start, (alpha, beta) in zip(SERIAL, structure.serial, BETA_PRIORS, strict=False):
+        found[name] = Parameter(Prior("Beta", alpha=alpha, beta=beta), (), float(np.clip(start, 0.02, 0.98)))
     for name, own in structure.family.parameters().items():
         found[name] = Parameter(Prior(**own.prior), ("category",) * bool(own.labels), own.start)
     return found
