@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from tests.conftest import quiet_fit, short_run, small_study
+from tests.pinned import quietly
+from tests.saved import write_bb69bc2
 from tests.saved.write_format_2 import figures
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -196,4 +198,15 @@ def test_models_of_format_2_keep_their_figures(name):
     found = figures(sb.load(SAVED / f"v2_{name}.nc"))
     for figure, values in json.loads((SAVED / "v2_results.json").read_text())[name].items():
         slack = 0.05 if name != "every_term" and figure in ("log_likelihood", "mean_curve") else 1e-9
+        assert_allclose(found[figure], values, rtol=1e-7, atol=slack, err_msg=figure)
+
+
+@pytest.mark.parametrize("case", write_bb69bc2.cases(), ids=lambda case: case[0])
+def test_files_of_release_bb69bc2_keep_their_figures(case):
+    """Under a family or bounds, what is conditional on a person's rows is an approximation too."""
+    name, table, _, options = case
+    approximate = {"family", "bounds"} & set(options or ())
+    found = quietly(lambda: write_bb69bc2.figures(sb.load(SAVED / f"v2_{name}.nc"), table))
+    for figure, values in json.loads((SAVED / "v2_bb69bc2_results.json").read_text())[name].items():
+        slack = 0.05 if approximate and figure.startswith("given") else 1e-9
         assert_allclose(found[figure], values, rtol=1e-7, atol=slack, err_msg=figure)
