@@ -16,13 +16,15 @@ import xarray as xr
 
 import slfpca_bayes as sb
 from slfpca_bayes.cli import main
+from tests.pinned import EVERY_TERM, TABLE, fit_of, with_both_processes
 
 MEMBERS = {
     "Decomposition": "summary kind n_components converged notes to_dataset curve_table predict marginal_mean "
     "associations save",
     "ScoreModel": "sample sample_prior_predictive sample_posterior_predictive compute_log_likelihood checks "
     "residuals scores predict trajectories bands probability backtest effects term_tests variance_components "
-    "effect_curves eigenfunction_bands fit priors pymc_model idata save",
+    "effect_curves eigenfunction_bands fit priors pymc_model idata save "
+    "average_effects mean_curve contrast visit_correlation var_names",
 }
 QUICK = {
     "draws": 60,
@@ -125,6 +127,50 @@ def results(design, formulas, **options):
         yield from contents(f"{label}: {name}", result)
 
 
+def diary_results(label, model):
+    """What a model with one formula, a family or correlated visits adds, by the default sampler."""
+    model.sample(**{name: value for name, value in QUICK.items() if name != "maxdepth"})
+    contrast = model.contrast({"arm": ("therapy", "control")}, positions=3)
+    found = {
+        "idata": model.idata,
+        "average_effects": model.average_effects(),
+        "term_tests": model.term_tests(),
+        "residuals": model.residuals(),
+        "contrast": contrast,
+        "mean_curve": model.mean_curve(positions=3),
+        "visit_correlation": model.visit_correlation([1, 2]),
+        "band": sb.band(contrast),
+        "features": sb.features(contrast),
+    }
+    labels = {
+        "average_effects": found["average_effects"][["level", "term"]],
+        "features": found["features"][["feature"]],
+        "variance_components": model.variance_components()[["quantity", "level"]].drop_duplicates(),
+    }
+    yield from (f"{label}: priors[{name}]" for name in model.priors)
+    yield from (f"{label}: var_names has {name}" for name in model.var_names)
+    for name, result in found.items():
+        yield from contents(f"{label}: {name}", result)
+    for name, table in labels.items():
+        yield from (f"{label}: {name} has the row {row}" for row in table.values.tolist())
+
+
+def diaries():
+    options = {"n_components": (2, 2), "serial": False}
+    fit = fit_of(**options)
+    ratings = fit_of(TABLE.assign(y=(TABLE["y"] / 10).round().clip(2, 6)), **options)
+    answers = fit_of(TABLE.assign(y=(TABLE["y"] > 40) * 1), **options)
+    floored = fit_of(TABLE.assign(y=TABLE["y"].clip(lower=25)), **options)
+    models = {
+        "every term": with_both_processes(sb.ScoreModel(fit, **EVERY_TERM)),
+        "ordinal": sb.ScoreModel(ratings, "arm", family="ordinal"),
+        "binary": sb.ScoreModel(answers, "arm + C(coffee)", family="binary"),
+        "bounded student": sb.ScoreModel(floored, "arm", family="student", bounds=(25, None)),
+    }
+    for label, model in models.items():
+        yield from diary_results(label, model)
+
+
 def printed(*command):
     with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.suppress(SystemExit):
         assert main([*map(str, command)]) == 0
@@ -134,7 +180,7 @@ def printed(*command):
 def commands():
     from slfpca_bayes.cli import app
 
-    for command in ("fit", "demo", "predict", "study"):
+    for command in ("fit", "demo", "contrast", "predict", "study"):
         for argument in app[command].assemble_argument_collection():
             yield from (f"{command} {flag}" for flag in argument.names if re.fullmatch(r"--[a-z-]+", flag))
     with tempfile.TemporaryDirectory() as folder:
@@ -156,6 +202,7 @@ def surface():
         return {
             *names(),
             *commands(),
+            *diaries(),
             *results("covariates", both),
             *results("covariates", both, eigenfunctions="fixed", noise="shared"),
             *results("sim2", {}),
@@ -164,4 +211,5 @@ def surface():
 
 
 if __name__ == "__main__":
-    print("\n".join(sorted(surface())))
+    # The sampler's coordinates are no part of the promise.
+    print("\n".join(sorted(line for line in surface() if "_offset" not in line)))

@@ -201,7 +201,7 @@ def test_models_of_format_2_keep_their_figures(name):
         assert_allclose(found[figure], values, rtol=1e-7, atol=slack, err_msg=figure)
 
 
-@pytest.mark.parametrize("case", write_bb69bc2.cases(), ids=lambda case: case[0])
+@pytest.mark.parametrize("case", [*write_bb69bc2.cases()], ids=lambda case: case[0])
 def test_files_of_release_bb69bc2_keep_their_figures(case):
     """Under a family or bounds, what is conditional on a person's rows is an approximation too."""
     name, table, _, options = case
