@@ -10,12 +10,15 @@ from scipy import sparse
 
 from slfpca_bayes.arrays import Floats, subject_weigher
 from slfpca_bayes.estimators.igcv import NormalEquations, Regression, Solver, fit_regression
-from slfpca_bayes.estimators.smoothing import total_penalty
+from slfpca_bayes.estimators.smoothing import Block
+from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.splines import basis
 
 TIME_BASIS = 7
 _TIMES_FOR_SURFACE = 5
+# The mean may hold this many sds of each component unsmoothed. With 30 subjects that shrinks it by 0.1%.
+_SPARED_SDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,19 @@ class MeanModel:
             return {name: np.kron(*pair).astype(float) for name, pair in factors.items()}
         return {} if self.form == "zero" else {"mean": np.pad(along, (0, self.width - 1))}
 
-    def penalty(self, smoothing: Mapping[str, float]) -> Floats:
-        return total_penalty(self.penalties, smoothing, self.embedding.shape[1])
+    def block(self, visits: Visits, at: Parameters) -> Block:
+        """θ's prior under the likelihood, which spares the shapes of the components in ``at``.
+
+        The data know the mean least along those, so the penalty would buy its smoothness there: where people
+        differ by a multiple of the mean curve, by taking some of that curve away.
+        """
+        times = np.linspace(*self.time_range, 2 * TIME_BASIS) if self.has_time else visits.time
+        powers = times[:, None] ** np.arange(len(at.subject) // self.size)
+        lines = np.linalg.lstsq(self.design(times), powers)[0].T  # 1 and T, in the mean's columns
+        shapes = [own.reshape(-1, self.size).T @ lines for own in at.subject.T]
+        shapes += [np.outer(own, lines[0]) for own in at.visit.T]
+        spared = _SPARED_SDS * np.transpose([*map(self.coefficients, shapes)]) if shapes else None
+        return Block(self.penalties, np.full(self.embedding.shape[1], 1e-6), spared)
 
 
 def mean_regression(visits: Visits, model: MeanModel) -> Regression:

@@ -180,7 +180,7 @@ def fit_likelihood(
     model, found, noise = problem.mean, fit.information, float(fit.parameters.noise[0])
     covariance = np.zeros((0, 0))
     if model.width:
-        penalty = model.penalty(fit.smoothing)
+        penalty = model.block(problem.visits, fit.parameters).penalty(fit.smoothing)
         gram, scatter = (model.embedding.T @ m @ model.embedding for m in (found.mean, found.mean_scatter))
         covariance = clustered_covariance(model, gram, penalty, scatter, problem.visits.n_subjects)
     notes = []

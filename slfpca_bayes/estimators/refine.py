@@ -61,10 +61,10 @@ class _Objective:
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
         self.problem, self.like = problem, like
-        c, (p, q), n_mean = problem.visits.size, like.ranks, problem.mean.embedding.shape[1]
+        c, (p, q) = problem.visits.size, like.ranks
         time_square = float(np.mean(problem.visits.time**2))
         self.blocks = [
-            Block(problem.mean.penalties, np.full(n_mean, 1e-6)),
+            problem.mean.block(problem.visits, like),
             loadings_block(SUBJECT_SURFACES[: len(like.subject) // c], c, p, time_square),
             loadings_block(VISIT_SURFACES, c, q),
         ]

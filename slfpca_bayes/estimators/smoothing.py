@@ -19,19 +19,25 @@ _PRIOR_RATE = 2.0  # a second difference of coefficients is half the values' sd,
 _LARGEST_MOVE = 30.0  # the factor by which one quadratic approximation is trusted to move λ
 
 
-def total_penalty(penalties: Mapping[str, Floats], smoothing: Mapping[str, float], size: int) -> Floats:
-    return sum((smoothing[name] * matrix for name, matrix in penalties.items()), np.zeros((size, size)))
-
-
 @dataclass(frozen=True)
 class Block:
-    """Coefficients with roughness penalties that commute."""
+    """Coefficients with roughness penalties that commute.
+
+    They are a smooth part plus standard normal multiples of any ``spared`` shapes, however rough those are.
+    """
 
     penalties: dict[str, Floats]
     ridge: Floats  # a diagonal that makes the curvature invertible; it never enters the objective
+    spared: Floats | None = None  # (coefficients, shapes)
 
     def penalty(self, smoothing: Mapping[str, float]) -> Floats:
-        return total_penalty(self.penalties, smoothing, len(self.ridge))
+        """The coefficients' prior precision."""
+        none = np.zeros((len(self.ridge),) * 2)
+        roughness = sum((smoothing[name] * matrix for name, matrix in self.penalties.items()), none)
+        if self.spared is None:
+            return roughness
+        pull = roughness @ self.spared
+        return roughness - pull @ np.linalg.solve(np.eye(pull.shape[1]) + self.spared.T @ pull, pull.T)
 
     def root(self, information: Floats, smoothing: Mapping[str, float]) -> Floats:
         """R with RRᵀ the inverse of the penalised curvature."""
@@ -46,7 +52,7 @@ class Block:
     @cached_property
     def spectra(self) -> dict[str, Floats]:
         """The penalties' eigenvalues, in one basis that diagonalises them all."""
-        vectors = linalg.eigh(self.penalty(dict(zip(self.penalties, (1.0, np.pi), strict=False))))[1]
+        vectors = linalg.eigh(sum(map(np.multiply, (1.0, np.pi), self.penalties.values())))[1]
         spectra = {name: np.einsum("ak,ak->k", vectors, P @ vectors) for name, P in self.penalties.items()}
         return {name: np.where(values > 1e-9, values, 0.0) for name, values in spectra.items()}
 
@@ -59,7 +65,11 @@ def update_smoothing(
     smoothing: Mapping[str, float],
     fixed: Mapping[str, float],
 ) -> dict[str, float]:
-    """The block's λ under the quadratic approximation of the log-likelihood at ``beta``."""
+    """The block's λ under the quadratic approximation of the log-likelihood at ``beta``.
+
+    The roughness of spared shapes counts here. They are only estimates, and a λ that relied on them would
+    hold the coefficients to their errors.
+    """
     free = [name for name in block.penalties if name not in fixed]
     current = {name: smoothing[name] for name in block.penalties}
     for _ in range(25 if free and len(beta) else 0):

@@ -96,7 +96,8 @@ def make_anchor(fit: Fitted, uncertain: bool, free_mean: bool) -> Anchor:
             penalty = loadings_block(names[level], c, 1).penalty(refined.smoothing)
             freedom[level] = _shape_freedom(components, n_free, penalty, fit.visits)
     if model.width:
-        penalty = model.penalty(refined.smoothing)
+        at = refined.parameters((len(refined.subject), len(refined.visit)))
+        penalty = model.block(fit.visits, at).penalty(refined.smoothing)
         roughness, directions = linalg.eigh(penalty)
         roughness = np.where(roughness > 1e-13 * roughness[-1], roughness, 0.0)
         precision = roughness + 1 / (_MEAN_SD**2 * len(penalty))
