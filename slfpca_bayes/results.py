@@ -22,6 +22,7 @@ from slfpca_bayes.posterior import (
     predictions,
     predictive,
     runs,
+    trend,
 )
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.predictions import Request
@@ -175,9 +176,9 @@ class Results:
     def average_effects(self, prob: float = 0.95) -> pd.DataFrame:
         """One row a design column, as written, with a curve averaged over the positions of the fitted rows.
 
-        ``slope_sd`` is the sd of the effect between subjects, and ``clustered_sd`` the sandwich sd by
-        subject. Effects are on the latent scale, and those of the noise on its log sd. If the mean nearly
-        holds a column, a further column ``note`` says so.
+        ``slope_sd`` is the sd of the effect between subjects, with the interval ``slope_sd_lower`` to
+        ``slope_sd_upper``, and ``clustered_sd`` the sandwich sd by subject. Effects are on the latent scale,
+        and those of the noise on its log sd. If the mean nearly holds a column, a column ``note`` says so.
         """
         return averages.average_effects(self.draws, prob)
 
@@ -249,5 +250,18 @@ class Results:
         return effects.eigenfunction_bands(self.draws, positions, times, prob, simultaneous)
 
     def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
-        """Intervals for each level's share of the variance, the eigenvalues and the noise."""
-        return effects.variance_components(self._sampled()["posterior"].to_dataset(), prob)
+        """Intervals for each level's share of the variance, the eigenvalues and the noise.
+
+        Where there are visits, the last row is the ``icc``: the correlation of one subject's latent answers
+        on different visits, as a mixed model with intercepts for subjects and visits reports it.
+        """
+        return effects.variance_components(self.draws, self._sampled()["posterior"].to_dataset(), prob)
+
+    def trend(self, prob: float = 0.95) -> pd.DataFrame:
+        """The change for a unit of the time, on the latent scale. For dates the unit is a day.
+
+        ``slope`` is the population's straight line over the rows' times. A subject's own trend is the
+        least-squares slope over their visits, with their covariates' effects and their runs of high or low
+        visits. ``slope_sd`` is the sd of those trends, and ``share_rising`` the share above zero.
+        """
+        return trend.trend(self.draws, prob)

@@ -136,51 +136,36 @@ class _LinearFit:
 @serial_blas()
 def average_effects(draws: Draws, prob: float) -> pd.DataFrame:
     check_prob(prob)
-    structure, unit, fitted, rows = draws.structure, draws.structure.family.unit, _LinearFit(draws), []
-    slopes, means = slope_sds(draws), draws.parameters.mean.reshape(len(draws), -1)
+    structure, unit, fitted = draws.structure, draws.structure.family.unit, _LinearFit(draws)
+    means = draws.parameters.mean.reshape(len(draws), -1)
+    slopes = {name: band(unit * sds, prob) for name, sds in slope_sds(draws).items()}
+    no_slope = np.full(3, np.nan)
+    rows = []
 
-    def add(level: str, name: str, values: Floats, slope_sd: float, clustered_sd: float) -> None:
+    def add(level: str, name: str, values: Floats, slope_sd: Floats, clustered_sd: float) -> None:
         estimate, lower, upper = band(values, prob)
-        rows.append(
-            (
-                level,
-                name,
-                estimate,
-                values.std(ddof=1),
-                lower,
-                upper,
-                np.mean(values > 0),
-                slope_sd,
-                clustered_sd,
-            )
-        )
+        own = (estimate, values.std(ddof=1), lower, upper, np.mean(values > 0))
+        rows.append((level, name, *own, slope_sd[0], clustered_sd, *slope_sd[1:]))
 
     for level, name, weights in _averages(structure):
         clustered = unit * fitted.clustered(weights)[0] if fitted.is_available else np.nan
-        add(
-            level,
-            name,
-            unit * means @ weights,
-            unit * slopes[name].mean() if name in slopes else np.nan,
-            clustered,
-        )
+        add(level, name, unit * means @ weights, slopes.get(name, no_slope), clustered)
     for column, values in zip(
         structure.regressors.columns["noise"], draws.parameters.noise_effect.T, strict=True
     ):
-        add("noise", column.name, values, np.nan, np.nan)
+        add("noise", column.name, values, no_slope, np.nan)
     names = ["level", "term", "estimate", "sd", "lower", "upper", "prob_positive", "slope_sd", "clustered_sd"]
-    table = pd.DataFrame(rows, columns=names)
+    table = pd.DataFrame(rows, columns=[*names, "slope_sd_lower", "slope_sd_upper"])
     if held := structure.regressors.nearly_held(structure.visits.design[:, : structure.design.n_own]):
-        columns, text = (
-            structure.fit.schema.columns,
-            "nearly follows from {!r} ({:.0%}), so the mean holds most of this effect",
-        )
-        table["note"] = [
+        columns = structure.fit.schema.columns
+        text = "nearly follows from {!r} ({:.0%}), so the mean holds most of this effect"
+        notes = [
             text.format(columns.position if level == "row" else columns.time, held[name])
             if level != "noise" and name in held
             else ""
             for level, name, *_ in rows
         ]
+        table.insert(len(names), "note", np.array(notes))  # where it stood before the later columns came
     return table
 
 

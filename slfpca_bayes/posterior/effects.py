@@ -11,6 +11,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.icc import icc
 from slfpca_bayes.posterior.intervals import BOUNDS, band
 from slfpca_bayes.posterior.variation import eigen
 
@@ -105,12 +106,12 @@ def eigenfunction_bands(
     return xr.Dataset(out, coords, {"prob": prob, "simultaneous": int(simultaneous)})
 
 
-def variance_components(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
+def variance_components(draws: Draws, posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     check_prob(prob)
     rows = []
 
-    def add(quantity: str, level: str, component: int | None, values: xr.DataArray) -> None:
-        rows.append((quantity, level, component, *band(values.values.ravel(), prob)))
+    def add(quantity: str, level: str, component: int | None, values: xr.DataArray | Floats) -> None:
+        rows.append((quantity, level, component, *band(np.asarray(values).ravel(), prob)))
 
     for level in posterior["level"].values:
         add("variance_share", str(level), None, posterior["variance_share"].sel(level=level))
@@ -121,6 +122,8 @@ def variance_components(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     for name in ("noise_sd", "noise_spread", "degrees_of_freedom"):
         if name in posterior:
             add(name, "noise", None, posterior[name])
+    if "visit" in draws.structure.fit.levels:
+        add("icc", "subject", None, icc(draws))
     return pd.DataFrame(rows, columns=["quantity", "level", "component", *BOUNDS]).astype(
         {"component": "Int64"}
     )

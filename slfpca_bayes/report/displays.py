@@ -7,7 +7,7 @@ import pandas as pd
 from slfpca_bayes.report.effects import each_effect
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.trust import check_value
-from slfpca_bayes.report.words import between, chance, number, percent
+from slfpca_bayes.report.words import between, chance, estimated, number, percent
 from slfpca_bayes.score_model import ScoreModel
 
 
@@ -30,6 +30,11 @@ def _sd(value: float) -> str:
     return "" if pd.isna(value) else number(value, value)
 
 
+def _slope_sd(row: pd.Series) -> str:
+    bounds = row[["slope_sd", "slope_sd_lower", "slope_sd_upper"]]
+    return "" if bounds.isna().any() else estimated(*bounds)
+
+
 def average_effects(material: Material, model: ScoreModel) -> Display:
     rows = []
     for row, _, wording in each_effect(material):
@@ -39,7 +44,9 @@ def average_effects(material: Material, model: ScoreModel) -> Display:
                 _level(material, row["level"]),
                 *_interval(row),
                 chance(row["prob_positive"], len(model.draws)),
-                *(_sd(row[name]) for name in ("sd", "clustered_sd", "slope_sd")),
+                _sd(row["sd"]),
+                _sd(row["clustered_sd"]),
+                _slope_sd(row),
             ]
         )
     heads = [
@@ -134,8 +141,10 @@ def variances(material: Material) -> Display:
         "visit": f"between {material.visit}s",
         "row": "of row covariates",
     }
-    for _, row in (model.variance_components() if model else _fitted_variances(material)).iterrows():
+    table = _fitted_variances(material) if material.variances is None else material.variances
+    for _, row in table.sort_values("quantity", key=lambda name: name != "icc", kind="stable").iterrows():
         name = {
+            "icc": "Intraclass correlation (ICC)",
             "variance_share": f"Share {sources.get(row['level'], 'of noise')}",
             "eigenvalue": f"Variance of {_level(material, row['level'])} component {row['component']}",
             "noise_sd": f"Typical noise {'scale' if is_student else 'sd'}",

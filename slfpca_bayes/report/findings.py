@@ -1,8 +1,10 @@
 """What was found about the mean, the variance and runs of visits, in sentences."""
 
 import re
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.arrays import Floats
@@ -60,36 +62,75 @@ def shape(material: Material) -> Statement:
     return Statement(f"Along {material.position}", text)
 
 
+def _share(row: Any) -> str:
+    return f"{percent(row.estimate)} ({percent(row.lower)} to {percent(row.upper)})"
+
+
+def _clock(material: Material) -> str:
+    columns = material.fit.schema.columns
+    return columns.time or columns.visit or ""
+
+
+def _counts_days(material: Material) -> bool:
+    names = f"{_clock(material)} _{material.name(_clock(material))}".casefold()
+    return material.fit.schema.dates or bool(re.search(r"(^|_)days?($| )", names))
+
+
+def _time_unit(material: Material) -> str:
+    return "day" if _counts_days(material) else f"unit of {material.name(_clock(material))}"
+
+
+def trend(material: Material, table: pd.DataFrame) -> Statement:
+    slope, spread, rising = (row for _, row in table[list(BOUNDS)].iterrows())
+    course = "rises" if slope.lower > 0 else "falls" if slope.upper < 0 else "does not clearly rise or fall"
+    text = (
+        f"As a straight line, {material.quantity('latent')} {course}: it changes by {estimated(*slope)} for "
+        f"each {_time_unit(material)}. Subjects' own trends, each over their own {material.visit}s, have an "
+        f"sd of {estimated(*spread)}, and {_share(rising)} of them rise."
+    )
+    return Statement("Over time", text)
+
+
+def _icc(material: Material) -> str:
+    """The sentence that opens the account of variance, where there is an ICC."""
+    table = material.variances
+    if table is None or "visit" not in material.fit.levels:
+        return ""
+    bounds = table.query("quantity == 'icc'")[list(BOUNDS)].iloc[0]
+    return (
+        f"The intraclass correlation (ICC) is {estimated(*bounds)}: that is how alike one subject's answers "
+        f"are on different {material.visit}s, and the share between subjects that a mixed model reports. "
+    )
+
+
 def variance(material: Material) -> Statement:
     model, visit = material.model, material.visit
-    if model is None:
+    if material.variances is None:
         fitted = material.fit.to_dataset(2, 2)["variance_share"].to_series()
         shares = {level: percent(share) for level, share in fitted.items()}
     else:
-        table = model.variance_components().query("quantity == 'variance_share'")
-        shares = {
-            row.level: f"{percent(row.estimate)} ({percent(row.lower)} to {percent(row.upper)})"
-            for row in table.itertuples()
-        }
+        table = material.variances.query("quantity == 'variance_share'")
+        shares = {row.level: _share(row) for row in table.itertuples()}
     where = {
-        "subject": "lies between subjects",
+        "subject": "lies between subjects' own curves",
         "visit": f"lies between one subject's {visit}s",
         "row": "goes with the covariates that change from row to row",
         "noise": "is noise from one row to the next",
     }
     parts = listed([f"{share} {where[level]}" for level, share in shares.items()])
-    text = f"Of the variance of {material.quantity('latent')} around its mean, {parts}."
+    text = f"{_icc(material)}Of the variance of {material.quantity('latent')} around its mean, {parts}."
     if model is not None and model.structure.curve_levels:
         text += " Each level's share includes what its covariates explain."
+    if model is not None and is_serial(material):
+        text += f" Runs of high or low {visit}s lie between {visit}s here; the ICC counts what of them lasts."
     return Statement("Variation", text)
 
 
 def _gap(material: Material, lag: float) -> str:
-    schema = material.fit.schema
-    clock, amount = schema.columns.time or schema.columns.visit or "", f"{float(f'{lag:.3g}'):g}"
-    if schema.dates or re.search(r"(^|_)days?($| )", f"{clock} _{material.name(clock)}".casefold()):
+    amount = f"{float(f'{lag:.3g}'):g}"
+    if _counts_days(material):
         return f"{amount} day{'s' * (amount != '1')} apart"
-    return f"{amount} apart in {material.name(clock)}"
+    return f"{amount} apart in {material.name(_clock(material))}"
 
 
 def _correlations(source: Decomposition | ScoreModel, lags: Floats) -> Floats:
@@ -171,4 +212,5 @@ def components(material: Material) -> Statement:
 
 def findings(material: Material) -> list[Statement]:
     of_visits = [runs(material)] if "visit" in material.fit.levels else []
-    return [shape(material), variance(material), components(material), *of_visits]
+    of_time = [] if material.trend is None else [trend(material, material.trend)]
+    return [shape(material), *of_time, variance(material), components(material), *of_visits]

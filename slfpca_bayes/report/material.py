@@ -17,6 +17,7 @@ from slfpca_bayes.families.binary import Binary
 from slfpca_bayes.plots.canvas import Source, family_of, fit_of, quantity
 from slfpca_bayes.plots.names import column_names
 from slfpca_bayes.posterior.summaries import features
+from slfpca_bayes.posterior.trend import why_no_trend
 from slfpca_bayes.score_model import ScoreModel
 
 
@@ -107,6 +108,14 @@ class Material:
     @cached_property
     def checks(self) -> list[dict[Any, Any]]:
         return self.model.checks().to_dict("records") if self.model else []
+
+    @cached_property
+    def variances(self) -> pd.DataFrame | None:
+        return self.model.variance_components() if self.model else None
+
+    @cached_property
+    def trend(self) -> pd.DataFrame | None:
+        return self.model.trend() if self.model and not why_no_trend(self.model.structure) else None
 
     @cached_property
     def effects(self) -> pd.DataFrame | None:

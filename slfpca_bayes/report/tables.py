@@ -16,7 +16,7 @@ from slfpca_bayes.saving.file import replacing
 from slfpca_bayes.score_model import ScoreModel
 
 NAMES = (
-    *("subject_scores", "visit_scores", "eigenfunctions", "variances"),
+    *("subject_scores", "visit_scores", "eigenfunctions", "variances", "trend"),
     *("average_effects", "effects", "term_tests"),
 )
 
@@ -91,11 +91,13 @@ def all_tables(material: Material) -> dict[str, pd.DataFrame]:
     fit, model = material.fit, material.model
     tables = {f"{level}_scores": _scores(fit, model, level) for level in fit.levels}
     tables["eigenfunctions"] = _eigenfunctions(fit, model)
-    if model is not None:
-        tables["variances"] = model.variance_components()
-        if model.structure.curve_levels:
-            tables["effects"] = model.effects()
-    for name, table in (("average_effects", material.effects), ("term_tests", material.tests)):
-        if isinstance(table, pd.DataFrame):
-            tables[name] = table
+    if model is not None and model.structure.curve_levels:
+        tables["effects"] = model.effects()
+    optional = {
+        "variances": material.variances,
+        "trend": material.trend,
+        "average_effects": material.effects,
+        "term_tests": material.tests,
+    }
+    tables |= {name: table for name, table in optional.items() if isinstance(table, pd.DataFrame)}
     return tables if material.answer is None else tables | contrast_tables(material.answer)

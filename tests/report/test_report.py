@@ -100,6 +100,18 @@ def test_findings_quote_the_results():
     assert "arm = therapy rather than control (where post = 0)" in " ".join(found.values())
 
 
+def test_the_variance_opens_with_the_icc_and_the_trend_is_stated():
+    model, found = models.trial(), dict(opening("trial").findings)
+    bounds = ["estimate", "lower", "upper"]
+    assert found["Variation"].startswith("The intraclass correlation (ICC) is")
+    assert_quotes(found["Variation"], model.variance_components().iloc[-1][bounds].tolist())
+    slope, _, spread = found["Over time"].partition("for each day")
+    assert_quotes(slope, model.trend().loc[0, bounds].tolist())
+    assert_quotes(spread, model.trend().loc[1, bounds].tolist())
+    single = dict(opening("binary").findings)
+    assert "Over time" not in single and "ICC" not in single["Variation"]
+
+
 def test_noise_is_a_factor_and_a_spline_is_judged_whole():
     table, found = models.bounded().average_effects(), dict(opening("bounded").findings)
     row = table[table["level"] == "noise"].iloc[0]

@@ -1,0 +1,51 @@
+"""The population's trend over time, and how people's own trends spread around it."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from slfpca_bayes.arguments import check_prob
+from slfpca_bayes.arrays import serial_blas
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.model.structure import Structure
+from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.functionals import personal_trend
+from slfpca_bayes.posterior.intervals import band
+
+
+def why_no_trend(structure: Structure) -> str | None:
+    """The reason and its remedy, if this model can show no trend."""
+    fit = structure.fit
+    if not (time := fit.schema.columns.time):
+        return "a trend needs a time, and this model has none; name a `time` column in sb.fit"
+    if fit.problem.pace is None:
+        return f"a trend needs subjects who were seen at two values of {time!r}, and there are none"
+    if not fit.problem.mean.has_time and time not in structure.regressors.variables:
+        return (
+            f"under mean={fit.problem.mean.form!r} the mean cannot change with {time!r}, so its trend was "
+            f"not estimated; fit with mean='auto', or put {time!r} in the formula"
+        )
+    return None
+
+
+@serial_blas()
+def trend(draws: Draws, prob: float) -> pd.DataFrame:
+    check_prob(prob)
+    structure = draws.structure
+    if reason := why_no_trend(structure):
+        raise DataError(reason)
+    personal = personal_trend(structure, structure.visits)
+    spanned = np.isfinite(personal.multipliers[:, 0])  # those who were seen at two times or more
+    mean = personal.mean(draws)[:, spanned]
+    variance = personal.variance(draws)[:, spanned]
+    unit = structure.family.unit / structure.fit.schema.time_unit
+    quantities = {
+        "slope": unit * personal.population_value(draws),
+        "slope_sd": unit * np.sqrt(variance.mean(1) + mean.var(1)),
+        "share_rising": special.ndtr(mean / np.sqrt(variance)).mean(1),
+    }
+    rows = []
+    for quantity, values in quantities.items():
+        estimate, lower, upper = band(values, prob)
+        rows.append((quantity, estimate, values.std(ddof=1), lower, upper))
+    return pd.DataFrame(rows, columns=["quantity", "estimate", "sd", "lower", "upper"])
