@@ -1,5 +1,4 @@
-"""`method="likelihood"`: the search for the ranks and the correlation that the data support, and the final
-fit.
+"""`method="likelihood"`: the ranks and the correlation that the data support, and the final fit.
 
 A component is kept if it raises twice the log-likelihood by more than 2.5 for each effective
 coefficient that it adds, plus 6. Where no variance exists, that gain is the squared top eigenvalue of
@@ -83,16 +82,17 @@ def _grown(problem: Problem, fit: Refined, level: str) -> Refined | None:
 
 def _shrunk(problem: Problem, fit: Refined, level: str) -> Refined | None:
     """The fit without its least component, unless that earns its place."""
-    rank, is_held = getattr(fit.parameters, level).shape[1], level == "subject" and len(fit.parameters.serial)
+    rank = getattr(fit.parameters, level).shape[1]
+    is_held = level == "subject" and len(fit.parameters.serial) > 0
+    if is_held and rank == 1:
+        return None  # `person_prior` gives no chance to runs without people
     start = _with(fit, level, _components(fit, level).first(rank - 1).loadings)
     smaller = refine(problem, start, fit.smoothing, replace(ROUGH, moves_serial=not is_held))
     if _worth_it(fit, smaller, level):
         return None
-    return (
-        refine(problem, smaller.parameters, smaller.smoothing, ROUGH, smaller.information)
-        if is_held
-        else smaller
-    )
+    if is_held:
+        return refine(problem, smaller.parameters, smaller.smoothing, ROUGH, smaller.information)
+    return smaller
 
 
 def _search(problem: Problem, fit: Refined, advance: Advance) -> Refined:
@@ -139,11 +139,7 @@ def _supported(problem: Problem, start: Refined, advance: Advance) -> Refined:
     fit = _search(problem, start, advance)
     if (correlated := _with_processes(problem, fit)) is fit:
         return fit
-    slower = _with_processes(problem, correlated)
-    found = _search(problem, slower, advance)
-    if slower is not correlated and fit.parameters.ranks[0] and not found.parameters.ranks[0]:
-        return _search(problem, correlated, advance)  # the slow process was only the subjects' own levels
-    return found
+    return _search(problem, _with_processes(problem, correlated), advance)
 
 
 def supported_serial(problem: Problem, start: Estimate, ranks: tuple[int, int]) -> Floats:

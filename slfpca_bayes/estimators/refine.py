@@ -6,7 +6,7 @@ the expected information has whitened.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,15 +14,18 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.estimators.components import average_metric
 from slfpca_bayes.estimators.estimate import NOISE_FLOOR
 from slfpca_bayes.estimators.moments import Problem
 from slfpca_bayes.estimators.smoothing import Block, update_smoothing
 from slfpca_bayes.gaussian.information import Information, information
 from slfpca_bayes.gaussian.likelihood import Parameters, value_and_gradient
+from slfpca_bayes.gaussian.serial import BETA_PRIORS, person_prior
 from slfpca_bayes.splines import basis
 
 SUBJECT_SURFACES, VISIT_SURFACES = ("K0", "K1"), ("KW",)
 _STEPS_PER_ROUND, _FREE_ROUNDS = 40, 4
+_STEP = 1e-30j  # a complex step gives an exact derivative
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Refined:
     parameters: Parameters
     smoothing: dict[str, float]
     information: Information
-    log_likelihood: float
+    log_likelihood: float  # with any `person_prior`
     freedom: float  # effective number of coefficients
     converged: bool
 
@@ -69,6 +72,7 @@ class _Objective:
             loadings_block(VISIT_SURFACES, c, q),
         ]
         self.edges = np.cumsum([len(block.ridge) for block in self.blocks])
+        self.metrics = [average_metric(len(own), problem.visits) for own in (like.subject, like.visit)]
 
     def _serial(self, logits: Any) -> Any:
         return np.array(self.problem.pace.serial(1 / (1 + np.exp(-logits))) if self.problem.pace else [])
@@ -89,12 +93,28 @@ class _Objective:
         at, logits = self.unpack(x), x[self.edges[-1] : -1]
         terms, by = value_and_gradient(self.problem.visits, at, parallel=True)
         by_theta = by.mean.ravel() @ self.problem.mean.embedding
-        # A complex step gives the exact derivative of the change of coordinates.
-        by_logits = [
-            self._serial(logits + 1e-30j * step).imag @ by.serial * 1e30 for step in np.eye(len(logits))
-        ]
-        return terms.sum(), np.concatenate(
-            [by_theta, by.subject.ravel(), by.visit.ravel(), by_logits, by.noise * at.noise]
+        by_serial = by.serial
+        value, by_subject, by_visit = terms.sum(), by.subject, by.visit
+        if len(logits) and all(at.ranks):
+            prior, by_prior = self._person_prior(at)
+            value, by_serial = value + prior, by_serial + by_prior.serial
+            by_subject, by_visit = by_subject + by_prior.subject, by_visit + by_prior.visit
+        steps = [self._serial(logits + _STEP * step).imag / _STEP.imag for step in np.eye(len(logits))]
+        by_logits = [step @ by_serial for step in steps]
+        return value, np.concatenate(
+            [by_theta, by_subject.ravel(), by_visit.ravel(), by_logits, by.noise * at.noise]
+        )
+
+    def _person_prior(self, at: Parameters) -> tuple[float, Parameters]:
+        """With its gradient by the loadings and `serial`."""
+        assert self.problem.pace
+        subject, visit = self.metrics[0] @ at.subject, self.metrics[1] @ at.visit
+        point = np.array([np.vdot(at.subject, subject), np.vdot(at.visit, visit), *at.serial])
+        near = point[:, None] + _STEP * np.eye(len(point))
+        values = person_prior(near[0], near[1] * self.problem.pace.lasting(near[2:]))
+        by = values.imag / _STEP.imag
+        return values[0].real, replace(
+            at, subject=2 * by[0] * subject, visit=2 * by[1] * visit, serial=by[2:]
         )
 
     def serial_root(self, x: Floats, gradient: Floats) -> Floats:
@@ -126,19 +146,18 @@ def _climb(
     root = linalg.block_diag(*roots, serial, np.sqrt(2 / n_rows))
     penalty = linalg.block_diag(*(block.penalty(smoothing) for block in objective.blocks))
     end = len(penalty)
+    alpha, beta = np.transpose(BETA_PRIORS)[:, : len(objective.like.serial)]
 
     def loss(z: Floats) -> tuple[float, Floats]:
         point = x + root @ z
         with np.errstate(all="ignore"):
             value, gradient = objective(point)
-        if not (
-            np.isfinite(value) and np.isfinite(gradient).all()
-        ):  # a trial step so wild that it overflowed
+        if not np.isfinite(value + gradient.sum()):  # a trial step so wild that it overflowed
             return 1e300, np.zeros_like(z)
-        # A uniform prior on the serial coordinates keeps their logits finite.
         pull, logits = penalty @ point[:end], point[end:-1]
-        prior = point[:end] @ pull / 2 + 2 * np.logaddexp(logits / 2, -logits / 2).sum()
-        return prior - value, (np.concatenate([pull, np.tanh(logits / 2), [0.0]]) - gradient) @ root
+        prior = point[:end] @ pull / 2 - alpha @ special.log_expit(logits) - beta @ special.log_expit(-logits)
+        by_logits = (alpha + beta) * special.expit(logits) - alpha
+        return prior - value, (np.concatenate([pull, by_logits, [0.0]]) - gradient) @ root
 
     noise_bounds = (np.log([NOISE_FLOOR, 1e3]) - x[-1]) / root[-1, -1]
     bounds = [(None, None)] * (len(x) - 1) + [tuple(noise_bounds)]

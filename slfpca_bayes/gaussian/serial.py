@@ -14,7 +14,10 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.gaussian.visits import Visits
 
 _SLOW_SHARE = 0.999  # the slow process too keeps an independent share, so that tied visits stay distinct
-BETA_PRIORS = ((1.5, 1.5),) * 4  # of the coordinates of `Pace`
+# Of the coordinates of `Pace`. The second allows an independence of zero, which is plain autoregression.
+BETA_PRIORS = ((1.5, 1.5), (1.0, 1.5), (1.5, 1.5), (1.5, 1.5))
+# Twice this, and the subjects' variance in two weeks of strong runs is covered 77% of the time, not 87%.
+PERSON_WEIGHT = 4.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,13 @@ class Pace:
         slow = [slow[0], (rate * self.span) ** slow[1] / self.span] if slow else []
         return [persistence**independence, rate, *slow]
 
+    def lasting(self, serial: Any, exp: Any = np.exp) -> Any:
+        """The correlation of two visits' levels half a span apart."""
+        fast = serial[0] * exp(-serial[1] * self.span / 2)
+        if len(serial) == 2:
+            return fast
+        return (1 - serial[2]) * fast + serial[2] * exp(-serial[3] * self.span / 2)
+
     def coordinates(self, serial: Floats) -> Floats:
         if not len(serial):
             return serial
@@ -63,6 +73,14 @@ class Pace:
         with np.errstate(all="ignore"):
             found = np.array([np.exp(-at_once - gradual), at_once / (at_once + gradual), *slow])
         return np.clip(np.nan_to_num(found, nan=0.5), 1e-6, 1 - 1e-6)
+
+
+def person_prior(subject_variance: Any, lasting_variance: Any, log: Any = np.log) -> Any:
+    """The log prior that settles in the person's favour what a short study cannot tell from a long run.
+
+    Of the variance that lasts half a span, the subjects' share has the density of a Beta(5, 1).
+    """
+    return -PERSON_WEIGHT * log(1 + lasting_variance / subject_variance)
 
 
 @dataclass(frozen=True)

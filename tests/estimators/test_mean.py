@@ -1,0 +1,28 @@
+"""The mean, where people differ by a multiple of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import slfpca_bayes as sb
+from tests.conftest import short_run
+from tests.simulated import HOURS, multiples_of_the_mean
+
+
+@pytest.mark.parametrize(("time", "n_basis"), [(None, 10), ("day", 10), (None, 20)])
+def test_the_mean_of_a_balanced_table_is_the_plain_one(time, n_basis):
+    table = multiples_of_the_mean()
+    columns = {"value": "y", "position": "hour", "subject": "id", "visit": "day", "time": time}
+    fit = sb.fit(table, **columns, n_basis=n_basis, progressbar=False)
+    assert float(fit.predict(table, level="population")["estimate"].mean()) == pytest.approx(
+        table["y"].mean(), rel=0.005
+    )
+
+
+def test_so_is_the_posteriors():
+    table = multiples_of_the_mean()
+    fit = sb.fit(table, value="y", position="hour", subject="id", visit="day", progressbar=False)
+    draws = short_run(sb.ScoreModel(fit), draws=400).mean_curve(positions=HOURS).mean("position")
+    error = pd.Series.sem(table.groupby("id")["y"].mean())
+    assert float(draws.mean()) == pytest.approx(table["y"].mean(), abs=0.2 * error)
+    assert np.std(draws.values) == pytest.approx(error, rel=0.2)
