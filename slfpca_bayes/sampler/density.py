@@ -15,7 +15,7 @@ from pytensor.graph import clone_replace
 from slfpca_bayes.arrays import Floats, limited_threads
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.sampler.evaluation import Compiled, as_function, before_gradient, shared_in
-from slfpca_bayes.sampler.tape import Tape
+from slfpca_bayes.sampler.tape import Tape, is_random
 
 type Starts = Mapping[str, tuple[Floats, Floats]]
 
@@ -64,6 +64,11 @@ class Density:
 
         self._inputs = [pt.tensor(shape=example.shape) for example in self._examples]
         logp = before_gradient(self._on_inputs([model.logp()])[0])
+        if is_random([logp]):
+            raise DataError(
+                "the log density holds a random draw, such as a `.dist()` in a potential, so it has no one "
+                "value at a point; make that draw a named variable of the model"
+            )
         gradient: Any = pytensor.grad(logp, self._inputs, disconnected_inputs="ignore")
         self.function = as_function(self._inputs, [logp, *gradient], self._examples)
 

@@ -15,6 +15,7 @@ import numpy as np
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import basic as scalar
@@ -22,6 +23,7 @@ from pytensor.scalar.math import Erf, Erfc, GammaLn, Sigmoid, Softplus
 from pytensor.tensor import basic, extra_ops, math, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.sort import ArgSortOp, SortOp
@@ -137,6 +139,15 @@ def _needed(nodes: Sequence[Apply], outputs: Sequence[Variable]) -> set[Apply | 
     return needed
 
 
+def _is_random(node: Apply | None) -> bool:
+    return node is not None and any(isinstance(variable.type, RandomType) for variable in node.inputs)
+
+
+def is_random(outputs: Sequence[Variable]) -> bool:
+    """Whether the values of ``outputs``, and not just their shapes, depend on a random draw."""
+    return any(map(_is_random, _needed(list(toposort(outputs)), outputs)))
+
+
 class Tape:
     """``graph`` as a thread-safe function of its first inputs, laid end to end in one vector.
 
@@ -182,7 +193,7 @@ class Tape:
 
     def _follow(self, node: Apply) -> None:
         """Run a node on the example and, unless its result is constant, record it."""
-        varies = self._varies(_read_by(node))
+        varies = self._varies(_read_by(node)) or (node in self._needed and _is_random(node))
         if isinstance(node.op, HasInnerGraph) or (varies and not self._is_safe(node)):
             raise UntraceableError(str(node.op))
         try:
@@ -196,7 +207,9 @@ class Tape:
 
     def _is_safe(self, node: Apply) -> bool:
         op = node.op
-        if any(getattr(v.type, "dtype", "complex").startswith("complex") for v in node.outputs):
+        if _is_random(node) or any(
+            getattr(v.type, "dtype", "complex").startswith("complex") for v in node.outputs
+        ):
             return False
         if isinstance(op, _MOVES):
             return not self._varies(node.inputs[1:])

@@ -184,3 +184,20 @@ def test_a_deterministic_of_changing_shape_is_refused():
         pytest.raises(sb.DataError, match="changes its shape"),
     ):
         Density(model, {}).variables(np.array([[1.0, -1.0]]))
+
+
+@pytest.mark.parametrize("draw", [lambda v: v + 2 * pm.Normal.dist(), lambda v: pm.Normal.dist(v, 2)])
+def test_a_random_deterministic_is_drawn_afresh_for_each_draw(draw):
+    with pm.Model() as model:
+        pm.Deterministic("new", draw(pm.Normal("v")))
+    density, points = Density(model, {}), np.linspace(-3, 3, 400)[:, None]
+    first, second = (density.variables(points)["new"] - points[:, 0] for _ in range(2))
+    assert not isinstance(density.function, Compiled)
+    assert abs(first.std() - 2) < 0.35 and abs(first.mean()) < 0.5 and not np.allclose(first, second)
+
+
+def test_a_random_log_density_is_refused():
+    with pm.Model() as model:
+        pm.Potential("p", -((pm.Normal("v") - pm.Normal.dist()) ** 2))
+    with pytest.raises(sb.DataError, match="holds a random draw"):
+        Density(model, {})
