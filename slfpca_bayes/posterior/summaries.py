@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.signal import find_peaks
+from scipy.special import logsumexp
 
 from slfpca_bayes.arguments import check_prob, interval
 from slfpca_bayes.arrays import Floats
@@ -13,6 +15,8 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.posterior import intervals
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
+_BANDWIDTH = 0.25  # in sds of the draws: Silverman's rule for a thousand of them
+_STRAY = 0.02  # a smaller share of the draws moves a mean by less than that share of the window
 
 
 def _as_curves(draws: Any) -> tuple[Floats, xr.DataArray]:
@@ -69,6 +73,27 @@ def _in_window(values: Floats, grid: Floats, window: Sequence[float] | None) -> 
     ), np.array([low, *grid[inside], high])
 
 
+def _main_mode(places: Floats, grid: Floats) -> np.ndarray:
+    """Which draws of a place on ``grid`` belong to its likeliest mode.
+
+    Two modes are apart if the density between them falls to half that of the lower.
+    """
+    if not np.ptp(places):
+        return np.ones(len(places), bool)
+    counts = np.bincount(np.searchsorted(grid, places), minlength=len(grid))
+    distance = (grid[:, None] - grid[counts > 0]) / (_BANDWIDTH * places.std())
+    log_density = logsumexp(-(distance**2) / 2, axis=1, b=counts[counts > 0])
+    mode = np.searchsorted(grid[find_peaks(-log_density, prominence=np.log(2))[0]], places)
+    return mode == np.bincount(mode).argmax()
+
+
+def _note_of_modes(places: Floats, main: np.ndarray) -> str:
+    return (
+        f"in more than one place: the estimate is for the {main.mean():.0%} of the draws that lie from "
+        f"{places[main].min():.4g} to {places[main].max():.4g}; choose one place with `window`"
+    )
+
+
 def features(
     draws: xr.DataArray, *, window: Sequence[float] | None = None, prob: float = 0.95
 ) -> pd.DataFrame:
@@ -76,6 +101,9 @@ def features(
 
     The ``average`` is uniform over ``window``, and the ``rise`` is its last value less its first. Only these
     two have a ``prob_positive``: the highest point of a curve that is all noise is positive too.
+
+    Where the draws put a peak or a trough in several places, its ``estimate`` is the mean in the likeliest
+    one, and a further column ``note`` says so. Its ``sd`` and interval are still those of all the draws.
     """
     check_prob(prob)
     values, like = _as_curves(draws)
@@ -101,4 +129,11 @@ def features(
         "upper": upper,
         "prob_positive": positive,
     }
-    return pd.DataFrame(labels | {"feature": names} | summary)
+    table = pd.DataFrame(labels | {"feature": names} | summary)
+    notes = [""] * len(table)
+    for k in np.flatnonzero(np.isin(names, ["highest_at", "lowest_at"])):
+        main = _main_mode(stacked[:, k], grid)
+        if main.mean() < 1 - _STRAY:
+            table.loc[k, "estimate"] = stacked[main, k].mean()
+            notes[k] = _note_of_modes(stacked[:, k], main)
+    return table.assign(note=notes) if any(notes) else table

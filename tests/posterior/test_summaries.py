@@ -82,3 +82,24 @@ DRAWS = as_draws(RNG.normal(size=(2, 5, 101)))
 def test_bad_requests_are_refused(draws, options, message):
     with pytest.raises(sb.DataError, match=message):
         sb.features(draws, **options)
+
+
+def peaked_at(places):
+    return as_draws(-((GRID - places[None, :, None]) ** 2))
+
+
+@pytest.mark.parametrize("share", [0.55, 0.9])
+def test_a_peak_in_two_places_is_put_at_the_likelier(share):
+    centres = np.where(np.arange(1000) < 1000 * share, 8, 2)
+    found = sb.features(peaked_at(np.random.default_rng(2).normal(centres, 0.4))).set_index("feature")
+    peak = found.loc["highest_at"]
+    assert abs(peak["estimate"] - 8) < 0.1 and f"{share:.0%} of the draws" in peak["note"]
+    assert peak["lower"] < 2.5 and peak["upper"] > 8.5 and found.loc["highest", "note"] == ""
+    assert found.loc["lowest_at", "estimate"] == 0
+
+
+@pytest.mark.parametrize("law", [stats.norm(2, 0.5), stats.uniform(0, 4.5), stats.expon(0, 0.6)])
+def test_a_peak_in_one_place_keeps_its_mean(law):
+    places = law.rvs(1000, random_state=2).round(1).clip(0, 4.9)
+    found = sb.features(peaked_at(places)).set_index("feature")
+    assert "note" not in found and found.loc["highest_at", "estimate"] == pytest.approx(places.mean())
