@@ -20,6 +20,7 @@ from slfpca_bayes.tables.parsing import MISSING
 
 _RARE, _FEWEST_UNITS, _OUTNUMBERED = 0.05, 10, 4
 _ROUNDING = 1e-9  # of a column's range
+_WITH_TIME = 0.2  # a column's correlation with the time is the share of a trend that its effect takes, in sds
 
 
 def rare_change(
@@ -118,6 +119,33 @@ def of_terms(terms: Terms) -> Iterator[str]:
         yield (
             f"{schema.columns.time!r} holds dates, which count days from 1970, so a term that is multiplied "
             "by it is itself reported for 1 January 1970; read its effect on a date with `contrast` and `at`"
+        )
+
+
+def _correlations(matrix: Floats, time: Floats, group: np.ndarray) -> Floats:
+    """Each column's correlation with the time within groups; zero where either is constant in them."""
+    both = pd.DataFrame(np.column_stack([time, matrix]))
+    centred = (both - both.groupby(group).transform("mean")).to_numpy()
+    size = np.linalg.norm(centred, axis=0)
+    centred = centred / np.where(size > _ROUNDING * np.linalg.norm(both, axis=0), size, np.inf)
+    return centred[:, 0] @ centred[:, 1:]
+
+
+def of_trend(terms: Terms) -> Iterator[str]:
+    """Where neither the mean nor a term holds the time, a column that goes with it takes its trend."""
+    variables, study = terms.variables, terms.variables.study
+    curves, time = study.matcher.curves, study.matcher.schema.columns.time
+    names = [column.name for level in LEVELS for column in terms.columns[level]]
+    if not time or not names or study.holds_time or variables.of_time.keys() & set(terms.names("visit")):
+        return
+    matrix = np.hstack([terms.fitted.subject[curves.subject], terms.fitted.visit, terms.row_means])
+    groups = (0 * curves.subject, curves.subject)
+    found = np.abs([_correlations(matrix, curves.time, group) for group in groups]).max(0)
+    if found.max() > _WITH_TIME:
+        yield (
+            f"under mean={study.mean_form!r} nothing holds a trend in {time!r}, so any trend counts as an "
+            f"effect of {names[found.argmax()]!r}, which goes with it (correlation {found.max():.2f}) and "
+            f"may even change sign; add {time!r} to the formula, unless you know that there is no trend"
         )
 
 

@@ -102,6 +102,8 @@ class Evaluator:
     unbounded: frozenset[str]  # the time and the position, whose splines continue beyond the fitted values
     states: dict[str, dict[Any, Any]] = field(default_factory=dict)
     means: dict[str, Floats] = field(default_factory=dict)  # of each `within`: by subject, then overall
+    # A file of format 1 keeps no states or fields, so they are learnt again as its release learnt them.
+    first_format: bool = False
 
     def key(self, call: ast.Call) -> str:
         return f"{self.argument}: {ast.unparse(call)}"
@@ -109,7 +111,7 @@ class Evaluator:
     def block(self, factor: Expression, points: Points) -> Block:
         try:
             with np.errstate(all="ignore"):
-                return _as_block(self.value(factor.tree, points))
+                return _as_block(self.value(factor.tree, points), 0 if self.first_format else 1)
         except DataError:
             raise
         except _Constant:
@@ -162,6 +164,8 @@ class Evaluator:
         if (key := self.key(call)) not in self.states:
             self.states[key] = {}
             _LEARNING[name](_weighted(x, points), *others, **options, _state=self.states[key])
+            if name == "bs" and not self.first_format:
+                self.states[key]["knots"] = _sorted_knots(**self.states[key])
         return _LEARNING[name](x, *others, **options, _state=self.states[key])
 
     def _within(self, key: str, x: Floats, points: Points) -> Floats:
@@ -235,7 +239,18 @@ def _weighted(x: Any, points: Points) -> Any:
     return np.repeat(x, np.ceil(weights * min(1, _MOST_REPEATS / weights.sum())).astype(np.int64))
 
 
-def _as_block(value: Any) -> Block:
+def _sorted_knots(knots: list[float], lower_bound: float, upper_bound: float) -> list[float]:
+    """Formulaic takes knots as they come, and out of order they give no spline."""
+    if outside := [knot for knot in knots if not lower_bound <= knot <= upper_bound]:
+        raise ValueError(
+            f"the knot {outside[0]:g} lies outside {lower_bound:g} to {upper_bound:g}; leave it out, or "
+            "widen that range with `lower_bound` and `upper_bound`"
+        )
+    return sorted(knots)
+
+
+def _as_block(value: Any, first: int) -> Block:
+    """Columns that have no names, as raw powers have none, are numbered from ``first``."""
     if isinstance(value, _Categories):
         codes = value.codes[:, None]
         known = np.where(codes == np.round(codes), codes == np.arange(len(value.labels)), np.nan)
@@ -243,6 +258,9 @@ def _as_block(value: Any) -> Block:
     columns = as_columns(value)
     if not isinstance(columns, dict):
         return Block(np.asarray(value, dtype=float)[:, None], "number", [""])
-    whole = getattr(getattr(value, "__formulaic_metadata__", None), "spans_intercept", False)
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    whole = getattr(metadata, "spans_intercept", False)
+    is_named = isinstance(value, dict) or getattr(metadata, "column_names", None)
+    names = columns if is_named else range(first, first + len(columns))
     values = np.column_stack([np.asarray(column, dtype=float) for column in columns.values()])
-    return Block(values, "basis" if whole else "columns", [str(name) for name in columns])
+    return Block(values, "basis" if whole else "columns", [str(name) for name in names])

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.formulas.study import LEVELS, Column
 from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.formulas.variables import Variables
 
 _NEARLY = 0.9
 _MOST_PIECES, _UNITS_A_PIECE = 30, 10
@@ -49,40 +50,57 @@ def nearly_held(terms: Terms, time_design: Floats) -> dict[str, float]:
     return {column.name: min(float(share), 1.0) for column, share in shares.items() if share > _NEARLY}
 
 
+class Sources:
+    """The fitted values of the covariates, the time and the position, each at its level or a finer one."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self.study = variables.study
+        self.time = self.study.matcher.schema.columns.time
+        self.position = self.study.matcher.schema.columns.position
+        self.levels = variables.levels | {self.position: "row"} | ({self.time: "visit"} if self.time else {})
+
+    def source(self, name: str) -> str:
+        """A column that is the time or the position in another unit stands for that."""
+        if name in self.variables.of_position:
+            return self.position
+        return self.time if self.time and name in self.variables.of_time else name
+
+    def at_hand(self, name: str) -> bool:
+        if name == self.position:
+            return self.study.rows is not None
+        return name in self.levels and (self.levels[name] != "row" or name in self.variables.rows)
+
+    def values(self, name: str, level: str) -> Floats:
+        if name == self.position:
+            return self.study.require_rows(name).position
+        if name == self.time and name not in self.variables.levels:
+            return self.study.matcher.curves.time[self.units("visit", level)]
+        return self.variables.fitted(level)[name]
+
+    def units(self, coarser: str, level: str) -> Ints:
+        """The unit of the ``coarser`` level to which each unit of ``level`` belongs."""
+        points = self.variables.fitted(level)
+        if coarser == level:
+            return np.arange(len(points))
+        return points.subject if coarser == "subject" else self.study.require_rows(level).curve
+
+
 def followers(terms: Terms, names: Iterable[str]) -> list[tuple[str, str, float]]:
-    variables, study = terms.variables, terms.variables.study
-    curves, time = study.matcher.curves, study.matcher.schema.columns.time
-    position = study.matcher.schema.columns.position
-    levels = variables.levels | {position: "row"} | ({time: "visit"} if time else {})
-
-    def source(name: str) -> str:
-        if name in variables.of_position:
-            return position
-        return time if time and name in variables.of_time else name
-
-    def values(name: str, level: str) -> Floats:
-        if name == position:
-            return study.require_rows(name).position
-        if name == time and name not in variables.levels:
-            return curves.time[study.require_rows(name).curve] if level == "row" else curves.time
-        return variables.fitted(level)[name]
-
-    def at_hand(name: str) -> bool:
-        if name == position:
-            return study.rows is not None
-        return name in levels and (levels[name] != "row" or name in variables.rows)
-
-    names, found = list(filter(at_hand, names)), []
-    used = [*terms.names(*LEVELS), *([time] if time and study.holds_time else []), position]
-    unset = [name for name in dict.fromkeys(map(source, used)) if name not in map(source, names)]
+    variables, study, sources = terms.variables, terms.variables.study, Sources(terms.variables)
+    curves, time, levels = study.matcher.curves, sources.time, sources.levels
+    names, found = list(filter(sources.at_hand, names)), []
+    used = [*terms.names(*LEVELS), *([time] if time and study.holds_time else []), sources.position]
+    taken = set(map(sources.source, names))
+    unset = [name for name in dict.fromkeys(map(sources.source, used)) if name not in taken]
     sizes = {"subject": len(curves.subjects), "visit": len(curves), "row": int(study.counts.sum())}
     for name in names:
-        for other in filter(at_hand, unset):
+        for other in filter(sources.at_hand, unset):
             coarser, finer = sorted((levels[name], levels[other]), key=LEVELS.index)
-            y = values(name, finer)[:, None]
+            y = sources.values(name, finer)[:, None]
             if name in variables.categories:
                 y = (y == np.unique(y)) * 1.0
             pieces = len(variables.categories.get(other, ())) or _pieces(sizes[coarser])
-            if (share := _explained(y, values(other, finer), pieces)) > _NEARLY:
+            if (share := _explained(y, sources.values(other, finer), pieces)) > _NEARLY:
                 found.append((name, other, min(share, 1.0)))
     return found

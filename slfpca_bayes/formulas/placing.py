@@ -33,7 +33,8 @@ def term_name(factors: tuple[str, ...]) -> str:
 class _Placer:
     """Fits one formula's factors to the data, and places its columns."""
 
-    def __init__(self, variables: Variables, argument: str, formula: CheckedFormula) -> None:
+    def __init__(self, variables: Variables, evaluator: Evaluator, formula: CheckedFormula) -> None:
+        argument = evaluator.argument
         self.variables, self.study, self.argument, self.formula = (
             variables,
             variables.study,
@@ -46,7 +47,7 @@ class _Placer:
         self.positional = {name for name, f in formula.factors.items() if is_positional(variables, f)}
         self.lines: dict[str, list[Line]] = {}  # of the factors that are linear in a time that the mean holds
         self._refuse_constants()
-        evaluator, shapes = make_evaluator(variables, argument), {}
+        shapes = {}
         for name, factor in formula.factors.items():
             if name in self.positional and self.study.rows is None and self.study.holds_position:
                 shapes[name] = ("number", [""])  # either it is left to the mean, or its term is refused
@@ -127,10 +128,13 @@ class _Placer:
         return max((self.levels[name] for name in recipe.term), key=LEVELS.index), column, recipe
 
 
-def place_terms(variables: Variables, formulas: Mapping[str, CheckedFormula]) -> Terms:
+def place_terms(
+    variables: Variables, formulas: Mapping[str, CheckedFormula], first_format: bool = False
+) -> Terms:
     terms = Terms(variables, {}, {group: [] for group in GROUPS}, {group: [] for group in GROUPS}, {})
     for argument, formula in formulas.items():
-        placer = _Placer(variables, argument, formula)
+        evaluator = replace(make_evaluator(variables, argument), first_format=first_format)
+        placer = _Placer(variables, evaluator, formula)
         terms.codings[argument], coded = placer.coding, placer.coding.recipes()
         for term in formula.terms:
             is_held, holder = placer.holder(term)

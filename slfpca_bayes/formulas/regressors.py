@@ -9,11 +9,13 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.scene import Scene
+from slfpca_bayes.errors import warn
 from slfpca_bayes.formulas import averages, doubts, missing, stored
 from slfpca_bayes.formulas.coding import variables_of
 from slfpca_bayes.formulas.followers import followers, nearly_held
 from slfpca_bayes.formulas.independence import independent
 from slfpca_bayes.formulas.placing import place_terms
+from slfpca_bayes.formulas.products import unset_products
 from slfpca_bayes.formulas.reading import read_variables
 from slfpca_bayes.formulas.rules import check_formula
 from slfpca_bayes.formulas.scenes import SceneDesign
@@ -44,7 +46,7 @@ class Regressors:
         else:
             missing.refuse_missing(variables)
         terms, of_columns = independent(place_terms(variables, formulas))
-        notes += [*of_columns, *doubts.of_terms(terms)]
+        notes += [*of_columns, *doubts.of_terms(terms), *doubts.of_trend(terms)]
         return cls(request, with_slopes(terms, request.slopes), tuple(notes)), kept
 
     @property
@@ -119,11 +121,19 @@ class Regressors:
         The units are the scene's subjects; or its requested visits, where ``at`` sets a product with a
         subject or visit covariate.
         """
-        return averages.along_curves(self.terms, scene, grid, at, level)
+        found = averages.along_curves(self.terms, scene, grid, at, level)
+        self._warn_of_products(at)
+        return found
 
     def setting(self, at: Mapping[str, Any] | None, grid: Floats) -> Setting:
         """The fitted visits' columns with ``at`` put in. The means of `within` stay as fitted."""
-        return averages.setting(self.terms, at, grid)
+        found = averages.setting(self.terms, at, grid)
+        self._warn_of_products(at)
+        return found
+
+    def _warn_of_products(self, at: Mapping[str, Any] | None) -> None:
+        for note in unset_products(self.terms, at or ()):
+            warn(note)
 
     def followers(self, names: Iterable[str]) -> list[tuple[str, str, float]]:
         """(set column, unset column, R²) wherever one of ``names`` nearly follows from another column."""
@@ -176,8 +186,9 @@ class Regressors:
         """From `state`, or from format 1's. ``study`` is the restricted one, if anything was dropped."""
         study = replace(study, table=None)
         if "request" not in settings:
-            return cls(*stored.restore_first_format(study, arrays, settings))
-        request = Request(**settings["request"])
-        return cls(
-            request, stored.restore(study, request, arrays, settings), tuple(settings["covariate_notes"])
-        )
+            request, terms = stored.restore_first_format(study, arrays, settings)
+        else:
+            request = Request(**settings["request"])
+            terms = stored.restore(study, request, arrays, settings)
+        stored.warn_of_knots(terms)
+        return cls(request, terms, tuple(settings.get("covariate_notes", ())))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.errors import DataError
+from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.formulas.coding import Coding, Recipe
 from slfpca_bayes.formulas.covariates import Covariates
 from slfpca_bayes.formulas.placing import make_evaluator, place_terms
@@ -100,7 +100,7 @@ def restore_first_format(
     formulas = {argument: check_formula(text) for argument, text in request.texts.items()}
     if any(set(formula.variables) - set(levels) for formula in formulas.values()):
         raise _changed("saved")
-    terms = place_terms(Variables(study, levels, units, {}, {}, {}, {}), formulas)
+    terms = place_terms(Variables(study, levels, units, {}, {}, {}, {}), formulas, first_format=True)
     for level in texts:
         (mean, sd), names = _moments(terms, level), [column.name for column in terms.columns[level]]
         # Format 1 may hold a column of rounding error, such as within(log(bmi)), which is zero here.
@@ -159,6 +159,17 @@ def restore(study: Study, request: Request, arrays: Mapping[str, Any], settings:
         if not (np.abs(found - saved) <= 1e-6 * saved[1] + 1e-12 * (1 + np.abs(saved[0]))).all():
             raise _changed(group)
     return terms
+
+
+def warn_of_knots(terms: Terms) -> None:
+    """An earlier release took the knots of `bs` in the order given, and its draws belong to those columns."""
+    for coding in terms.codings.values():
+        for key, learnt in coding.evaluator.states.items():
+            if (np.diff(learnt.get("knots", ())) < 0).any():
+                warn(
+                    f"{key.partition(': ')[2].replace('`', '')} was saved with its knots out of order, so "
+                    "its columns are no spline and its effects may be wrong; build and sample the model again"
+                )
 
 
 def covariate_tables(variables: Variables) -> list[pd.DataFrame]:

@@ -174,3 +174,47 @@ def test_the_trial_raises_no_alarm(time):
     used = table.dropna(subset=["cheerful", "pleasantness", "neuroticism"])
     expected = used.pleasantness - used.groupby("subject").pleasantness.transform("mean")
     assert_allclose(found.fitted.row[:, 0], expected, atol=1e-12)
+
+
+PRODUCTS = {
+    "two factors": ("arm + post + both", "post", lambda t: (t.arm == "therapy") * t.post),
+    "a category is set": ("arm + sleep + both", "arm", lambda t: (t.arm == "therapy") * (t.sleep - 7)),
+    "centred and rounded": ("age + sleep + both", "sleep", lambda t: ((t.age - 40) * (t.sleep - 7)).round(1)),
+    "by row": ("sleep + stress + both", "stress", lambda t: t.sleep * t.stress),
+    "the time is set": ("age + both", "day", lambda t: t.age * t.day),
+    "with the position": ("stress + both", "stress", lambda t: t.stress * t.hour),
+    "without the other factor": ("post + both", "post", lambda t: (t.arm == "therapy") * t.post),
+}
+
+
+@pytest.mark.parametrize("kind", PRODUCTS)
+def test_setting_a_factor_of_a_ready_made_product_names_the_product(kind, study, table):
+    formula, factor, product = PRODUCTS[kind]
+    found = read(having(study, both=product(table)), formula)
+    at = {factor: "therapy" if factor == "arm" else 1}
+    with pytest.warns(sb.DataWarning, match=f"'both' is a product of '{factor}'"):
+        found.setting(at, GRID)
+    found.setting(at | {"both": 1}, GRID)
+    found.setting({"both": 1}, GRID)
+    if factor == "stress":
+        with pytest.warns(sb.DataWarning, match="'both' is a product"):
+            found.along_curves(locate(study.matcher, table.head(1), None, "visit"), GRID, at)
+
+
+@pytest.mark.filterwarnings("error")
+def test_other_columns_are_not_taken_for_products(study, table):
+    rare = (table.id == 3) & (table.day == 6)
+    found = read(having(study, ill=rare * 1), "arm * post + age + sleep * stress + company + ill")
+    for name, value in {"arm": "control", "post": 0, "day": 2, "sleep": 7, "company": "alone"}.items():
+        assert len(found.setting({name: value}, GRID).time) == 24 * 8
+
+
+def test_a_column_that_would_take_the_trend_is_named(study, table):
+    level = replace(study, mean_form="curve")
+    (note,) = read(level, "age + post").notes
+    assert "effect of 'post'" in note and "add 'day' to the formula" in note
+    assert f"correlation {np.corrcoef(np.arange(8), np.arange(8) > 3)[0, 1]:.2f}" in note
+    assert read(level, visit_formula="post").notes == (note,)
+    for formula in ("post + day", "post + bs(day, df=3)", "age + sleep + stress"):
+        assert read(level, formula).notes == ()
+    assert read(study, "post").notes == ()

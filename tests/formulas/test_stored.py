@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 import xarray as xr
+from formulaic.transforms import basis_spline
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
@@ -104,3 +106,25 @@ def test_format_1_gives_the_released_columns(name):
         people, hours = (np.asarray(sleep[key]) for key in sleep)
         expected = hours - [hours[people == person].mean() for person in people]
         assert_allclose(np.sort(found.fitted.visit[:, 0]), np.sort(expected), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:the effect curves in")
+def test_format_1_keeps_its_numbering_of_powers_and_its_knots():
+    path = Path(__file__).parents[1] / "saved" / "v1_longitudinal_model.nc"
+    state, study = xr.load_dataset(path, group="model_state"), sb.load(path).fit.study
+    settings = json.loads(state.attrs["settings"])
+    sleep = state["covariate_1_value"].values
+    spline = basis_spline(sleep, knots=[8, 6], _state={})
+    released = {
+        "poly(sleep, 2, raw=True)": {0: sleep, 1: sleep**2},
+        "bs(sleep, knots=[8, 6])": dict(spline),
+    }
+    for formula, columns in released.items():
+        terms = {"visit": [f"{formula}[{field}]" for field in columns]}
+        arrays = {**state, "visit_center": [values.mean() for values in columns.values()]}
+        with warnings.catch_warnings(record=True, action="always") as said:
+            found = Regressors.restore(
+                study, arrays, settings | {"formulas": {"visit": formula}, "terms": terms}
+            )
+        assert names(found) == terms
+        assert ["knots out of order" in str(note.message) for note in said] == [True] * ("knots" in formula)

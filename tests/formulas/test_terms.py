@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.interpolate import BSpline
 
 import slfpca_bayes as sb
 from slfpca_bayes.formulas.regressors import Regressors, Request
@@ -213,3 +214,18 @@ def test_what_is_constant_once_evaluated_is_refused(study, table, argument, term
 def test_bad_requests_are_refused(study, arguments, message):
     with pytest.raises(sb.DataError, match=message):
         read(study, **arguments)
+
+
+def test_knots_may_come_in_any_order_but_not_outside_the_data(study, table):
+    age = by_subject(table, table.age)
+    knots = [*[age.min()] * 4, 30, 45, *[age.max()] * 4]
+    expected = BSpline.design_matrix(age, knots, 3).toarray()[:, 1:]
+    assert_allclose(read(study, "bs(age, knots=[45, 30])").fitted.subject, expected, atol=1e-12)
+    with pytest.raises(sb.DataError, match="the knot 10 lies outside"):
+        read(study, "bs(age, knots=[10, 45])")
+
+
+def test_raw_powers_are_numbered_by_their_degree(study, table):
+    found = read(study, "poly(age, 2, raw=True)")
+    assert names(found) == {"subject": ["poly(age, 2, raw=True)[1]", "poly(age, 2, raw=True)[2]"]}
+    assert_allclose(found.fitted.subject, by_subject(table, table.age)[:, None] ** [1, 2])
