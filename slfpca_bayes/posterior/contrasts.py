@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,74 +17,23 @@ from slfpca_bayes.limits import check_memory
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.posterior.response import Response, along, population_answer
-
-_STRATA, _NOISE_STRATA = 12, 4
+from slfpca_bayes.posterior.response import Response
 
 
-def _strata(level: Floats, noise: Floats) -> list[np.ndarray]:
-    """Groups of visits that are alike in their mean's ``level`` and in their ``noise`` covariates' effect."""
-
-    def split(members: np.ndarray, key: Floats, most: int) -> list[np.ndarray]:
-        own = key[members].round(9)
-        distinct = np.unique(own)
-        cuts = distinct if len(distinct) <= most else np.unique(np.quantile(own, np.arange(most) / most))
-        group = np.searchsorted(cuts, own, side="right")
-        return [members[group == k] for k in np.unique(group)]
-
-    return [
-        part
-        for alike in split(np.arange(len(level)), noise, _NOISE_STRATA)
-        for part in split(alike, level, _STRATA)
-    ]
-
-
-def _mean_curve(draws: Draws, at: Mapping[str, Any], grid: Floats, is_latent: bool) -> Floats:
-    """(D, positions). Visits weigh as their rows do."""
-    structure, design, unknowns = draws.structure, draws.structure.design, draws.parameters
-    setting, counts, splines = (
-        structure.regressors.setting(at, grid),
-        structure.visits.count,
-        position_grid(structure.fit, grid)[1],
-    )
-    context = design.context(
-        structure.fit.schema.working_times(setting.time), setting.subject, setting.visit, setting.noise
-    )
-
-    def latent(members: np.ndarray) -> Floats:
-        shares = counts[members] / counts[members].sum()
-        basis = np.hstack(
-            [splines, np.tensordot(shares, setting.row[members], 1) - splines @ design.row_centers]
-        )
-        return unknowns.mean @ (shares @ context["design"][members]) @ basis.T
-
-    if is_latent:
-        return structure.family.latent(latent(np.arange(len(counts))))
-
-    center, s = draws.reference, design.splines
-    row = (setting.row - splines @ design.row_centers).mean(1)
-    levels = context["design"] @ (structure.visits.level @ center.mean) + row @ center.mean[s:].sum(1)
-    blocks = variation.subject_blocks(draws)
-    own, slopes, visit = blocks[:, :, :s], blocks[:, 0, s:], unknowns.visit[:, :s]
-    unset = variation.row_variance(draws, _within_visits(draws, at))
-    of_visit = along(visit @ visit.mT, splines, splines) + unset[:, None]
-    total = np.zeros((len(draws), len(grid)))
-    for members in _strata(levels, context["noise_design"] @ center.noise_effect):
-        shares, multipliers = counts[members] / counts[members].sum(), context["multipliers"][members]
-        weighted = multipliers.T * shares
-        subject = np.einsum("ab,dasp,dbtp->dst", weighted @ multipliers, own, own, optimize=True)
-        # The row slopes are correlated with the subject's scores. B-splines sum to one.
-        subject += (
-            2 * np.einsum("am,dasp,dmp->ds", weighted @ row[members], own, slopes, optimize=True)[..., None]
-        )
-        subject += ((slopes @ slopes.mT) * (row[members].T * shares @ row[members])).sum(
-            (1, 2), keepdims=True
-        )
-        spread = shares @ (levels[members] - shares @ levels[members]) ** 2
-        factor = np.exp(2 * unknowns.noise_effect @ (shares @ context["noise_design"][members]))[:, None]
-        variance = np.maximum(of_visit + along(subject, splines, splines) + spread, 0.0)
-        total += counts[members].sum() * population_answer(draws, latent(members), variance, factor)
-    return total / counts.sum()
+def _mean_curve(draws: Draws, at: Mapping[str, Any], grid: Floats, response: Response) -> Floats:
+    """(D, positions). Visits' covariates weigh as their rows do."""
+    structure, design = draws.structure, draws.structure.design
+    setting = structure.regressors.setting(at, grid)
+    times = structure.fit.schema.working_times(setting.time)
+    visits = replace(structure.visits, **design.context(times, setting.subject, setting.visit, setting.noise))
+    splines = position_grid(structure.fit, grid)[1]
+    row = setting.row - splines @ design.row_centers
+    if not response.is_latent:
+        unset = variation.row_variance(draws, _within_visits(draws, at))
+        return response.population.mean_curve(visits, splines, row, unset)
+    shares = visits.count / visits.count.sum()
+    basis = np.hstack([splines, np.tensordot(shares, row, 1)])
+    return structure.family.latent(draws.parameters.mean @ (shares @ visits.design) @ basis.T)
 
 
 def _within_visits(draws: Draws, at: Mapping[str, Any]) -> Floats:
@@ -97,7 +47,7 @@ def _within_visits(draws: Draws, at: Mapping[str, Any]) -> Floats:
 
 def _warn_of_followers(draws: Draws, changed: list[str], held: list[str]) -> None:
     """Where one column is set and a near twin is not, the result is for visits unlike any in the data."""
-    regressors, time = draws.structure.regressors, draws.structure.fit.schema.columns.time
+    regressors = draws.structure.regressors
     chosen = [*changed, *held]
     others = [name for name in regressors.variables if name not in chosen]
     pairs = [(name, other) for name, other, _ in regressors.followers(chosen)]
@@ -106,11 +56,9 @@ def _warn_of_followers(draws: Draws, changed: list[str], held: list[str]) -> Non
         partners = [column for column in changed if column != name]
         if partners and not all(regressors.interact(partner, other) for partner in partners):
             continue  # the difference in a partner takes out all that the two could trade
-        advice = f"set {other!r} as well" + (", or fit with mean='curve'" if time in (name, other) else "")
         warn(
             f"{name!r} is set and {other!r} is not, but one nearly follows from the other, so the data "
-            "hardly "
-            f"show {name!r} changing alone; {advice}"
+            f"hardly show {name!r} changing alone; set {other!r} as well"
         )
 
 
@@ -164,18 +112,15 @@ def _in_words(at: Mapping[str, Any]) -> str:
 @serial_blas()
 def mean_curve(draws: Draws, at: Any, positions: Any, scale: str) -> xr.DataArray:
     at, grid = _checked_at(at), _grid(draws, positions)
-    values = _mean_curve(draws, at, grid, Response(draws, "population", scale).is_latent)
+    values = _mean_curve(draws, at, grid, Response(draws, "population", scale))
     _warn_of_followers(draws, [], list(at))
     return _labelled(draws, values, grid, _in_words(at) or "all", scale)
 
 
 @serial_blas()
 def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> xr.DataArray:
-    at, grid, is_latent = (
-        _checked_at(at),
-        _grid(draws, positions),
-        Response(draws, "population", scale).is_latent,
-    )
+    at, grid = _checked_at(at), _grid(draws, positions)
+    response = Response(draws, "population", scale)
     is_pairs = isinstance(change, Mapping) and all(
         isinstance(pair, tuple | list) and len(pair) == 2 for pair in change.values()
     )
@@ -188,12 +133,12 @@ def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> 
         raise DataError(f"{both.pop()!r} is in both `change` and `at`; leave it out of one")
     values = np.zeros((len(draws), len(grid)))
     # "After" at the times of "before" is hardly known, and on a bent scale its noise shrinks the difference.
-    moves_time = not is_latent and _time_cancels(draws.structure, list(change))
+    moves_time = not response.is_latent and _time_cancels(draws.structure, list(change))
     for sides in itertools.product((0, 1), repeat=len(change)):
         corner = {name: pair[side] for (name, pair), side in zip(change.items(), sides, strict=True)}
         corner = with_own_time(draws.structure, corner, at) if moves_time else corner
-        values += (-1) ** sum(sides) * _mean_curve(draws, at | corner, grid, is_latent)
-    if is_latent or moves_time:
+        values += (-1) ** sum(sides) * _mean_curve(draws, at | corner, grid, response)
+    if response.is_latent or moves_time:
         _warn_of_followers(draws, list(change), list(at))
     else:  # nothing cancels on a bent scale
         _warn_of_followers(draws, [], [*change, *at])

@@ -65,7 +65,11 @@ class Request:
         if self.noise or (self.level == "visit" and not self.response.is_latent):
             structure.regressors.require_noise(scene, matrices, self.level)
         observed = scene_data(structure, scene, matrices, self.level)
-        return Forecast(self.draws, observed, scene_noise(self.draws, scene, observed, rng), scene.asked), rng
+        asked = scene.asked
+        if self.level == "population" and not self.noise:  # curves at one time are one curve
+            first, index = np.unique(scene.time, return_index=True, return_inverse=True)[1:]
+            asked = first[index[asked]]
+        return Forecast(self.draws, observed, scene_noise(self.draws, scene, observed, rng), asked), rng
 
     def along(self, grid: Floats) -> Callable[[Drawn], Floats]:
         """The function that gives a curve's basis (b(s), w) on ``grid``."""

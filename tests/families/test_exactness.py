@@ -136,8 +136,16 @@ def test_bands_and_alerts_are_on_the_scale_of_the_answers(case):
     assert found == pytest.approx(weights @ (case.answers.recorded(points + noise) > level).mean(1), abs=0.03)
 
 
-def test_the_populations_mean_answer_averages_over_people_visits_and_noise(case):
+def without_rows(model, folder):
+    """Such a model takes the population's scores from their normal law."""
+    model.save(folder / "model.nc", rows=False)
+    return sb.load(folder / "model.nc")
+
+
+@pytest.mark.filterwarnings("ignore:this model was saved without its rows")
+def test_the_populations_mean_answer_averages_over_people_visits_and_noise(case, tmp_path):
     """Each row of the table, at one hour and with these columns set, is given to fresh people."""
+    model = without_rows(pinned(model_of(case.name), 100), tmp_path)
     unit = case.table["y"].std() / (3 if case.name == "binary" else 1)
     for at in ({}, {"arm": "therapy", "weekend": 1}, {"stress": 5.0}):
         rows = case.table.assign(hour=11.0, **at)
@@ -145,26 +153,31 @@ def test_the_populations_mean_answer_averages_over_people_visits_and_noise(case)
         latent, noise = case.literal.mean(rows)[:, None] + sd[:, None] * Z, case.literal.noise_sd(rows)
         expected = [case.expected(latent[noise == own], own) @ NORMAL for own in np.unique(noise)]
         expected = np.concatenate(expected).mean()
-        assert case.one.mean_curve(at, positions=[11.0]).item() == pytest.approx(expected, abs=0.01 * unit)
+        assert model.mean_curve(at, positions=[11.0]).mean().item() == pytest.approx(
+            expected, abs=0.01 * unit
+        )
         found = case.one.mean_curve(at, positions=[11.0], scale="latent")
         assert found.item() == pytest.approx(case.literal.mean(rows).mean())
 
 
-def test_expected_answers_above_the_visit_average_over_what_lies_below(case):
+@pytest.mark.filterwarnings("ignore:this model was saved without its rows")
+def test_expected_answers_above_the_visit_average_over_what_lies_below(case, tmp_path):
     """Without covariates, whose variation the model takes as normal, this is exact."""
     options = CASES[case.name][1] | {"noise": "shared"}
-    model = pinned(quietly(sb.ScoreModel, case.one.fit, **options), 20)
+    model = pinned(quietly(sb.ScoreModel, case.one.fit, **options), 400)
     literal, row = Literal(model, case.table), case.own.head(1)
     answers = answers_at(case.name, literal.point)
     variances = {"subject": literal.visit_covariance(row, row), "population": literal.covariance(row, row)}
     for level, variance in variances.items():
+        own = without_rows(model, tmp_path) if level == "population" else model
         found, latent = (
-            model.predict(row, level=level, scale=s, random_seed=1) for s in ("response", "latent")
+            own.predict(row, level=level, scale=s, random_seed=1) for s in ("response", "latent")
         )
         expected = answers.expected(latent.values[0] + np.sqrt(variance) * Z, literal.noise_sd(row)[0])
         expected = expected @ NORMAL
         expected = (expected - 2) / 3 if case.name == "binary" else expected
-        assert_allclose(found.values.ravel(), expected, atol=0.003 * case.table["y"].std())
+        found = found.mean() if level == "population" else found  # each draw has its own sample of people
+        assert_allclose(found.values.ravel(), expected[: found.size], atol=0.003 * case.table["y"].std())
 
 
 def test_student_sites_settle_where_the_noise_is_tiny_and_the_check_knows_when_they_have_not():

@@ -115,10 +115,13 @@ def test_without_its_rows_a_family_serves_only_strangers_and_the_population(tmp_
     again, new = sb.load(tmp_path / "model.nc"), own.assign(id=99)
     for work in (
         lambda m: m.predict(new[-2:], given=new[:-2], random_seed=1),
-        lambda m: m.predict(own, level="population"),
-        lambda m: m.contrast({"weekend": (1, 0)}),
+        lambda m: m.predict(own, level="population", scale="latent"),
+        lambda m: m.contrast({"weekend": (1, 0)}, scale="latent"),
     ):
         xr.testing.assert_allclose(work(again), work(model))
+    for work in (lambda: again.predict(own, level="population"), again.mean_curve):
+        with pytest.warns(sb.DataWarning, match="normal law of the scores and not over the fitted people"):
+            work()
     assert again.average_effects()["clustered_sd"].isna().all()
     for work in (lambda: again.bands(own), again.sample, again.term_tests, lambda: again.scores("visit")):
         with pytest.raises(sb.DataError, match=r"under family='ordinal', .* needs the rows"):

@@ -194,10 +194,17 @@ def test_sampling_a_model_of_format_1_again_frees_its_curves(tmp_path):
 
 @pytest.mark.parametrize("name", ["every_term", "ordinal", "bounded_student"])
 def test_models_of_format_2_keep_their_figures(name):
-    """Under a family, the likelihood and the mean answer are approximations, which may yet improve."""
+    """Under a family the likelihood is an approximation, and the mean answer has been corrected.
+
+    That was over the normal law and is now over the fitted people, so its draws agree only in law.
+    """
     found = figures(sb.load(SAVED / f"v2_{name}.nc"))
     for figure, values in json.loads((SAVED / "v2_results.json").read_text())[name].items():
-        slack = 0.05 if name != "every_term" and figure in ("log_likelihood", "mean_curve") else 1e-9
+        if name != "every_term" and figure == "mean_curve":
+            gaps = np.subtract(found[figure], values).mean(1)
+            assert abs(gaps.mean()) < 3 * gaps.std(ddof=1) / np.sqrt(len(gaps))
+            continue
+        slack = 0.05 if name != "every_term" and figure == "log_likelihood" else 1e-9
         assert_allclose(found[figure], values, rtol=1e-7, atol=slack, err_msg=figure)
 
 

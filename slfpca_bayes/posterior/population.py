@@ -1,0 +1,167 @@
+"""The population's mean answer, where the answer is not linear in the latent value.
+
+It is the average of the family's expected answer over the fitted people and their visits, each with their own
+scores and noise. The normal law of the scores would not do: those who stay far beyond a bound widen it, and
+its other tail, where nobody is, then makes the mean. Each draw weighs the people afresh (Rubin's Bayesian
+bootstrap), so that the interval is for the population and not for these people alone.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from slfpca_bayes.arrays import Floats, Ints, slices, thread_map
+from slfpca_bayes.errors import warn
+from slfpca_bayes.families.expectation import expected_answer
+from slfpca_bayes.gaussian.conditional import draw_coefficients
+from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.posterior import variation
+from slfpca_bayes.posterior.draws import Draws
+
+# Each draw averages over twice as many members as there are people, within these limits. Their mean latent
+# value is made exact, so sampling them adds error only through the bend of the answers' scale.
+_FEWEST_MEMBERS, _MOST_MEMBERS = 256, 2048
+_BATCH_FLOATS = 1_000_000
+
+
+def _stratified(chances: Floats, size: int, rng: np.random.Generator) -> Ints:
+    """``size`` indices drawn with these ``chances``, as evenly as chance allows and in no order."""
+    places = (rng.permutation(size) + rng.uniform(size=size)) / size
+    return np.searchsorted(chances.cumsum()[:-1], places)
+
+
+def _bootstrap(visits: Visits, count: int, rng: np.random.Generator) -> Floats:
+    """Weights (count, J). People count alike however long they stayed, or dropout would bias the mean."""
+    n = visits.n_subjects
+    # This gives a weighted mean the variance of Student's interval, s²/n · (n − 1)/(n − 3).
+    concentration = max(n - 4, 1) / n
+    weights = rng.dirichlet(np.full(n, concentration), count)
+    return (weights / np.diff(visits.starts))[:, visits.subject]
+
+
+def _with_mean(values: Floats, mean: Floats) -> Floats:
+    """``values`` (D, K, n), shifted so that they average to ``mean`` (D, 1, n)."""
+    return values + (mean - values.mean(1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Population:
+    """For each of D draws, K members: one person on one visit, with the covariates of another visit.
+
+    The model takes scores as independent of the covariates and the time, and so does this pairing.
+    """
+
+    draws: Draws
+    subject_scores: Floats  # (D, K, p)
+    visit_scores: Floats  # (D, K, q)
+    noise: Floats  # (D, K): the person's σ², before any noise covariates
+    covariates_of: Ints  # (D, K): visits, which weigh as their rows do
+
+    @classmethod
+    def of(cls, draws: Draws) -> Self:
+        """The same members for every question about ``draws``, so that their answers can be subtracted."""
+        has_rows = draws.structure.fit.rows is not None
+        if not has_rows:
+            warn(
+                "this model was saved without its rows, so the mean answer is averaged over the normal law "
+                "of the scores and not over the fitted people; it can be far off where most answers lie at "
+                "one end of the scale, so save the model with rows=True, or use scale='latent'"
+            )
+        if "population" not in vars(draws):
+            vars(draws)["population"] = cls._fitted(draws) if has_rows else cls._normal(draws)
+        return vars(draws)["population"]
+
+    @classmethod
+    def _normal(cls, draws: Draws) -> Self:
+        visits, rng = draws.structure.visits, np.random.default_rng(0)
+        size = int(np.clip(2 * visits.n_subjects, _FEWEST_MEMBERS, _MOST_MEMBERS))
+        scores = [rng.standard_normal((len(draws), size, rank)) for rank in draws.parameters.ranks]
+        subject, visit = (own - own.mean(1, keepdims=True) for own in scores)
+        noise = draws.noise_of(np.arange(size) * visits.n_subjects // size)
+        shares = visits.count / visits.count.sum()
+        return cls(draws, subject, visit, noise, np.array([_stratified(shares, size, rng) for _ in noise]))
+
+    @classmethod
+    def _fitted(cls, draws: Draws) -> Self:
+        """`_normal`, with the fitted people's scores and noise in place of its own."""
+        members, visits = cls._normal(draws), draws.structure.visits
+        observed = replace(draws.observed, sweeps=0)  # matching the sites to each draw once is enough here
+        noise = draws.noise_of(np.arange(visits.n_subjects))
+        every_visit, size = np.arange(len(visits.time)), members.noise.shape[1]
+
+        def fill(part: slice) -> None:
+            rng = np.random.default_rng([1, part.start])
+            drawn = draw_coefficients(observed.eliminate(draws.parameters.select(part)), every_visit, rng)
+            weights = _bootstrap(visits, len(drawn.subject), rng)
+            chosen = np.array([_stratified(own, size, rng) for own in weights])
+            for out, scores in ((members.subject_scores, drawn.subject), (members.visit_scores, drawn.visit)):
+                out[part] = _with_mean(
+                    np.take_along_axis(scores, chosen[..., None], 1), weights[:, None] @ scores
+                )
+            members.noise[part] = np.take_along_axis(noise[part], visits.subject[chosen], 1)
+
+        floats = len(every_visit) * (sum(draws.parameters.ranks) + 2) ** 2 + observed.floats_per_draw()
+        thread_map(fill, slices(len(draws), 4 * _BATCH_FLOATS // floats))
+        return members
+
+    def _coefficients(self, part: slice, design: Floats, multipliers: Floats) -> Floats:
+        """The members' curves (D, K, c), from their columns of the mean and their multipliers, (D, K, ·)."""
+        at, blocks = self.draws.parameters, variation.subject_blocks(self.draws)[part]
+        total = design @ at.mean[part].mT + self.visit_scores[part] @ at.visit[part].mT
+        for k in range(blocks.shape[1]):
+            total += multipliers[..., k, None] * (self.subject_scores[part] @ blocks[:, k].mT)
+        return total
+
+    def _mean_answer(self, part: slice, latent: Floats, variance: Floats, noise_design: Floats) -> Floats:
+        """(D, n), from the members' ``latent`` values (D, K, n) and the ``variance`` (D,) around them."""
+        at = self.draws.parameters.select(part)
+        effects = noise_design[self.covariates_of[part]] @ at.noise_effect[..., None]
+        noise = np.repeat(self.noise[part] * np.exp(2 * effects[..., 0]), latent.shape[2], axis=1)
+        flat = latent.reshape(len(latent), -1)
+        answers = expected_answer(self.draws.structure.family, at, flat, variance[part, None], noise)
+        return answers.reshape(latent.shape).mean(1)
+
+    def mean_curve(self, visits: Visits, splines: Floats, row: Floats, variance: Floats) -> Floats:
+        """(D, positions), where the fitted visits have the covariates of ``visits``.
+
+        ``row`` (J, positions, m) is each visit's centred row columns, which add ``variance`` (D,) within it.
+        """
+        shares, s = visits.count / visits.count.sum(), splines.shape[1]
+        mean_design, mean_multipliers = shares @ visits.design, shares @ visits.multipliers
+        mean_basis = np.hstack([splines, np.tensordot(shares, row, 1)])
+
+        def work(part: slice) -> Floats:
+            own = self.covariates_of[part]
+            curves = self._coefficients(part, visits.design[own], visits.multipliers[own])
+            latent = curves[..., :s] @ splines.T
+            if row.size:
+                latent += np.einsum("dkm,dkgm->dkg", curves[..., s:], row[own])
+            mean = self._coefficients(part, mean_design[None, None], mean_multipliers).mean(1, keepdims=True)
+            return self._mean_answer(
+                part, _with_mean(latent, mean @ mean_basis.T), variance, visits.noise_design
+            )
+
+        floats = self.noise.shape[1] * (len(splines) * (1 + row.shape[2]) + visits.design.shape[1])
+        return np.concatenate(thread_map(work, slices(len(self.draws), _BATCH_FLOATS // floats)))
+
+    def around(self, mean: Floats, splines: Floats, time: Floats) -> Floats:
+        """(D, n), around the latent ``mean`` at n points, with the covariates spread as in the data."""
+        visits, design = self.draws.structure.visits, self.draws.structure.design
+        variance, s = variation.row_variance(self.draws), design.splines
+        covariates = visits.design * (np.arange(visits.design.shape[1]) >= design.n_own)
+        timeless = visits.multipliers.copy()
+        timeless[:, 1 : design.powers] = 0
+        trends = variation.subject_blocks(self.draws)[:, 1 : design.powers, :s].sum(1)
+        at_centre = np.eye(timeless.shape[1])[0]
+        basis = np.hstack([splines, time[:, None] * splines]).T
+
+        def work(part: slice) -> Floats:
+            own = self.covariates_of[part]
+            centre = self._coefficients(part, 0 * covariates[None, :1], at_centre).mean(1, keepdims=True)
+            level = _with_mean(self._coefficients(part, covariates[own], timeless[own]), centre)[..., :s]
+            curves = np.concatenate([level, self.subject_scores[part] @ trends[part].mT], axis=2)
+            return self._mean_answer(part, mean[part, None] + curves @ basis, variance, visits.noise_design)
+
+        floats = self.noise.shape[1] * (len(splines) + visits.design.shape[1])
+        return np.concatenate(thread_map(work, slices(len(self.draws), _BATCH_FLOATS // floats)))
