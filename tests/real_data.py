@@ -26,6 +26,7 @@ COLUMNS = {
         "time": "visit",
     },
 }
+TRIAL = {"value": "cheerful", "position": "beep", "subject": "subject", "visit": "day", "time": "day"}
 FORMULAS = {
     "mood": {"subject_formula": "age + sex", "visit_formula": "weekend"},
     "dti": {"subject_formula": "case + sex"},
@@ -42,14 +43,18 @@ def shared(name):
     return SHARED / name
 
 
-def real(name):
-    """A data set's complete rows, and its columns for `sb.fit`."""
+def read(name):
     table = pd.read_csv(shared(f"data/{name}.csv"))
     if name == "cd4":
         table["log_cd4"] = np.log(table["cd4"])
     if name == "mood":
         table["weekend"] = table["day"] % 7 < 2  # day 0 is Saturday 28 March 2020
-    return table.dropna(subset=COLUMNS[name]["value"]), COLUMNS[name]
+    return table
+
+
+def real(name):
+    """A data set's complete rows, and its columns for `sb.fit`."""
+    return read(name).dropna(subset=COLUMNS[name]["value"]), COLUMNS[name]
 
 
 def last_ratings(table, seed=0):

@@ -1,4 +1,4 @@
-"""`python -m tests.benchmarks.diaries [PART ...]`: effects and forecasts on the two real diaries."""
+"""`python -m tests.benchmarks.diaries [PART ...]`: forecasts and plain slopes on the two real diaries."""
 
 import sys
 import warnings
@@ -9,9 +9,8 @@ import pandas as pd
 
 import slfpca_bayes as sb
 from slfpca_bayes.posterior.replay import Replay
-from tests.real_data import COLUMNS, shared
+from tests.real_data import COLUMNS, TRIAL, shared
 
-TRIAL = {"position": "beep", "subject": "subject", "visit": "day", "time": "day"}
 FAMILIES = {
     "cheerful": {"family": "ordinal"},
     "sad": {"family": "ordinal"},
@@ -36,22 +35,11 @@ def _slope_within_days(table, degree):
     return rest[:, 0] @ rest[:, 1] / (rest[:, 1] @ rest[:, 1])
 
 
-def trial():
-    """The trial's own question, with the time as the day and as before or after."""
-    table, columns = diary("cheerful")
-    print(
-        "pleasantness, by degree:",
-        {degree: f"{_slope_within_days(table, degree):.3f}" for degree in range(3)},
-    )
-    for time in ("day", "post"):
-        fit = sb.fit(table, **columns | {"time": time}, progressbar=False)
-        model = sb.ScoreModel(fit, "arm * post + within(pleasantness)", missing="drop")
-        model.sample(random_seed=1, progressbar=False, log_likelihood=None)
-        gain = sb.features(model.contrast({"arm": ("therapy", "control"), "post": (1, 0)}))
-        print(f"\ntime={time!r}: ranks {fit.n_components}")
-        for part in (model.average_effects(), gain, model.checks().drop(columns="advice")):
-            print(part.to_string(float_format="{:.3f}".format), flush=True)
-        print(model.visit_correlation([1, 2, 7]).to_dataframe().round(2), flush=True)
+def slopes():
+    """How much of the trial's slope on pleasantness is drift within days."""
+    table = diary("cheerful")[0]
+    for degree in range(3):
+        print(f"less each day's polynomial of degree {degree}: {_slope_within_days(table, degree):.3f}")
 
 
 def _held_out(value, serial="auto", third=0, **options):
@@ -105,5 +93,5 @@ def families():
 if __name__ == "__main__":
     for kind in (sb.DataWarning, sb.SamplingWarning):  # forecasts need few draws
         warnings.simplefilter("ignore", kind)
-    for part in sys.argv[1:] or ["trial", "serial", "gaussian", "families"]:
+    for part in sys.argv[1:] or ["slopes", "serial", "gaussian", "families"]:
         globals()[part]()

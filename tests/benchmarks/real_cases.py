@@ -1,0 +1,126 @@
+"""The models that `tests.benchmarks.agreement` runs: at least one for each real data set.
+
+The figures of lme4 are those in the README of the R packages' results, which gives each one's model.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tests.benchmarks.headlines import ICC, TREND, effect, mean
+from tests.real_data import COLUMNS, FORMULAS, TRIAL, read
+
+
+@dataclass(frozen=True)
+class Case:
+    file: str
+    columns: dict
+    of_model: dict = field(default_factory=dict)
+    headlines: dict = field(default_factory=dict)  # beside the usual ones, or in their place
+    of_fit: dict = field(default_factory=dict)
+    prepare: Callable = lambda table: table
+
+    def table(self):
+        return self.prepare(read(self.file.removesuffix(".csv"))).dropna(subset=self.columns["value"])
+
+
+def curves(value, position, **others):
+    return {"value": value, "position": position, "subject": "subject"} | others
+
+
+def logged(column):
+    return lambda table: table.assign(**{f"log_{column}": np.log(table[column])})
+
+
+def balanced(steps):
+    """Days 0 to 13, of the 32 people with every hour."""
+    early = steps[steps["day"] < 14]
+    return early[early.groupby("subject")["steps"].transform("size") == 14 * 24]
+
+
+STEPS = curves("steps", "hour", visit="day", time="day")
+NIGHT = {"mean at 3 a.m.": mean(3)}
+WEEKEND = {"weekend": effect(weekend=(1, 0))}
+GAIN = effect(arm=("therapy", "control"), post=(1, 0))
+PLEASANTNESS = {"formula": "arm * post + within(pleasantness)", "missing": "drop"}
+GIVEN_PLEASANTNESS = {
+    "therapy × post": GAIN.by_lme4(0.559, 0.143),
+    "pleasantness": effect(pleasantness=(1, 0)).by_lme4(0.230, 0.011),
+}
+
+CASES = {
+    "cortisol_day": Case(
+        "cortisol_day.csv",
+        curves("cortisol", "hour"),
+        {"formula": "group"},
+        {f"normal group at hour {hour}": mean(hour, group="normal") for hour in (2, 16, 24)},
+    ),
+    "cortisol": Case(
+        "cortisol.csv",
+        curves("cortisol", "minute", visit="day"),
+        {"formula": "condition"},
+        {"unknown alarm less spontaneous": effect(condition=("Unknown Alarm", "Spontaneous"))},
+    ),
+    "cd4": Case("cd4.csv", COLUMNS["cd4"]),
+    "liver": Case(
+        "liver.csv",
+        curves("log_bili", "year"),
+        {"formula": "age + trt"},
+        {"mean at entry": mean(0), "ten years of age": effect(age=(55, 45))},
+        prepare=logged("bili"),
+    ),
+    "pregnancy": Case(
+        "pregnancy.csv",
+        curves("sbp", "minute"),
+        {"formula": "preeclampsia"},
+        {"preeclampsia": effect(preeclampsia=(1, 0))},
+    ),
+    "schools": Case(
+        "schools.csv",
+        curves("math", "year"),
+        {"formula": "lowinc + female"},
+        {"ten points of lowinc": effect(lowinc=(80, 70)).by_lme4(-0.100, 0.016)},
+    ),
+    "reaction": Case(
+        "reaction.csv",
+        curves("log_rt", "hour", visit="day", time="day"),
+        {"formula": "age"},
+        {
+            "trend": TREND.by_lme4(-0.0108, 0.0009),
+            "ten years of age": effect(age=(50, 40)).by_lme4(0.0456, 0.0074),
+        },
+        prepare=logged("rt"),
+    ),
+    "acoustic": Case(
+        "acoustic.csv",
+        curves("y", "t", visit="curve"),
+        {"formula": "order"},
+        {"order": effect(order=(1, 0)).by_lme4(0.168, 0.048)},
+    ),
+    "dti": Case("dti.csv", COLUMNS["dti"], FORMULAS["dti"], {"case": effect(case=(1, 0))}),
+    "glucose": Case(
+        "glucose.csv",
+        COLUMNS["glucose"],
+        FORMULAS["glucose"],
+        {"diabetic": effect(diagnosis=("diabetic", "pre-diabetic"))},
+    ),
+    "trial": Case(
+        "trial.csv",
+        TRIAL,
+        {"formula": "arm * post"},
+        {"icc": ICC.by_lme4(0.257), "therapy × post": GAIN.by_lme4(0.603, 0.148)},
+    ),
+    "trial_pleasantness": Case("trial.csv", TRIAL, PLEASANTNESS, GIVEN_PLEASANTNESS),
+    "trial_by_period": Case("trial.csv", TRIAL | {"time": "post"}, PLEASANTNESS, GIVEN_PLEASANTNESS),
+    "mood": Case(
+        "mood.csv",
+        COLUMNS["mood"],
+        FORMULAS["mood"],
+        {"icc": ICC.by_lme4(0.389), "trend": TREND.by_lme4(0.021, 0.037)} | WEEKEND,
+    ),
+    "steps": Case("steps.csv", STEPS, {"formula": "weekend"}, NIGHT | WEEKEND),
+    "steps_balanced": Case("steps.csv", STEPS, {}, NIGHT, prepare=balanced),
+    "steps_balanced_20": Case("steps.csv", STEPS, {}, NIGHT, {"n_basis": 20}, balanced),
+    "steps_bounded": Case("steps.csv", STEPS, {"bounds": (0, None)}, NIGHT, prepare=balanced),
+}
