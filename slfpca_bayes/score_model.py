@@ -22,6 +22,7 @@ from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior import derived, diagnostics, predictive
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.reported import with_reported
 from slfpca_bayes.results import Results
 from slfpca_bayes.saving.model import save_model
 from slfpca_bayes.tables.frames import Table
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _UNITS = ("subject", "visit", "row")
-_MAIN = (*diagnostics.REPORTED, "serial_persistence", "degrees_of_freedom")
 
 
 class ScoreModel(Results):
@@ -123,7 +123,7 @@ class ScoreModel(Results):
     def var_names(self) -> list[str]:
         """The main variables, for ArviZ's ``var_names``. With all of them its plots are far too large."""
         posterior = self._sampled()["posterior"]
-        return [name for name in _MAIN if name in posterior]
+        return [name for name in diagnostics.MAIN if name in posterior]
 
     @cached_property
     def pymc_model(self) -> "pm.Model":
@@ -146,9 +146,8 @@ class ScoreModel(Results):
                 idata = idata.copy()
                 idata["log_prior"] = derived.log_prior(draws)
             if "variance_share" not in posterior:
-                idata["posterior"] = derived.completed(draws, posterior, np.random.default_rng(0))[
-                    "posterior"
-                ]
+                completed = derived.completed(draws, posterior, np.random.default_rng(0))
+                idata["posterior"] = with_reported(completed["posterior"], draws)
         self._idata, self._posterior = idata, draws
 
     def _add_groups(self, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:

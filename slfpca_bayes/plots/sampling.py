@@ -10,6 +10,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import GREY, STYLES, Canvas, Labels, plain
 from slfpca_bayes.plots.names import column_names, parameter_name
+from slfpca_bayes.posterior.diagnostics import REPORTED, moves
 from slfpca_bayes.sampler.rhat import rhat
 from slfpca_bayes.score_model import ScoreModel
 
@@ -17,23 +18,25 @@ _BINS = 10
 
 
 def _entries(model: ScoreModel, labels: Labels) -> dict[str, Floats]:
-    """Each main parameter that moved, as (chains, draws), by its label."""
+    """Each reported quantity that moved, as (chains, draws), by its label."""
     found, posterior, columns = {}, model._sampled()["posterior"].to_dataset(), column_names(model, labels)
 
     def key(dim: str, place: int) -> str:
+        if dim == "visit_lag":
+            return f"lag {posterior[dim].values[place]:.3g}"
         text = str(posterior[dim].values[place])
         return f"component {text}" if dim.endswith("component") else columns.get(text, text)
 
-    for name in [*model.var_names, "variance_share"]:
+    for name in (name for name in REPORTED if name in posterior):
         values = posterior[name].transpose(..., "chain", "draw")
         for index in np.ndindex(values.shape[:-2]):
             keys = [key(str(dim), k) for dim, k in zip(values.dims, index, strict=False)]
             found[parameter_name(name) + f": {', '.join(keys)}" * bool(keys)] = values.values[index]
-    return {label: draws for label, draws in found.items() if np.ptp(draws)}
+    return {label: draws for label, draws in found.items() if moves(draws)}
 
 
 def chains(model: ScoreModel, *, most: int = 4, axes: Any = None, labels: Labels = None) -> Figure:
-    """Traces and rank histograms of the ``most`` main parameters with the highest R-hat, one a row.
+    """Traces and rank histograms of the ``most`` reported quantities with the highest R-hat, one a row.
 
     Traces should overlap and not drift, and each chain's ranks should be level. Divergences are ticked.
     """

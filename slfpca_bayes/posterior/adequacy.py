@@ -6,6 +6,7 @@ from scipy import stats
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.families.gaussian import Gaussian
+from slfpca_bayes.model.steering import steer
 from slfpca_bayes.posterior.averages import clustered_checks
 from slfpca_bayes.posterior.diagnostics import Check
 from slfpca_bayes.posterior.draws import Draws
@@ -109,8 +110,12 @@ def _share_check(draws: Draws) -> Check:
 
 
 def _sweep_check(draws: Draws) -> Check:
-    """The likelihood as it is sampled, against expectation propagation that has run to its end."""
-    observed, few, errors = draws.observed, draws.thinned(_SWEPT_DRAWS), []
+    """The likelihood as it is sampled, against expectation propagation that has run to its end.
+
+    The chains' sites are those of the rough fit. That draws nothing at random, so a loaded model finds them
+    again.
+    """
+    observed, few, errors = steer(draws.structure).observed, draws.thinned(_SWEPT_DRAWS), []
     for at in map(few.parameters.select, range(len(few))):
         ended = observed.settled(at).log_likelihood(at.as_draws())
         errors.append(observed.value_and_gradient(at)[0].sum() - ended.sum())

@@ -1,17 +1,20 @@
 """Whether the draws can be trusted, and what to do if not."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.sampler.rhat import rhat
+from slfpca_bayes.sampler.stretch import SET_ASIDE_DIVERGENCES, SET_ASIDE_DRAWS
 
-REPORTED = (
+MAIN = (
     "noise_sd",
     "noise_spread",
     "subject_eigenvalue",
@@ -20,6 +23,18 @@ REPORTED = (
     "visit_effect",
     "row_effect",
     "noise_effect",
+    "serial_persistence",
+    "degrees_of_freedom",
+)
+REPORTED = (
+    *MAIN,
+    "variance_share",
+    "thresholds",
+    "latent_mean",
+    "subject_effect_curve",
+    "visit_effect_curve",
+    "slope_sd",
+    "visit_correlation",
 )
 ADDED = "added_variables"  # the posterior's attribute that lists, in JSON, the variables that a user added
 _SHAPES = ("mean_shape", "subject_shape", "visit_shape")
@@ -27,6 +42,10 @@ _EXACT = ("subject_score",)  # drawn afresh given the rest, so they mix at least
 # The other parameters number in the hundreds, so some would pass 1.01 by chance alone.
 _STRICT_RHAT, _LOOSE_RHAT, _LEAST_ESS = 1.01, 1.05, 400
 _MOST_STRICT = 30  # entries of an added variable, beyond which it is held to the loose bound
+_FALSE_ALARMS = 0.05
+_ROUNDING = 1e-12  # of an entry's size; one that moves by less is fixed
+# Shorter steps mend a rare divergence. Frequent ones mark a region that a short run may just have missed.
+_RARE_DIVERGENCES = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,7 +70,15 @@ def _groups(posterior: xr.Dataset) -> tuple[list[str], list[str], list[str]]:
     )
     main = [n for n in names if n in REPORTED or (n in added and posterior[n].size <= _MOST_STRICT * count)]
     shapes = [name for name in names if name in _SHAPES]
-    return main, shapes, [name for name in names if name not in (*main, *shapes, *_EXACT)]
+    others = [name for name in names if name not in (*main, *shapes, *_EXACT)]
+    if not _entries(posterior, main)[1]:  # nothing that is reported moves, so the rest stands in for it
+        return shapes + others, [], []
+    return main, shapes, others
+
+
+def moves(draws: Floats) -> np.ndarray:
+    """Whether each entry of ``draws``, (..., chains, draws), is not fixed. An undefined one is not."""
+    return ~np.isclose(draws, draws[..., :1, :1], rtol=_ROUNDING, atol=0).all((-2, -1))
 
 
 def _entries(posterior: xr.Dataset, names: Sequence[str]) -> tuple[Floats, list[str]]:
@@ -60,7 +87,7 @@ def _entries(posterior: xr.Dataset, names: Sequence[str]) -> tuple[Floats, list[
     arrays, owners = [np.zeros((0, *shape))], []
     for name in names:
         values = posterior[name].transpose(..., "chain", "draw").values.reshape(-1, *shape)
-        arrays.append(values[(values != values[:, :1, :1]).any((1, 2))])
+        arrays.append(values[moves(values)])
         owners += [name] * len(arrays[-1])
     return np.concatenate(arrays), owners
 
@@ -71,6 +98,16 @@ def _worst_rhat(posterior: xr.Dataset, names: Sequence[str]) -> tuple[float, str
         return 1.0, ""
     values = rhat(draws)
     return float(values.max()), owners[values.argmax()]
+
+
+def _strict_bound(posterior: xr.Dataset, names: Sequence[str]) -> float:
+    """1.01 for up to 30 entries, and for more the next 0.001 that their worst exceeds as seldom by chance.
+
+    In chains that mix, R-hat less 1 is about a multiple of a χ² between the half chains.
+    """
+    counts = np.array([max(len(_entries(posterior, names)[1]), _MOST_STRICT), _MOST_STRICT])
+    worst, usual = stats.chi2.isf(_FALSE_ALARMS / counts, 2 * posterior.sizes["chain"] - 1)
+    return (1000 + math.ceil(round(1000 * (_STRICT_RHAT - 1) * worst / usual, 6))) / 1000
 
 
 def _least_ess(posterior: xr.Dataset, names: Sequence[str]) -> tuple[float, str]:
@@ -92,7 +129,7 @@ def shortfall(posterior: xr.Dataset) -> float:
     main, shapes, others = _groups(posterior)
     factor = _LEAST_ESS / max(_least_ess(posterior, main)[0], 1)
     if posterior.sizes["chain"] > 1:  # R-hat less 1 falls as the inverse of the draws
-        factor = max(factor, (_worst_rhat(posterior, main)[0] - 1) / (_STRICT_RHAT - 1))
+        factor = max(factor, (_worst_rhat(posterior, main)[0] - 1) / (_strict_bound(posterior, main) - 1))
         if factor <= 1:  # only now, because these are many
             factor = max(factor, (_worst_rhat(posterior, shapes + others)[0] - 1) / (_LOOSE_RHAT - 1))
     return factor
@@ -103,7 +140,7 @@ def mixing_checks(posterior: xr.Dataset) -> list[Check]:
     main, shapes, others = _groups(posterior)
     longer, checks = f"sample again with draws={max(2 * posterior.sizes['draw'], 500)} or more", []
     for label, names, most in (
-        ("R-hat", main, _STRICT_RHAT),
+        ("R-hat", main, _strict_bound(posterior, main)),
         ("R-hat of the curves' shapes", shapes, _LOOSE_RHAT),
         ("R-hat of the other parameters", others, _LOOSE_RHAT),
     ):
@@ -128,11 +165,26 @@ def mixing_checks(posterior: xr.Dataset) -> list[Check]:
     return checks
 
 
+def _restart_checks(posterior: xr.Dataset) -> list[Check]:
+    """The divergences among the draws that a restart set aside, if there was one."""
+    if SET_ASIDE_DRAWS not in posterior.attrs:
+        return []
+    count, draws = int(posterior.attrs[SET_ASIDE_DIVERGENCES]), int(posterior.attrs[SET_ASIDE_DRAWS])
+    most = int(_RARE_DIVERGENCES * draws)
+    advice = (
+        f"{count} of {draws:,} draws diverged before the chains went on with shorter steps, so the kept "
+        "draws may miss part of the posterior; sample again with target_accept=0.99 and draws=1000, and "
+        "if they diverge too fit fewer components"
+    )
+    return [Check("Divergences before the restart", count, f"at most {most}", count <= most, advice)]
+
+
 def sampler_checks(idata: xr.DataTree) -> list[Check]:
-    checks = mixing_checks(idata["posterior"].to_dataset())
+    posterior = idata["posterior"].to_dataset()
     count = int(idata["sample_stats"]["diverging"].sum())
     advice = (
         f"{count} divergences may have left part of the posterior unseen; sample again with "
         "target_accept=0.99, and if they persist fit fewer components"
     )
-    return [*checks, Check("Divergences", count, "none", count == 0, advice)]
+    divergences = Check("Divergences", count, "none", count == 0, advice)
+    return [*mixing_checks(posterior), divergences, *_restart_checks(posterior)]

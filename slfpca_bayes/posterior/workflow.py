@@ -20,6 +20,7 @@ from slfpca_bayes.posterior import derived
 from slfpca_bayes.posterior.diagnostics import ADDED, shortfall
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.predictive import observed_data, replicate
+from slfpca_bayes.posterior.reported import with_reported
 from slfpca_bayes.progress import progress
 from slfpca_bayes.sampler.density import Density
 from slfpca_bayes.sampler.factors import Factors
@@ -52,15 +53,15 @@ def _run_chains(
     show: bool,
     **settings: Any,
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """The posterior with its variance summaries, and the sampler's statistics."""
+    """The posterior with its summaries, and the sampler's statistics."""
     starts = starting_values(structure)
     added = _added(model, starts)
     attrs = {ADDED: json.dumps(added)} if added else {}
     attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
 
     def summarised(posterior: xr.Dataset) -> xr.Dataset:
-        summaries = derived.variance_summaries(Draws.from_dataset(structure, posterior))
-        return posterior.assign(summaries).assign_attrs(attrs)
+        found = Draws.from_dataset(structure, posterior)
+        return with_reported(posterior.assign(derived.variance_summaries(found)), found).assign_attrs(attrs)
 
     is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
     density = Density(model, starts, LOCAL)

@@ -15,7 +15,7 @@ from slfpca_bayes.sampler import warm_up
 from slfpca_bayes.sampler.chains import Chains, slowness
 from slfpca_bayes.sampler.density import Density
 from slfpca_bayes.sampler.mode import LogDensity, check_start
-from slfpca_bayes.sampler.stretch import Stretch, combined, without
+from slfpca_bayes.sampler.stretch import SET_ASIDE_DIVERGENCES, SET_ASIDE_DRAWS, Stretch, combined, without
 from slfpca_bayes.sampler.whitening import whiten_first
 from slfpca_bayes.version import __version__
 
@@ -75,6 +75,7 @@ class Sampler:
         self._density, self._coords, self._show, self._count = density, coords, show, chains
         self._started, self._stretches = time.perf_counter(), list[Stretch]()
         self._library = "nutpie", nutpie.__version__
+        self._set_aside: dict[str, int] = {}
         self._changes, start = changes, (density.start, density.scale)
         changed: LogDensity = density
         for change in changes:
@@ -124,6 +125,7 @@ class Sampler:
             tuning_steps=self._tune,
             runs=len(self._stretches),
             sampling_time=time.perf_counter() - self._started,
+            **self._set_aside,
         )
 
     def statistics(self) -> xr.Dataset:
@@ -166,11 +168,14 @@ class Sampler:
     def _start_again_if_diverged(self) -> None:
         """Count the draws so far as tuning if one diverged, and go on with shorter steps. Only once.
 
-        The chains stay where they are, so one that sits in a mode of its own still fails the checks.
+        The chains stay where they are, so one that sits in a mode of its own still fails the checks. The
+        posterior's attributes keep the count of the divergences.
         """
         chains, so_far = self._chains, combined(self._stretches, np.hstack)
-        if chains.tunes_itself or not (so_far.statistics["diverging"].any() and chains.take_care()):
+        diverging = so_far.statistics["diverging"]
+        if chains.tunes_itself or not (diverging.any() and chains.take_care()):
             return
+        self._set_aside = {SET_ASIDE_DRAWS: diverging.size, SET_ASIDE_DIVERGENCES: int(diverging.sum())}
         chains.adjust_step(self._stretches[-1])
         chains.learn(so_far)
         with progress("Tuning again", self._count * 10, self._show) as advance:

@@ -8,12 +8,16 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 
 import slfpca_bayes as sb
 from slfpca_bayes import arrays
-from slfpca_bayes.posterior import diagnostics
+from slfpca_bayes.posterior import adequacy, diagnostics
 from slfpca_bayes.sampler.density import Density
+from tests.families import cases
+from tests.pinned import quietly, some_point, with_draws
+from tests.report import models
 
 
 def posterior_of(added=(), **sizes):
@@ -51,6 +55,78 @@ def test_fixed_entries_pass_but_stuck_or_undefined_ones_do_not():
     for values in (np.arange(4.0)[:, None], np.nan):
         posterior["few"][..., 1] = values
         assert "disagree on few" in advice(posterior)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "subject_effect_curve",
+        "visit_effect_curve",
+        "latent_mean",
+        "slope_sd",
+        "visit_correlation",
+        "thresholds",
+    ],
+)
+def test_a_slow_reported_quantity_asks_for_more_draws(name):
+    posterior = posterior_of(noise_sd=1, **{name: 3})
+    posterior[name][..., 1] = np.repeat(posterior[name].values[:, ::5, 1], 5, axis=1)
+    assert f"{name} has an effective sample size" in advice(posterior)
+    assert diagnostics.shortfall(posterior) > 1.5
+
+
+def test_the_strict_bound_allows_for_many_entries_but_not_for_a_chain_that_is_a_little_off():
+    few, many = (posterior_of(slope_sd=size) for size in (30, 300))
+    assert [diagnostics.mixing_checks(own)[0].target for own in (few, many)] == [
+        "at most 1.01",
+        "at most 1.013",
+    ]
+    many["slope_sd"][0, :, 0] += 0.6
+    assert "disagree on slope_sd" in advice(many)
+
+
+def test_without_a_reported_variable_the_others_are_judged():
+    posterior = posterior_of(variance_share=1, mean_shape=5)
+    posterior["variance_share"][:] = 1 + 1e-16 * np.arange(4)[:, None, None]  # fixed, but for rounding
+    assert not advice(posterior) and diagnostics.shortfall(posterior) <= 1
+    posterior["mean_shape"][:] = np.repeat(posterior["mean_shape"].values[:, ::5], 5, axis=1)
+    assert "mean_shape has an effective sample size" in advice(posterior)
+    posterior["mean_shape"][:] = 0.0
+    assert "(ESS) of 0" in advice(posterior)
+
+
+def test_the_judged_quantities_are_those_that_the_results_report(diary_model):
+    posterior = diary_model.idata["posterior"].to_dataset()
+    means = posterior.mean(("chain", "draw"))
+    table = diary_model.average_effects().query("level != 'noise'").set_index("term")
+    for level in ("subject", "visit"):
+        average = means[f"{level}_effect_curve"].sel(curve_part="average").to_series()
+        assert_allclose(average, table.loc[average.index, "estimate"])
+    assert_allclose(means["slope_sd"], table.loc[means["slope_term"].values, "slope_sd"])
+    assert_allclose(means["visit_correlation"], diary_model.visit_correlation(means["visit_lag"])["estimate"])
+    positions = diary_model.residuals()["position"].to_numpy()
+    curve = diary_model.mean_curve(positions=positions, scale="latent").mean(("chain", "draw", "position"))
+    assert_allclose(means["latent_mean"].sel(curve_part="average"), curve, rtol=0.01)
+
+
+def test_the_approximation_is_checked_at_the_chains_own_sites():
+    """The PyMC model's likelihood is what the chains saw, however far from its sites they went."""
+    model = cases.model_of("binary")
+    model = with_draws(model, [some_point(model.structure, seed) for seed in range(4)])
+    sampled = model.pymc_model["subject_data"].owner.inputs[2].owner.op.likelihood
+    errors = [
+        sampled(at.flat())[0].sum() - model.draws.observed.settled(at).log_likelihood(at.as_draws()).sum()
+        for at in map(model.draws.parameters.select, range(4))
+    ]
+    assert adequacy._sweep_check(model.draws).value == pytest.approx(np.std(errors), abs=0.002)
+    assert np.std(errors) > 0.01
+
+
+def test_a_loaded_model_has_the_checks_that_it_had(tmp_path):
+    models.trial().save(tmp_path / "model.nc")
+    assert_allclose(
+        quietly(sb.load, tmp_path / "model.nc").checks()["value"], models.trial().checks()["value"]
+    )
 
 
 def test_checks_cover_the_variables_that_a_user_added(typing, tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
@@ -13,6 +14,7 @@ from scipy import special
 import slfpca_bayes as sb
 from slfpca_bayes import progress
 from slfpca_bayes.arrays import limited_threads
+from slfpca_bayes.posterior.diagnostics import sampler_checks
 from slfpca_bayes.sampler.chains import Chains, slowness
 from slfpca_bayes.sampler.correction import corrected
 from slfpca_bayes.sampler.density import Density
@@ -133,6 +135,25 @@ def test_divergences_that_shorter_steps_do_not_mend_are_kept():
     sampler = sampler_for(Density(model, {"x": (np.zeros(()), np.ones(()))}))
     sampler.draw_until(lambda posterior: 1.0)
     assert sampler.statistics()["diverging"].any() and sampler.posterior()["x"].max() < 1
+
+
+@pytest.mark.parametrize(("count", "passes"), [(1, True), (20, False)])
+def test_divergences_before_a_restart_stay_in_the_checks(count, passes, monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("x", shape=3)
+    sampler, draw = sampler_for(Density(model, {"x": (np.zeros(3), np.ones(3))})), Chains.draw
+
+    def diverging_once(*arguments):
+        monkeypatch.undo()
+        stretch = draw(*arguments)
+        stretch.statistics["diverging"][0, :count] = True
+        return stretch
+
+    monkeypatch.setattr(Chains, "draw", diverging_once)
+    sampler.draw_until(lambda posterior: 1.0)
+    idata = xr.DataTree.from_dict({"posterior": sampler.posterior(), "sample_stats": sampler.statistics()})
+    *_, kept, before = sampler_checks(idata)
+    assert (kept.value, before.value, before.target, before.passed) == (0, count, "at most 4", passes)
 
 
 def test_the_warm_up_whitens_variables_that_the_hessian_left_alone():
