@@ -10,7 +10,7 @@ import xarray as xr
 from slfpca_bayes.data.scene import Level
 from slfpca_bayes.data.schema import Columns
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.lfpca import dataset, prediction, summary
+from slfpca_bayes.lfpca import dataset, description, prediction, summary
 from slfpca_bayes.lfpca.associations import associations
 from slfpca_bayes.lfpca.fitting import fit_table
 from slfpca_bayes.lfpca.record import Fitted
@@ -64,6 +64,15 @@ class Decomposition(Fitted):
         the true effects. They are here for comparison with `ScoreModel.effects`.
         """
         return associations(self, subject, visit, covariates, prob)
+
+    def describe(self) -> pd.DataFrame:
+        """The fitted rows in plain figures, from no model: one row a ``quantity`` and ``statistic``.
+
+        It counts subjects, visits, rows and what was left out, and gives how they spread. The value's sds
+        between subjects, between a subject's visits and within visits are those of a nested analysis of
+        variance, so they include the mean's course. ``note`` says why a ``value`` is missing or zero.
+        """
+        return description.describe(self)
 
     def summary(self) -> str:
         """What was fitted, the variance at each level, and how many components were kept and why."""

@@ -1,0 +1,104 @@
+"""A paper's first table: the fitted rows in plain counts, means and sds, from no model."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.lfpca.record import Fitted
+
+_QUANTILES = {"min": 0.0, "lower quartile": 0.25, "median": 0.5, "upper quartile": 0.75, "max": 1.0}
+
+
+class _Entry(NamedTuple):
+    quantity: str
+    statistic: str
+    value: float
+    note: str = ""
+
+
+def _quantiles(quantity: str, values: Floats | None) -> list[_Entry]:
+    if values is None:
+        return [_Entry(quantity, name, np.nan, "needs the rows") for name in _QUANTILES]
+    return [_Entry(quantity, name, float(np.quantile(values, share))) for name, share in _QUANTILES.items()]
+
+
+def _spread(quantity: str, values: Floats) -> list[_Entry]:
+    moments = [_Entry(quantity, "mean", values.mean()), _Entry(quantity, "sd", values.std(ddof=1))]
+    return moments + _quantiles(quantity, values)
+
+
+def _counts(fit: Fitted) -> list[_Entry]:
+    found = [_Entry("subjects", "count", len(fit.curves.subjects))]
+    if "visit" in fit.levels:
+        found.append(_Entry("visits", "count", len(fit.curves)))
+    return [
+        *found,
+        _Entry("rows", "count", fit.intake.n_used),
+        _Entry("rows left out", "count", fit.intake.n_read - fit.intake.n_used),
+        *(_Entry(f"rows left out where {why}", "count", n) for why, n in fit.intake.dropped.items()),
+    ]
+
+
+def _design(fit: Fitted) -> list[_Entry]:
+    """How the rows spread over subjects, visits and time."""
+    curves = fit.curves
+    found = _spread("rows per subject", np.bincount(curves.subject, fit.visits.count))
+    if "visit" in fit.levels:
+        found += _spread("visits per subject", np.diff(curves.starts).astype(float))
+        found += _spread("rows per visit", fit.visits.count)
+    if fit.schema.columns.time:
+        spans = curves.time[curves.starts[1:] - 1] - curves.time[curves.starts[:-1]]
+        found += _spread("time from first to last visit" + ", in days" * fit.schema.dates, spans)
+    return found
+
+
+def _nested_variances(fit: Fitted, totals: Floats) -> Floats:
+    """The working variance at each level and then within the last, by Henderson's first method.
+
+    Each grouping's sum of n·mean² is set equal to its expectation, which allows for unequal sizes.
+    """
+    counts, n = fit.visits.count, fit.visits.count.sum()
+    levels = [fit.curves.subject, np.arange(len(counts))][: len(fit.levels)]
+
+    def sizes(group: Ints) -> Floats:
+        return np.bincount(group, counts)[group]
+
+    squares, expected = [], []
+    for group in (0 * fit.curves.subject, *levels):
+        squares.append(np.sum(np.bincount(group, totals) ** 2 / np.bincount(group, counts)))
+        shared = [counts @ np.minimum(sizes(level) / sizes(group), 1) for level in levels]
+        expected.append([*shared, group.max() + 1])
+    squares.append(fit.visits.squares.sum())
+    expected.append([n] * (len(levels) + 1))
+    try:
+        return np.linalg.solve(np.diff(expected, axis=0), np.diff(squares))
+    except np.linalg.LinAlgError:
+        return np.full(len(levels) + 1, np.nan)
+
+
+def _sd(name: str, variance: float) -> _Entry:
+    if np.isnan(variance):
+        return _Entry("value", name, np.nan, "no subject or no visit is repeated")
+    if variance < 0:
+        return _Entry("value", name, 0.0, f"the estimate of its variance is negative, {variance:.3g}")
+    return _Entry("value", name, variance**0.5)
+
+
+def _values(fit: Fitted) -> list[_Entry]:
+    schema, n = fit.schema, fit.visits.count.sum()
+    totals = fit.visits.cross.sum(1)  # B-splines sum to one
+    variance = (fit.visits.squares.sum() - totals.sum() ** 2 / n) / (n - 1)
+    names = [*(f"sd between {level}s" for level in fit.levels), f"sd within {fit.levels[-1]}s"]
+    return [
+        _Entry("value", "mean", schema.user_values(totals.sum() / n)),
+        _Entry("value", "sd", schema.value_unit * variance**0.5),
+        *map(_sd, names, _nested_variances(fit, totals) * schema.value_unit**2),
+        *_quantiles("value", None if fit.rows is None else schema.answers(fit.rows.value)),
+    ]
+
+
+def describe(fit: Fitted) -> pd.DataFrame:
+    positions = None if fit.rows is None else fit.schema.user_positions(fit.rows.position)
+    return pd.DataFrame(_counts(fit) + _design(fit) + _quantiles("position", positions) + _values(fit))
