@@ -116,7 +116,7 @@ class Canvas:
         for ax in self.axes.flat:
             if not ax.has_data() and not ax.texts:
                 ax.set_axis_off()
-        if legend_from is not None:
+        if legend_from is not None and legend_from.get_legend_handles_labels()[0]:
             handles, names = legend_from.get_legend_handles_labels()
             if self.own:
                 inches = 0.75 + 0.075 * max(len(line) for name in names for line in name.splitlines())

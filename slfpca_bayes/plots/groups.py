@@ -10,12 +10,18 @@ from matplotlib.figure import Figure
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.covariates import numbers
+from slfpca_bayes.formulas.expressions import as_number, category_code
 from slfpca_bayes.plots.canvas import STYLES, Canvas, Labels, both_bands, bounds_of, plain, ribbon, zero_line
+from slfpca_bayes.plots.observed import draw_observed_means, fitted_rows
 from slfpca_bayes.posterior.contrasts import with_own_time
 from slfpca_bayes.posterior.summaries import band
 from slfpca_bayes.score_model import ScoreModel
 
 _POSITIONS, _FEW = 51, 4
+_NEAR = 0.1  # the share of the rows, on either side of a number, that stands for it
+_APART = 0.008  # of the domain, between two groups' bars
+_MARKERS = "osD^vP"
 
 type Groups = str | Sequence[str] | Mapping[str, Sequence[Any]] | None
 
@@ -57,6 +63,34 @@ def _groups(model: ScoreModel, by: Groups) -> list[list[dict[str, Any]]]:
     return found + [[{}]] * (2 - len(found))
 
 
+def _members(model: ScoreModel, name: str, value: Any) -> np.ndarray:
+    """Which fitted rows have this value of a column; or, of many numbers, one near to it."""
+    variables, fit = model.structure.regressors.terms.variables, model.fit
+    times = fit.curves.time[fit.require_rows("a group's observed means").curve]
+    if name == fit.schema.columns.time:
+        values, wanted = times, fit.schema.time_grid([value])[0]
+    else:
+        values = (
+            variables.at_times(name, times) if name in variables.of_time else variables.fitted("row")[name]
+        )
+        if name in variables.categories:
+            return values == category_code(value, variables.categories[name])
+        wanted = numbers(pd.Series([as_number(value) if isinstance(value, str) else value], name=name))[0]
+    is_equal = np.abs(values - wanted) <= 1e-6 * np.ptp(values)
+    if len(np.unique(values)) <= _FEW or not values.min() <= wanted <= values.max():
+        return is_equal
+    ranks = pd.Series(np.append(values, wanted)).rank(pct=True).to_numpy()
+    return is_equal | (np.abs(ranks[:-1] - ranks[-1]) <= _NEAR)
+
+
+def _rows_of(canvas: Canvas, model: ScoreModel, group: Mapping[str, Any]) -> pd.DataFrame:
+    """A group's rows, with their values on the axis of the curves."""
+    rows, kept = fitted_rows(model.fit), np.ones(model.fit.intake.n_used, dtype=bool)
+    for name, value in group.items():
+        kept &= _members(model, name, value)
+    return rows.assign(value=canvas.beside_curves(rows["value"].to_numpy()))[kept]
+
+
 def _title(canvas: Canvas, setting: Mapping[str, Any]) -> str:
     def text(value: Any) -> str:
         if isinstance(value, np.datetime64 | pd.Timestamp):
@@ -76,11 +110,15 @@ def mean_curves(
     axes: Any = None,
     labels: Labels = None,
 ) -> Figure:
-    """`ScoreModel.mean_curve` for each group, with pointwise bands.
+    """`ScoreModel.mean_curve` for each group, with pointwise bands, beside the group's observed means.
 
     ``by`` names a column for the lines and perhaps a second for the panels, or maps each to its values. By
     default these are its categories, its few numbers, or its 10th, 50th and 90th percentiles. A group that
     nearly follows from the time is drawn at its own median time, which its label gives.
+
+    The observed means need the rows and the scale of the answers. Their bars are clustered by subject. For
+    one of many numbers they take the rows within ten percentiles of it. The curves are adjusted for the
+    other covariates and the observed means are not, so the two part where groups differ in those.
     """
     (lines, panels), at = _groups(model, by), dict(at or {})
     if both := at.keys() & (lines[0] | panels[0]).keys():
@@ -88,18 +126,26 @@ def mean_curves(
     canvas = Canvas(
         model, axes, labels, (1, len(panels)), (4.6 if len(panels) < 3 else 3.0, 3.1), sharey=True
     )
-    for ax, panel in zip(canvas.axes[0], panels, strict=True):
-        panel = with_own_time(model.structure, panel, at | lines[0])
-        for line, (color, dashes) in zip(lines, STYLES, strict=False):
-            line = with_own_time(model.structure, line, at | panel)
+    shows_rows = model.fit.rows is not None and (scale == "response" or model.structure.family.is_linear)
+    shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * _APART * np.ptp(model.fit.schema.domain)
+    for ax, of_panel in zip(canvas.axes[0], panels, strict=True):
+        panel = with_own_time(model.structure, of_panel, at | lines[0])
+        for k, of_line in enumerate(lines):
+            color, dashes = STYLES[k]
+            line = with_own_time(model.structure, of_line, at | panel)
             found = band(model.mean_curve(at | panel | line, positions=_POSITIONS, scale=scale), prob)
             ribbon(
                 ax, found["position"], bounds_of(found), color, linestyle=dashes, label=_title(canvas, line)
             )
+            if shows_rows:
+                rows = _rows_of(canvas, model, at | of_panel | of_line)
+                style: dict[str, Any] = {"shift": shifts[k], "color": color, "marker": _MARKERS[k]}
+                style |= {"label": None} if k < len(lines) - 1 else {}  # one entry, at the legend's end
+                draw_observed_means(ax, model.fit, "position", prob, rows, **style)
         ax.set_title(_title(canvas, panel | at), fontsize="medium")
         ax.set_xlabel(canvas.label("position"))
     canvas.axes[0, 0].set_ylabel(canvas.quantity(scale, "mean "))
-    return canvas.finish(canvas.axes[0, 0] if lines[0] else None)
+    return canvas.finish(canvas.axes[0, 0])
 
 
 def contrast(

@@ -3,9 +3,14 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 from slfpca_bayes.plots.canvas import BLUE, Canvas, Labels, Source, bounds_of, family_of, fit_of, ribbon
+from slfpca_bayes.plots.observed import bins_of, draw_observed_means, fitted_rows, observed_means
+
+_CELLS = 8  # along each side of the surface
 
 
 def _on_the_scale(source: Source, bounds: Any) -> np.ndarray:
@@ -14,8 +19,32 @@ def _on_the_scale(source: Source, bounds: Any) -> np.ndarray:
     return np.clip(bounds, *family.in_answers(np.array(family.ramp().limits)))
 
 
+def _observed_cells(source: Source, ax: Axes, surface: ContourSet) -> None:
+    """The observed means as dots in the surface's colours. A dot's area is inverse to its standard error."""
+    fit = fit_of(source)
+    if (rows := fitted_rows(fit)).empty:
+        return
+    cells = _CELLS * bins_of(rows, "time", _CELLS)
+    for cell in np.unique(cells):
+        cells[cells == cell] += bins_of(rows[cells == cell], "position", _CELLS)
+    means = observed_means(rows, cells, 0.68)
+    errors = means["margin"].where(means["margin"] > 0)
+    areas = (60 * errors.median() / errors).clip(8, 150).fillna(8)
+    ax.scatter(
+        means["position"],
+        fit.schema.user_times(means["time"].to_numpy()),
+        areas,
+        means["value"],
+        cmap=surface.cmap,
+        norm=surface.norm,
+        edgecolors="white",
+        clip_on=False,
+    )
+    ax.set_title("dots: observed means, larger where more precise", fontsize="small", pad=10)
+
+
 def mean_surface(source: Source, *, axes: Any = None, labels: Labels = None) -> Figure:
-    """μ over position and time; or the mean curve, where it has no time or is flat."""
+    """μ over position and time; or the mean curve, where it has no time or is flat. With observed means."""
     canvas = Canvas(source, axes, labels, size=(5.2, 3.4))
     ax, mean = canvas.axes[0, 0], canvas.fit.to_dataset(times=61)["mu"]
     if "time" in mean.dims:
@@ -23,25 +52,31 @@ def mean_surface(source: Source, *, axes: Any = None, labels: Labels = None) -> 
         filled = ax.contourf(mean["position"], mean["time"], heights, levels=14, cmap="cividis")
         canvas.figure.colorbar(filled, ax=ax, label=f"mean {canvas.label('value')}")
         canvas.time_axis(ax.yaxis)
+        _observed_cells(source, ax, filled)
     else:
         ribbon(ax, mean["position"], _on_the_scale(source, bounds_of(canvas.fit.marginal_mean("position"))))
+        draw_observed_means(ax, canvas.fit, "position")
         ax.set_ylabel(f"mean {canvas.label('value')}")
     ax.set_xlabel(canvas.label("position"))
-    return canvas.finish()
+    return canvas.finish(ax)
 
 
 def marginal_means(source: Source, *, prob: float = 0.95, axes: Any = None, labels: Labels = None) -> Figure:
-    """The mean along position and, where it has one, along time, with subject-clustered intervals."""
+    """The mean along position and, where it has one, along time, beside the observed means.
+
+    Both have intervals clustered by subject. The observed means need the rows.
+    """
     along = ("position", "time") if fit_of(source).problem.mean.has_time else ("position",)
     canvas = Canvas(source, axes, labels, (1, len(along)), (3.8, 2.9), sharey=True)
     for ax, over in zip(canvas.axes[0], along, strict=True):
         band = canvas.fit.marginal_mean(over, prob=prob, times=61)
         ribbon(ax, band[over], _on_the_scale(source, bounds_of(band)))
+        draw_observed_means(ax, canvas.fit, over, prob)
         ax.set_xlabel(canvas.label(over))
         if over == "time":
             canvas.time_axis(ax.xaxis)
     canvas.axes[0, 0].set_ylabel(f"mean {canvas.label('value')}")
-    return canvas.finish()
+    return canvas.finish(canvas.axes[0, 0])
 
 
 def _edges(values: np.ndarray, low: float, high: float, most: int) -> np.ndarray:

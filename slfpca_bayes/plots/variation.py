@@ -19,6 +19,7 @@ from slfpca_bayes.plots.canvas import (
     ribbon,
     zero_line,
 )
+from slfpca_bayes.plots.observed import draw_observed_means
 from slfpca_bayes.score_model import ScoreModel
 
 _PARTS = {
@@ -96,7 +97,10 @@ def _mean_and_components(source: Source) -> tuple[Any, Any]:
 def components(
     source: Source, *, most: int = 3, multiple: float = 2, axes: Any = None, labels: Labels = None
 ) -> Figure:
-    """The mean plus and minus ``multiple`` sds of each component, at the mean time, on the latent scale."""
+    """The mean plus and minus ``multiple`` sds of each component, at the mean time, on the latent scale.
+
+    Where that is the scale of the answers, the observed means stand beside it.
+    """
     shown, shape = _grid(fit_of(source), ("phi0", "psi"), most)
     canvas = Canvas(source, axes, labels, shape, (3.1, 2.4), sharey="row")
     mean, found = _mean_and_components(source)
@@ -110,6 +114,8 @@ def components(
             ax.plot(found["position"], mean, color="black", label="mean")
             ax.plot(found["position"], mean + step, "--", color=ORANGE, label=f"+{multiple:g} sd")
             ax.plot(found["position"], mean - step, ":", color=BLUE, linewidth=2, label=f"−{multiple:g} sd")
+            if family_of(source).is_linear:
+                draw_observed_means(ax, canvas.fit, "position")
             ax.set_title(_title(found, level, k), fontsize="medium")
             ax.set_xlabel(canvas.label("position"))
     _say_if_empty(canvas, shown)
