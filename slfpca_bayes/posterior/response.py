@@ -14,6 +14,13 @@ from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.population import Population
 
 
+def along(covariance: Floats, left: Floats, right: Floats) -> Floats:
+    """aᵀΘb (D, n) for the rows a of ``left`` and b of ``right``."""
+    return (
+        covariance.reshape(len(covariance), -1) @ (left[:, :, None] * right[:, None]).reshape(len(left), -1).T
+    )
+
+
 @dataclass(frozen=True)
 class Response:
     draws: Draws
@@ -35,12 +42,11 @@ class Response:
 
     @cached_property
     def _visit_covariance(self) -> Floats:
-        return variation.covariance(self.draws, "visit", as_in_fit=False).reshape(len(self.draws), -1)
+        return variation.covariance(self.draws, "visit", as_in_fit=False)
 
     def _visit_variance(self, splines: Floats) -> Floats:
         """Of a visit's curve around its subject's, (D, n)."""
-        products = (splines[:, :, None] * splines[:, None]).reshape(len(splines), -1)
-        return np.maximum(self._visit_covariance @ products.T, 0.0)
+        return np.maximum(along(self._visit_covariance, splines, splines), 0.0)
 
     def _population_answer(self, latent: Floats, splines: Floats, time: Floats | float) -> Floats:
         """It is costly, so points that repeat are worked out once."""
