@@ -13,6 +13,7 @@ from slfpca_bayes.data.scene import Level
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.posterior import (
     adequacy,
+    agreement,
     averages,
     backtest,
     contrasts,
@@ -59,6 +60,14 @@ class Results:
         return diagnostics.as_table(
             diagnostics.sampler_checks(self._sampled()) + adequacy.model_checks(self.draws)
         )
+
+    def agreement(self, prob: float = 0.95) -> pd.DataFrame:
+        """Plain statistics of the fitted rows, beside what the model expects of the same rows.
+
+        One row a ``statistic`` and ``where``. If the model holds, ``observed`` lies between ``lower`` and
+        ``upper`` with at least the probability ``prob``. Those are a posterior sd or more from ``expected``.
+        """
+        return agreement.agreement(self.draws, prob)
 
     def residuals(self) -> pd.DataFrame:
         """Each fitted row's leave-one-out ``estimate``, ``sd`` and standardised residual ``z``.

@@ -165,6 +165,41 @@ def variances(material: Material) -> Display:
     return Display(["Quantity", "Estimate", "95% interval"][: 2 + bool(model)], rows, 1, caption)
 
 
+def _plain(value: float) -> str:
+    """A whole number in full, and any other to three digits or more."""
+    if pd.isna(value):
+        return ""
+    return number(value, 10 if value == round(value) else abs(value) / 10)
+
+
+def description(material: Material) -> Display:
+    """One line for each quantity, with its statistics side by side."""
+    names = {"value": material.value, "position": material.position}
+    rows = []
+    for quantity, own in material.fit.describe().groupby("quantity", sort=False):
+        figures = [
+            f"{row['statistic']} {_plain(row['value'])}".strip() + f" ({row['note']})" * bool(row["note"])
+            for _, row in own.iterrows()
+        ]
+        rows.append([names.get(str(quantity), str(quantity)), "; ".join(figures)])
+    return Display(["Quantity", "In the fitted rows"], rows, 2, "These figures come from no model.")
+
+
+def agreement(material: Material, table: pd.DataFrame) -> Display:
+    rows = []
+    for _, row in table.iterrows():
+        lower, upper = row["lower"], row["upper"]
+        figures = [number(row[name], upper - lower) for name in ("observed", "expected")]
+        where = material.columns.get(row["where"], row["where"])
+        mark = "" if lower <= row["observed"] <= upper else " *"
+        rows.append([row["statistic"], where + mark, *figures, between(lower, upper)])
+    caption = (
+        "Plain statistics of the data, beside what the model expects of the same rows. * Outside its range, "
+        "as up to one in twenty may be by chance; the check allows for their number."
+    )
+    return Display(["Statistic", "Where", "Observed", "Expected", "95% range"], rows, 2, caption)
+
+
 def checks(material: Material) -> Display:
     rows = [
         [check["name"], "passed" if check["passed"] else "FAILED", check["target"], check_value(check)]
@@ -174,9 +209,12 @@ def checks(material: Material) -> Display:
 
 
 def displays(material: Material) -> dict[str, Display]:
-    found, model = {"variances": variances(material)}, material.model
+    model = material.model
+    found = {"description": description(material), "variances": variances(material)}
     if model is not None:
         found["checks"] = checks(material)
+        if material.agreement is not None:
+            found["agreement"] = agreement(material, material.agreement)
         if model.structure.has_terms:
             found |= {"effects": average_effects(material, model), "scores": score_effects(material, model)}
         if isinstance(material.tests, pd.DataFrame):

@@ -110,6 +110,10 @@ class Material:
         return self.model.checks().to_dict("records") if self.model else []
 
     @cached_property
+    def agreement(self) -> pd.DataFrame | None:
+        return self.model.agreement() if self.model and self.fit.rows is not None else None
+
+    @cached_property
     def variances(self) -> pd.DataFrame | None:
         return self.model.variance_components() if self.model else None
 

@@ -16,8 +16,8 @@ from slfpca_bayes.saving.file import replacing
 from slfpca_bayes.score_model import ScoreModel
 
 NAMES = (
-    *("subject_scores", "visit_scores", "eigenfunctions", "variances", "trend"),
-    *("average_effects", "effects", "term_tests"),
+    *("description", "subject_scores", "visit_scores", "eigenfunctions", "variances", "trend"),
+    *("average_effects", "effects", "term_tests", "agreement"),
 )
 
 
@@ -90,6 +90,7 @@ def all_tables(material: Material) -> dict[str, pd.DataFrame]:
     """Point estimates for a fit alone; posterior means and 95% intervals with a sampled model."""
     fit, model = material.fit, material.model
     tables = {f"{level}_scores": _scores(fit, model, level) for level in fit.levels}
+    tables["description"] = fit.describe()
     tables["eigenfunctions"] = _eigenfunctions(fit, model)
     if model is not None and model.structure.curve_levels:
         tables["effects"] = model.effects()
@@ -98,6 +99,7 @@ def all_tables(material: Material) -> dict[str, pd.DataFrame]:
         "trend": material.trend,
         "average_effects": material.effects,
         "term_tests": material.tests,
+        "agreement": material.agreement,
     }
     tables |= {name: table for name, table in optional.items() if isinstance(table, pd.DataFrame)}
     return tables if material.answer is None else tables | contrast_tables(material.answer)

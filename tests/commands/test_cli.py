@@ -39,6 +39,9 @@ def test_the_demo_runs_and_its_model_forecasts(tmp_path, capsys):
     model, effects = sb.load(out / "model.nc"), pd.read_csv(out / "effects.csv")
     assert_allclose(effects["estimate"], model.effects()["estimate"])
     assert set(effects["source"]) == {"simulated"}
+    assert_allclose(pd.read_csv(out / "agreement.csv")["expected"], model.agreement()["expected"])
+    assert_allclose(pd.read_csv(out / "trend.csv")["estimate"], model.trend()["estimate"])
+    assert_allclose(pd.read_csv(out / "description.csv")["value"], model.fit.describe()["value"])
 
     new = pd.DataFrame(
         {"id": "new", "day": [2, 1, 1], "T": [1, 0, 0], "hours_awake": [None, 2, 5], "speed": [None, 4, 4.1]}

@@ -186,13 +186,13 @@ def test_slope_sds_have_intervals(diary_model):
     assert stress["slope_sd_lower"] < 1 < stress["slope_sd_upper"]
 
 
-def diary_with_runs(seed, people=80, days=14):
-    """Runs follow a moving average, which the model does not hold. The older people drop out halfway.
+def diary_with_runs(seed, people=80, days=14, correlation=lambda lag: np.maximum(1 - lag / 4, 0)):
+    """By default runs follow a moving average, which the model does not hold. The oldest leave halfway.
 
     Gives the table, and the true ICC, slope, sd of trends and share rising.
     """
     rng, day = np.random.default_rng(seed), np.arange(days)
-    runs = 0.6 * np.maximum(1 - np.abs(day[:, None] - day) / 4, 0)
+    runs = 0.6 * correlation(np.abs(day[:, None] - day))
     lasting = 1 + 0.08**2 * np.outer(day - 6, day - 6) + runs
     age, frames, pairs, totals, spreads = np.linspace(-1, 1, people), [], [], [], []
     for person in range(people):

@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from slfpca_bayes.errors import SlfpcaWarning
-from slfpca_bayes.report import tables
+from slfpca_bayes.report import displays, tables
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.opening import Opening
+from tests.pinned import diary_fit
 from tests.report import models
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -110,6 +111,20 @@ def test_the_variance_opens_with_the_icc_and_the_trend_is_stated():
     assert_quotes(spread, model.trend().loc[1, bounds].tolist())
     single = dict(opening("binary").findings)
     assert "Over time" not in single and "ICC" not in single["Variation"]
+
+
+def test_the_data_are_described_without_a_model():
+    table, fit = models.trial_table().dropna(), models.trial().fit
+    lines = dict(displays.description(Material(fit)).rows)
+    assert lines["rows"] == f"count {len(table):,}"
+    assert lines["cheerful"].startswith(f"mean {table['cheerful'].mean():.2f}; sd")
+
+
+def test_a_statistic_outside_its_range_is_marked():
+    table = pd.DataFrame({"statistic": "mean", "where": ["a", "b", "c"], "observed": [0.5, 2.0, 3.5]})
+    rows = displays.agreement(Material(diary_fit()), table.assign(expected=2.1, lower=1.0, upper=3.0)).rows
+    assert [row[1] for row in rows] == ["a *", "b", "c *"]
+    assert rows[1] == ["mean", "b", "2.0", "2.1", "1.0 to 3.0"]
 
 
 def test_noise_is_a_factor_and_a_spline_is_judged_whole():
