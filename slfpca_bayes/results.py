@@ -271,6 +271,7 @@ class Results:
 
         ``slope`` is the population's straight line over the rows' times. A subject's own trend is the
         least-squares slope over their visits, with their covariates' effects and their runs of high or low
-        visits. ``slope_sd`` is the sd of those trends, and ``share_rising`` the share above zero.
+        visits. ``slope_sd`` is the sd of those trends, and ``share_rising`` the share above zero. In both,
+        people weigh by the sum of squares of their centred times, so that brief stays count for little.
         """
         return trend.trend(self.draws, prob)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from slfpca_bayes.arguments import check_prob
-from slfpca_bayes.arrays import serial_blas
+from slfpca_bayes.arrays import serial_blas, sum_by_subject
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
@@ -35,14 +35,19 @@ def trend(draws: Draws, prob: float) -> pd.DataFrame:
     if reason := why_no_trend(structure):
         raise DataError(reason)
     personal = personal_trend(structure, structure.visits)
-    spanned = np.isfinite(personal.multipliers[:, 0])  # those who were seen at two times or more
+    # People weigh as their slopes do in least squares, by Σ(t − t̄)². One run can tilt a few days steeply, so
+    # with equal weights a few who left early would make most of the sd.
+    precision = 1 / sum_by_subject(personal.weights**2, structure.visits.starts)
+    spanned = np.isfinite(precision)  # seen at two times or more
+    shares = precision[spanned] / precision[spanned].sum()
     mean = personal.mean(draws)[:, spanned]
     variance = personal.variance(draws)[:, spanned]
+    departures = mean - (mean @ shares)[:, None]
     unit = structure.family.unit / structure.fit.schema.time_unit
     quantities = {
         "slope": unit * personal.population_value(draws),
-        "slope_sd": unit * np.sqrt(variance.mean(1) + mean.var(1)),
-        "share_rising": special.ndtr(mean / np.sqrt(variance)).mean(1),
+        "slope_sd": unit * np.sqrt((variance + departures**2) @ shares),
+        "share_rising": special.ndtr(mean / np.sqrt(variance)) @ shares,
     }
     rows = []
     for quantity, values in quantities.items():

@@ -130,8 +130,10 @@ def test_a_persons_level_and_trend_have_the_literal_law(exact, name):
 
 def test_the_trend_table_describes_the_mixture_of_those_laws(exact):
     slope, law = exact[1].law(slope_weights)
-    spread = np.sqrt((law["variance"] + law["mean"] ** 2).mean() - law["mean"].mean() ** 2)
-    rising = stats.norm.sf(0, law["mean"], np.sqrt(law["variance"])).mean()
+    weights = VISITS.groupby("id")["day"].agg(lambda day: day.var() * (len(day) - 1))[law.index]
+    square = np.average(law["variance"] + law["mean"] ** 2, weights=weights)
+    spread = np.sqrt(square - np.average(law["mean"], weights=weights) ** 2)
+    rising = np.average(stats.norm.sf(0, law["mean"], np.sqrt(law["variance"])), weights=weights)
     table = exact[0].trend()
     assert len(law) < TABLE["id"].nunique()
     assert table.columns.tolist() == ["quantity", "estimate", "sd", "lower", "upper"]
@@ -207,8 +209,10 @@ def diary_with_runs(seed, people=80, days=14, correlation=lambda lag: np.maximum
         totals += list(age[person] ** 2 + np.diag(own) + 0.3 + 4 / 12 + 1 - pairs[-1])
         spreads.append(weights @ own @ weights)
     true_icc = np.mean(pairs) / (np.mean(pairs) + np.mean(totals))
-    rising = stats.norm.cdf(0.03 / np.sqrt(spreads)).mean()
-    return pd.concat(frames, ignore_index=True), [true_icc, 0.03, np.sqrt(np.mean(spreads)), rising]
+    precisions = [np.var(day[:n]) * n for n in np.where(age > 0.5, days // 2, days)]
+    rising = np.average(stats.norm.cdf(0.03 / np.sqrt(spreads)), weights=precisions)
+    spread = np.sqrt(np.average(spreads, weights=precisions))
+    return pd.concat(frames, ignore_index=True), [true_icc, 0.03, spread, rising]
 
 
 def test_simulated_truth_is_found():
