@@ -34,8 +34,9 @@ def _averaged(curve_at, positions):
 
 
 def _only_row(table, query):
-    ((estimate, sd),) = table.query(query)[["estimate", "sd"]].values
-    return estimate, sd
+    """Where the table has no sd, that of a normal law with its 95% interval."""
+    ((_, row),) = table.query(query).iterrows()
+    return row["estimate"], row.get("sd", (row["upper"] - row["lower"]) / 3.92)
 
 
 def mean(position=None, **at):

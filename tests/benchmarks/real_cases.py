@@ -22,7 +22,8 @@ class Case:
     prepare: Callable = lambda table: table
 
     def table(self):
-        return self.prepare(read(self.file.removesuffix(".csv"))).dropna(subset=self.columns["value"])
+        table = self.prepare(read(self.file.removesuffix(".csv")))
+        return table.dropna(subset=list(self.columns.values()))
 
 
 def curves(value, position, **others):
