@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import special
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.families.family import Ramp
 from slfpca_bayes.families.gaussian import Bounds
+from slfpca_bayes.families.margin import Margin
 from slfpca_bayes.families.ordinal import Ordinal, refuse_bounds
 
 
@@ -21,7 +21,7 @@ class Binary(Ordinal):
 
     @classmethod
     def for_answers(cls, answers: Floats, schema: Schema, noise: float, bounds: Bounds) -> Self:
-        """The working scale makes the fit, with its share of ``noise``, the probit's tangent."""
+        """The working scale gives the latent value, with its noise, a mean of 0 and an sd of 1."""
         refuse_bounds(cls.name, bounds)
         codes = np.unique(answers).tolist()
         if len(codes) != 2:
@@ -31,11 +31,12 @@ class Binary(Ordinal):
                 "or "
                 "use family='ordinal'"
             )
-        share = np.mean(answers > np.mean(codes))
-        probit = special.ndtri(share)
-        stretch = np.sqrt(2 * np.pi * share * (1 - share)) * np.exp(probit**2 / 2)
-        sd = (1 - np.clip(stretch**2 * (1 - noise), 0, 0.8)) ** -0.5  # of the noisy latent value
-        return cls(float(sd * probit), float(sd * stretch), tuple(codes), (0, 1))
+        margin = Margin.of(answers, np.array(codes))
+        sd = margin.noisy_sd(noise)
+        return cls(float(-sd * margin.cuts[0]), sd, tuple(codes), (0, 1))
+
+    def gain(self, answers: Floats, noise: float) -> float:
+        return Margin.of(answers, np.array(self.codes)).gain(noise)
 
     @property
     def fixed_noise(self) -> float:

@@ -1,7 +1,7 @@
 """Ordered categories: a cumulative probit with free thresholds.
 
 The thresholds next to the lowest and the highest answer that was given stand halfway between their two
-codes. That puts the latent scale in the value's unit, so that the fit can anchor the model.
+codes. That puts the latent scale in the value's unit.
 """
 
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.families.family import Family, Own, Ramp
 from slfpca_bayes.families.gaussian import Bounds
+from slfpca_bayes.families.margin import Margin
 
 MOST_CATEGORIES = 30
 
@@ -42,6 +43,7 @@ class Ordinal(Family):
 
     @classmethod
     def for_answers(cls, answers: Floats, schema: Schema, noise: float, bounds: Bounds) -> Self:
+        """The working scale is that of the normal value which gives the outer answers their shares."""
         refuse_bounds(cls.name, bounds)
         column = schema.columns.value
         codes = np.sort(schema.codes) if schema.codes else _whole_numbers(answers, column)
@@ -52,7 +54,19 @@ class Ordinal(Family):
                 "with family='gaussian' or 'student'"
             )
         lowest, highest = (int(np.abs(codes - end).argmin()) for end in (answers.min(), answers.max()))
-        return cls(schema.value_center, schema.value_unit, tuple(map(float, codes)), (lowest, highest))
+        margin = Margin.of(answers, codes)
+        cuts, halfway = margin.cuts, np.convolve(margin.codes, [0.5, 0.5], "valid")
+        if len(cuts) > 1:
+            unit = sd = np.ptp(halfway) / np.ptp(cuts)
+        else:
+            unit = schema.value_unit
+            sd = unit * margin.noisy_sd(noise)
+        return cls(float(halfway[0] - sd * cuts[0]), float(unit), tuple(map(float, codes)), (lowest, highest))
+
+    def gain(self, answers: Floats, noise: float) -> float:
+        """What takes the fit's working values, with their share of ``noise``, to working latent values."""
+        margin = Margin.of(answers, np.array(self.codes))
+        return margin.gain(noise) * (1.0 if self.fixed_noise is None else margin.noisy_sd(noise))
 
     @property
     def fixed_noise(self) -> float | None:

@@ -93,25 +93,16 @@ class Assembly:
         own = self._bordered(
             self._curve_loadings("subject"), design.powers, structure.visits.multipliers.shape[1]
         )
-        if not (count := len(design.slope_names)):
+        slopes = structure.slopes
+        if not (count := len(slopes.names)):
             return own
         k, n_remainder = structure.rank("subject"), len(structure.remainder("subject").names)
-        links = self._each(np.eye(count), 2)
-        if count > 1:
-            links = links + self._shaped(
-                self.values["slope_link"] @ np.eye(count**2)[np.flatnonzero(np.tri(count, k=-1))],
-                count,
-                count,
-            )
-            links = links / self.xp.sqrt((links**2).sum(axis=-1, keepdims=True))
-        weights = [self._working("slope_coupling")] if k else []
-        weights += [np.zeros((count, n_remainder))] * bool(n_remainder) + [
-            links * self._working("slope_scale")[..., None]
-        ]
-        shapes = structure.slope_shapes
-        own = self._side_by_side(
-            [own] * bool(k + n_remainder) + [np.zeros((len(shapes), count))], len(shapes)
-        )
+        weights = [slopes.coupling(self.values)] if k else []
+        weights += [np.zeros((count, n_remainder))] * bool(n_remainder)
+        weights += slopes.own(self.values, self.lead, self.xp)
+        shapes = slopes.shapes / structure.family.unit
+        padding = np.zeros((len(shapes), slopes.n_scores))
+        own = self._side_by_side([own] * bool(k + n_remainder) + [padding], len(shapes))
         return own + (self._side_by_side(weights, count).mT @ shapes.T).mT
 
     def _curves(self) -> list[Any]:

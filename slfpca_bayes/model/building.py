@@ -13,6 +13,7 @@ from slfpca_bayes.estimators.ranks import supported_serial
 from slfpca_bayes.families.choice import FAMILIES
 from slfpca_bayes.families.family import EXACT, Family, recording_unit
 from slfpca_bayes.families.gaussian import Gaussian, checked_bounds
+from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.formulas.regressors import Regressors, Request
 from slfpca_bayes.lfpca.clock import require_clock
 from slfpca_bayes.lfpca.record import Fitted
@@ -20,10 +21,13 @@ from slfpca_bayes.lfpca.restriction import restricted
 from slfpca_bayes.lfpca.settings import checked_serial
 from slfpca_bayes.model.anchor import make_anchor
 from slfpca_bayes.model.design import Design, early_bends, row_centers, untrended_columns
+from slfpca_bayes.model.events import event_warnings
 from slfpca_bayes.model.extras import remainder
+from slfpca_bayes.model.latent_anchor import believed_noise, latent_anchor, prior_width
 from slfpca_bayes.model.noise import never_varying
 from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.priors import checked_priors
+from slfpca_bayes.model.slopes import BY_COLUMN
 from slfpca_bayes.model.structure import Structure, fitted_points
 from slfpca_bayes.tables.frames import Table
 
@@ -56,7 +60,9 @@ def _family(fit: Fitted, choices: Choices) -> Family:
     bounds = checked_bounds(choices.bounds)
     if choices.family != "gaussian" or bounds != (None, None):
         fit.require_rows("`bounds`" if choices.family == "gaussian" else f"family={choices.family!r}")
-    return FAMILIES[choices.family].for_answers(_answers(fit), fit.schema, fit.estimate.noise, bounds)
+    kind, answers = FAMILIES[choices.family], _answers(fit)
+    noise = believed_noise(fit, answers) if issubclass(kind, Ordinal) else fit.estimate.noise
+    return kind.for_answers(answers, fit.schema, noise, bounds)
 
 
 def _serial(fit: Fitted, choice: bool | str | None) -> tuple[float, ...]:
@@ -120,9 +126,19 @@ def build_structure(
     points = fitted_points(design) if design.n_row else None
     sums = fit.visits.sums() if points is None else design.sums(points, len(fit.curves))
     noise = choices.noise if family.fixed_noise is None else "shared"
-    anchor = make_anchor(whole, uncertain, is_open)
+    if isinstance(family, Ordinal):
+        anchor, width = latent_anchor(whole, family, _answers(fit), uncertain), prior_width(_answers(fit))
+    else:
+        anchor, width = make_anchor(whole, uncertain, is_open), 1.0
     structure = Structure(
-        design, sums, anchor, family, choices.eigenfunctions, noise, serial=_serial(fit, choices.serial)
+        design,
+        sums,
+        anchor,
+        family,
+        choices.eigenfunctions,
+        noise,
+        serial=_serial(fit, choices.serial),
+        prior_width=width,
     )
     if is_open:
         structure = replace(
@@ -136,10 +152,14 @@ def build_structure(
             "the fit has no visit components to correlate; use eigenfunctions='uncertain' or serial=False"
         )
 
+    # A prior for each column's slope asks for a model in which each has its own.
+    structure = replace(structure, shares_slope_scales=set(BY_COLUMN).isdisjoint(choices.priors or ()))
     defaults = {name: parameter.prior for name, parameter in parameters(structure).items()}
     own = checked_priors(defaults, choices.priors)
     for level in (level for level in fit.levels if f"{level}_effect" in own):
         structure.effects.smallest_move(level)  # refuses now what cannot be sampled later
+    if isinstance(family, Ordinal):
+        notes += event_warnings(structure)
     for note in notes:
         warn(note)
     return replace(structure, own_priors=own, notes=tuple(notes))

@@ -1,4 +1,4 @@
-"""Scores beside the fit's components: the remainder at each level, and the personal slopes.
+"""Scores beside the fit's components: the remainder at each level.
 
 The rank search drops a weak personal trend or a weak level of the visit, and intervals that depend on it
 would shrink with it. So each level keeps a few fixed smooth shapes, whose scales may be zero.
@@ -11,8 +11,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.estimators.components import average_metric
-from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.model.effects import Effects, column_gram, orthogonaliser
+from slfpca_bayes.model.effects import Effects
 from slfpca_bayes.splines import basis
 
 _LEAST_NEW = 0.3  # of a shape's norm, outside the span of the components and the shapes before it
@@ -66,29 +65,3 @@ def remainder(effects: Effects, level: str) -> Remainder:
             shape = new - vectors @ (new @ effects.duals(level))
             names, shapes = [*names, name], np.column_stack([shapes, shape / np.sqrt(new @ metric @ new)])
     return Remainder(names, shapes)
-
-
-def slope_shapes(effects: Effects) -> Floats:
-    """(r·c, slopes): the loadings of a unit slope on each column, orthogonalised and scaled within subjects.
-
-    A slope is one number a subject: it moves a curve's level, and not its shape. What of it the components
-    can mimic, as a trend does a step, is left to their scores. The two are correlated freely, so that changes
-    only the coordinates, in which the fit then still anchors the components.
-    """
-    design, visits = effects.design, effects.visits
-    n_visit, rows = len(design.sloped["visit"]), design.sloped["row"]
-    shapes = np.zeros((visits.multipliers.shape[1], design.size, n_visit + len(rows)))
-    shapes[design.powers + np.arange(n_visit), : design.splines, np.arange(n_visit)] = 1.0
-    shapes[0, design.splines + rows, n_visit + np.arange(len(rows))] = 1.0
-    gram = column_gram(visits, visits.multipliers[:, design.powers :], rows, within=True)
-    shapes = shapes.reshape(len(shapes) * design.size, -1) @ orthogonaliser(gram, design.slope_names)
-    span = design.bordering(design.powers, visits.multipliers.shape[1]).T @ effects.vectors["subject"]
-    return shapes - span @ _regression(visits, span, shapes)
-
-
-def _regression(visits: Visits, span: Floats, shapes: Floats) -> Floats:
-    """The least squares coefficients of ``shapes`` on ``span``, both subject loadings, over the rows."""
-    if not (span.size and shapes.size):
-        return np.zeros((span.shape[1], shapes.shape[1]))
-    metric = visits.metric(visits.multipliers)
-    return np.linalg.lstsq(span.T @ metric @ span, span.T @ metric @ shapes, rcond=1e-6)[0]

@@ -14,7 +14,7 @@ from slfpca_bayes.model.assembly import Assembly, above_floor, assemble
 from slfpca_bayes.model.funnels import Knee, Probit, centred_by_evidence
 from slfpca_bayes.model.likelihood_op import Likelihood, MarginalLikelihood
 from slfpca_bayes.model.linear import WIGGLES
-from slfpca_bayes.model.parameters import SCALES, Parameter, coordinates, free_parameters
+from slfpca_bayes.model.parameters import SCALES, Parameter, coordinates, free_parameters, parameters
 from slfpca_bayes.model.priors import shape_of
 from slfpca_bayes.model.steering import Steering, steer
 from slfpca_bayes.model.structure import Structure
@@ -116,6 +116,12 @@ def _add_noise(structure: Structure, steering: Steering, values: dict[str, Any])
     values["subject_noise_sd"] = pm.Deterministic("subject_noise_sd", sd, dims="subject")
 
 
+def _add_slopes_by_column(structure: Structure, values: dict[str, Any]) -> None:
+    table = parameters(structure)
+    for name, implied in structure.slopes.by_column(values, pt).items():
+        pm.Deterministic(name, pt.as_tensor(implied), dims=table[name].dims)
+
+
 def build_model(structure: Structure) -> pm.Model:
     steering, family = steer(structure), structure.family
     with pm.Model(coords=coordinates(structure)) as model:
@@ -123,6 +129,8 @@ def build_model(structure: Structure) -> pm.Model:
         if not structure.confined:
             _add_curves(structure, steering, values)
         _add_noise(structure, steering, values)
+        if structure.slopes.factors:
+            _add_slopes_by_column(structure, values)
         unknowns = Assembly(structure, values, (), pt).unknowns()
         if "threshold_gaps" in values and isinstance(family, Ordinal):
             model.add_coord("threshold", family.threshold_names)

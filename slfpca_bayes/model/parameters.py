@@ -1,6 +1,6 @@
 """The table of a model's parameters: their default priors, their dimensions and where they start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,21 @@ from slfpca_bayes.model.priors import Prior, shape_of
 from slfpca_bayes.model.structure import Structure
 
 SERIAL = ("serial_persistence", "serial_independence", "slow_share", "slow_pace")
-SCALES = ("subject_remainder_sd", "visit_remainder_sd", "slope_scale")  # whose priors allow zero
+# The scales whose priors allow zero.
+SCALES = (
+    "subject_remainder_sd",
+    "visit_remainder_sd",
+    "slope_scale",
+    "plain_slope_scale",
+    "factor_slope_scale",
+)
 
 # In sds of the values; an effect is for one sd of its column.
 _EFFECT_SD, _BEND_SD, _TYPICAL_WIGGLE, _SCALE_SD = 2.5, 0.5, 0.07, 0.3
 _NOISE_EFFECT_SD, _SLOPE_COUPLING_SD, _SLOPE_LINK_SD = 1.0, 0.15, 0.5
+# Of a level's log sd around its factor's. One level in forty may then have four times the shared scale, so a
+# level at which people differ far more than at the others still gets a wide interval.
+_LEVEL_SPREAD = 0.7
 
 
 @dataclass(frozen=True)
@@ -44,9 +54,13 @@ def _noise(structure: Structure) -> dict[str, Parameter]:
     return found
 
 
+def _effect_sd(structure: Structure) -> float:
+    return _EFFECT_SD * structure.prior_width
+
+
 def _broad_sd(structure: Structure) -> Floats:
     """Of a curve's level and tilt, and then of its multiples of the components."""
-    return np.where(np.arange(structure.effects.broad.shape[1]) < 2, _EFFECT_SD, 1.0)
+    return np.where(np.arange(structure.effects.broad.shape[1]) < 2, _effect_sd(structure), 1.0)
 
 
 def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
@@ -57,7 +71,9 @@ def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
     effects, k = structure.effects, len(structure.design.curves)
     broad, wiggles = _broad_sd(structure)[:, None] * effects.broad, _TYPICAL_WIGGLE * effects.wiggles
     parts = [np.vstack([own, wiggles]) for own in broad]
-    parts += [_EFFECT_SD * effects.lines[:1]] * (len(effects.mixing) - k)  # a row effect moves only levels
+    parts += [_effect_sd(structure) * effects.lines[:1]] * (
+        len(effects.mixing) - k
+    )  # a row effect moves only levels
     moves = np.vstack([*map(np.kron, effects.mixing[:k].T, parts)]) @ effects.coordinates(level)
     implied = structure.family.unit * np.sqrt((moves**2).sum(0)).reshape(n_columns, -1)
     return Parameter(Prior("Normal", sigma=np.maximum(implied, 1e-300)), dims, is_implied=True)
@@ -93,7 +109,10 @@ def _effects(structure: Structure) -> dict[str, Parameter]:
         )
         prior = Prior("LogNormal", mu=np.full(k, np.log(_TYPICAL_WIGGLE)), sigma=1.5)
         found["effect_wiggle_sd"] = Parameter(prior, ("effect_column",), _TYPICAL_WIGGLE)
-    for level, sd, unit in (("row", _EFFECT_SD, structure.family.unit), ("noise", _NOISE_EFFECT_SD, 1.0)):
+    for level, sd, unit in (
+        ("row", _effect_sd(structure), structure.family.unit),
+        ("noise", _NOISE_EFFECT_SD, 1.0),
+    ):
         if count := len(structure.regressors.columns[level]):
             mixing = effects.mixing[-count:] if level == "row" else effects.noise_mixing
             implied = Prior("Normal", sigma=sd * unit * np.linalg.norm(mixing, axis=1))
@@ -102,30 +121,48 @@ def _effects(structure: Structure) -> dict[str, Parameter]:
     return found
 
 
-def _scales(structure: Structure) -> dict[str, Parameter]:
-    found, unit = {}, structure.family.unit
-    names = (
-        *(structure.remainder(level).names for level in ("subject", "visit")),
-        structure.design.slope_names,
-    )
-    for name, dim, labels in zip(
-        SCALES, ("subject_remainder", "visit_remainder", "slope_term"), names, strict=True
-    ):
-        if labels:
-            prior = Prior("HalfNormal", sigma=np.full(len(labels), _SCALE_SD * unit))
-            found[name] = Parameter(prior, (dim,), 0.03 * unit)
-    count, k = len(structure.design.slope_names), structure.rank("subject")
+def _scale(structure: Structure, dim: str, count: int) -> Parameter:
+    unit = structure.family.unit
+    return Parameter(Prior("HalfNormal", sigma=np.full(count, _SCALE_SD * unit)), (dim,), 0.03 * unit)
+
+
+def _remainders(structure: Structure) -> dict[str, Parameter]:
+    return {
+        f"{level}_remainder_sd": _scale(structure, f"{level}_remainder", count)
+        for level in ("subject", "visit")
+        if (count := len(structure.remainder(level).names))
+    }
+
+
+def _column_slopes(structure: Structure, prefix: str, count: int) -> dict[str, Parameter]:
+    found, dim, k = {}, f"{prefix}slope_term", structure.rank("subject")
+    if count:
+        found[f"{prefix}slope_scale"] = _scale(structure, dim, count)
     if count and k:
-        prior = _normal(_SLOPE_COUPLING_SD * unit, count, k)
-        found["slope_coupling"] = Parameter(prior, ("slope_term", "subject_component"))
+        prior = _normal(_SLOPE_COUPLING_SD * structure.family.unit, count, k)
+        found[f"{prefix}slope_coupling"] = Parameter(prior, (dim, "subject_component"))
     if count > 1:
-        found["slope_link"] = Parameter(_normal(_SLOPE_LINK_SD, count * (count - 1) // 2), ("slope_pair",))
+        prior = _normal(_SLOPE_LINK_SD, count * (count - 1) // 2)
+        found[f"{prefix}slope_link"] = Parameter(prior, (f"{prefix}slope_pair",))
     return found
+
+
+def _slopes(structure: Structure) -> dict[str, Parameter]:
+    slopes = structure.slopes
+    found = _column_slopes(structure, slopes.prefix, len(slopes.plain))
+    if not slopes.factors:
+        return found
+    found["factor_slope_scale"] = _scale(structure, "slope_factor", len(slopes.factors))
+    prior = Prior("LogNormal", mu=np.zeros(len(slopes.levels)), sigma=_LEVEL_SPREAD)
+    found["level_slope_ratio"] = Parameter(prior, ("slope_level",), 1.0)
+    by_column = _column_slopes(structure, "", len(slopes.names))
+    return found | {name: replace(own, is_implied=True) for name, own in by_column.items()}
 
 
 def parameters(structure: Structure) -> dict[str, Parameter]:
     """By name. Every default prior's arrays have the parameter's own shape."""
-    found = _noise(structure) | _components(structure) | _effects(structure) | _scales(structure)
+    found = _noise(structure) | _components(structure) | _effects(structure) | _remainders(structure)
+    found |= _slopes(structure)
     for name, start, (alpha, beta) in zip(SERIAL, structure.serial, BETA_PRIORS, strict=False):
         found[name] = Parameter(Prior("Beta", alpha=alpha, beta=beta), (), float(np.clip(start, 0.02, 0.98)))
     for name, own in structure.family.parameters().items():
@@ -157,11 +194,13 @@ def coordinates(structure: Structure) -> dict[str, Any]:
         along = [f"component {k - 1}" for k in range(2, structure.effects.broad.shape[1])]
         coords |= {"effect_column": design.curve_names, "line_part": ["level", "tilt", *along]}
         coords |= {"spline": np.arange(1, design.splines + 1), "wiggle": np.arange(1, design.splines - 1)}
-    slopes = design.slope_names
-    coords["slope_pair"] = [
-        f"{slopes[a]} with {slopes[b]}" for a, b in zip(*np.tril_indices(len(slopes), -1), strict=True)
-    ]
-    coords |= {"slope_term": design.slope_names, "bend": np.arange(1, len(design.bends) + 1)}
+    slopes = structure.slopes
+    for prefix, names in {"": slopes.names, slopes.prefix: [slopes.names[k] for k in slopes.plain]}.items():
+        pairs = zip(*np.tril_indices(len(names), -1), strict=True)
+        coords[f"{prefix}slope_pair"] = [f"{names[a]} with {names[b]}" for a, b in pairs]
+        coords[f"{prefix}slope_term"] = names
+    coords |= {"slope_factor": [factor.name for factor in slopes.factors], "slope_level": slopes.levels}
+    coords["bend"] = np.arange(1, len(design.bends) + 1)
     coords["category"] = next(
         (own.labels for own in structure.family.parameters().values() if own.labels), []
     )

@@ -139,7 +139,7 @@ class _RoughFit:
     def fit_scales(self) -> None:
         """Each one's posterior on a grid, with the rest held."""
         visits, grid = self.observed.as_gaussian(self.at())[0], self.unit * _SCALE_GRID
-        for name in filter(self.values.__contains__, SCALES):
+        for name in (name for name in SCALES if name in self.table and not self.table[name].is_implied):
             self.found.knees[name] = np.empty(len(self.values[name]))
             for k in range(len(self.values[name])):
                 trials = np.tile(self.values[name], (len(grid), 1))

@@ -15,8 +15,9 @@ from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor
 from slfpca_bayes.model.design import Design
 from slfpca_bayes.model.effects import Effects
-from slfpca_bayes.model.extras import Remainder, slope_shapes
+from slfpca_bayes.model.extras import Remainder
 from slfpca_bayes.model.priors import Prior
+from slfpca_bayes.model.slopes import Slopes
 
 
 def fitted_points(design: Design) -> Points | None:
@@ -42,6 +43,8 @@ class Structure:
     own_priors: dict[str, Prior] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # the warnings that setting it up raised
     confined: bool = False  # as saved in format 1, with effects in the span of the eigenfunctions
+    shares_slope_scales: bool = False  # among the levels of a factor
+    prior_width: float = 1.0  # of the effects' priors, as a share of the usual
 
     @property
     def fit(self) -> Fitted:
@@ -74,8 +77,8 @@ class Structure:
         return Effects(self.design, self.visits, self.anchor.components)
 
     @cached_property
-    def slope_shapes(self) -> Floats:
-        return slope_shapes(self.effects)
+    def slopes(self) -> Slopes:
+        return Slopes(self.effects, self.shares_slope_scales)
 
     def rank(self, level: str) -> int:
         return len(self.anchor.components[level])

@@ -15,7 +15,7 @@ import xarray as xr
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.version import __version__
 
-FORMAT, FORMAT_VERSION = "slfpca-bayes", 2
+FORMAT, FORMAT_VERSION = "slfpca-bayes", 3
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
 _OF_NETCDF = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates"}
 _ONLY_A_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"

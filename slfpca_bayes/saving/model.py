@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ def _state(structure: Structure, rows: bool) -> xr.Dataset:
     # The directions are stored, since an eigensolver elsewhere might choose other signs.
     for name, freedom in structure.anchor.freedom.items():
         arrays |= {f"{name}_{field}": array for field, array in vars(freedom).items()}
+    arrays |= {f"{level}_variances": own.values for level, own in structure.anchor.components.items()}
+    arrays |= {"mean": structure.anchor.mean}
     arrays |= {f"{level}_remainder": own.shapes for level, own in structure.remainders.items()}
     arrays |= {"bends": structure.design.bends, "noise_floor": structure.noise_floor}
     if structure.design.n_row:
@@ -44,6 +46,8 @@ def _state(structure: Structure, rows: bool) -> xr.Dataset:
         "serial": structure.serial,
         "notes": structure.notes,
         "confined": structure.confined,
+        "shares_slope_scales": structure.shares_slope_scales,
+        "prior_width": structure.prior_width,
         "untrended": structure.design.untrended,
     }
     return as_group(arrays, settings)
@@ -65,6 +69,17 @@ def _from_first_format(fit: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     return {"bends": np.zeros(0), "noise_floor": np.zeros(1)}, settings
 
 
+def _anchor(fit: Fitted, arrays: dict[str, Any], uncertain: list[str]) -> Anchor:
+    """Before format 3, the mean and the variances were the fit's under every family."""
+    fitted, fields = make_anchor(fit, False, False), ("directions", "prior_mean", "prior_sd")
+    components = {
+        level: replace(own, values=arrays.get(f"{level}_variances", own.values).reshape(own.values.shape))
+        for level, own in fitted.components.items()
+    }
+    freedom = {name: Freedom(*(arrays[f"{name}_{field}"] for field in fields)) for name in uncertain}
+    return Anchor(arrays.get("mean", fitted.mean).reshape(fitted.mean.shape), components, freedom)
+
+
 def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure, xr.DataTree | None]:
     arrays = {str(name): array.values for name, array in groups[STATE].items()}
     settings = json.loads(groups[STATE].attrs["settings"])
@@ -82,15 +97,11 @@ def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure
         or len(settings["serial"]) not in (0, 2, 4)
     ):
         raise ValueError("its arrays do not fit together")
-    fields = ("directions", "prior_mean", "prior_sd")
-    freedom = {
-        name: Freedom(*(arrays[f"{name}_{field}"] for field in fields)) for name in settings["uncertain"]
-    }
     family = with_tuples(settings["family"])
     structure = Structure(
         design,
         sums,
-        Anchor(fit.estimate.mean, make_anchor(fit, False, False).components, freedom),
+        _anchor(fit, arrays, settings["uncertain"]),
         FAMILIES[family.pop("name")](**family),
         settings["eigenfunctions"],
         settings["noise"],
@@ -103,6 +114,8 @@ def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure
         {name: Prior(**prior) for name, prior in settings["priors"].items()},
         tuple(settings["notes"]),
         settings["confined"],
+        settings.get("shares_slope_scales", False),  # no model did before format 3
+        settings.get("prior_width", 1.0),
     )
     arviz = {name: group for name, group in groups.items() if name not in (STATE, *GROUPS)}
     arviz |= {name: with_units_indexed(own) for name, own in arviz.items() if name.endswith("_predictive")}

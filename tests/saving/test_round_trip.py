@@ -16,6 +16,7 @@ GAPS = TABLE.assign(
     stress=TABLE["stress"].mask(TABLE.index % 9 == 0), age=TABLE["age"].mask(TABLE["id"] == 3)
 )
 LABELLED = TABLE.assign(y=pd.Categorical.from_codes(table_of("ordinal")["y"].astype(int), [*"abcdefg"], True))
+RARE = TABLE.assign(y=1.0 * (TABLE["y"].rank() <= 20))
 MODELS = {
     "every term": (TABLE, full_model),
     "ordinal": (table_of("ordinal"), lambda: model_of("ordinal", "subject")),
@@ -43,6 +44,8 @@ MODELS = {
             },
         ),
     ),
+    "factor": (TABLE, lambda: sb.ScoreModel(diary_fit(), "arm + stress + C(coffee)")),
+    "rare": (RARE, lambda: sb.ScoreModel(fit_of(RARE), "arm + stress", family="binary")),
     "floor": (table_of("floor"), lambda: sb.ScoreModel(fit_for("floor"), "arm", bounds=(42, None))),
 }
 

@@ -66,7 +66,7 @@ def test_formulas_categories_dates_and_priors_survive_and_unused_columns_do_not(
 def test_xarray_and_arviz_open_the_file_directly(typing, tmp_path):
     typing[1].save(tmp_path / "model.nc", rows=False)
     with xr.open_datatree(tmp_path / "model.nc") as tree:
-        assert tree.attrs["format_version"] == 2 and "fit_rows" not in tree.children
+        assert tree.attrs["format_version"] == 3 and "fit_rows" not in tree.children
         assert tree["decomposition"]["psi"].equals(typing[1].fit.to_dataset()["psi"])
     assert "noise_sd" in az.summary(az.from_netcdf(tmp_path / "model.nc"), var_names=["noise_sd"]).index
     assert sb.load(tmp_path / "model.nc").fit.rows is None
@@ -92,8 +92,8 @@ def test_bad_files_get_clear_errors(path, tmp_path):
     with pytest.raises(sb.DataError, match="no file"):
         sb.load(tmp_path / "absent.nc")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(sb.DataError, match="version 3, from a newer"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(sb.DataError, match="version 4, from a newer"):
         sb.load(path)
 
 
