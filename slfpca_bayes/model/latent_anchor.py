@@ -63,7 +63,8 @@ def latent_anchor(fit: Fitted, family: Ordinal, answers: Floats, uncertain: bool
     }
     anchor = make_anchor(fit, uncertain, free_mean=True)
     # The mean's prior spares the components' shapes, by as much as they vary.
-    doubting = make_anchor(replace(fit, estimate=replace(fit.estimate, **believed)), False, free_mean=True)
+    estimate = replace(fit.estimate, subject=believed["subject"], visit=believed["visit"])
+    doubting = make_anchor(replace(fit, estimate=estimate), uncertain=False, free_mean=True)
     freedom = dict(anchor.freedom)
     if mean := doubting.freedom.get("mean"):
         widest = prior_width(answers) * mean.prior_sd.max()  # a straight line's, which is in sds already
