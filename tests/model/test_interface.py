@@ -17,6 +17,7 @@ from tests.reference.literal_diary import Literal
 def test_a_sampled_model_finds_the_diarys_effects_and_passes_its_checks(diary_model):
     table = diary_model.average_effects().set_index(["level", "term"])
     names = ["estimate", "sd", "lower", "upper", "prob_positive", "slope_sd", "clustered_sd"]
+    names += ["slope_sd_lower", "slope_sd_upper"]
     assert table.columns.tolist() == names
     assert (np.abs(table["estimate"] - [0, 0, 0.3, 3, 0, -1, 0, 0, 0]) < 3.5 * table["sd"]).all()
     assert table.loc[("row", "within(stress)"), "prob_positive"] < 0.05
