@@ -73,7 +73,7 @@ def _nested_variances(fit: Fitted, totals: Floats) -> Floats:
     squares.append(fit.visits.squares.sum())
     expected.append([n] * (len(levels) + 1))
     try:
-        return np.linalg.solve(np.diff(expected, axis=0), np.diff(squares))
+        return np.linalg.solve(np.diff(np.array(expected, dtype=float), axis=0), np.diff(squares))
     except np.linalg.LinAlgError:
         return np.full(len(levels) + 1, np.nan)
 
@@ -92,7 +92,7 @@ def _values(fit: Fitted) -> list[_Entry]:
     variance = (fit.visits.squares.sum() - totals.sum() ** 2 / n) / (n - 1)
     names = [*(f"sd between {level}s" for level in fit.levels), f"sd within {fit.levels[-1]}s"]
     return [
-        _Entry("value", "mean", schema.user_values(totals.sum() / n)),
+        _Entry("value", "mean", schema.value_center + schema.value_unit * totals.sum() / n),
         _Entry("value", "sd", schema.value_unit * variance**0.5),
         *map(_sd, names, _nested_variances(fit, totals) * schema.value_unit**2),
         *_quantiles("value", None if fit.rows is None else schema.answers(fit.rows.value)),

@@ -91,7 +91,8 @@ def draw_observed_means(
     means = observed_means(rows, bins_of(rows, over), prob)
     places = means[over].to_numpy() + shift
     places = fit.schema.user_times(places) if over == "time" else places
-    ends: Floats = means["value"].to_numpy() + np.outer([-1, 1], means["margin"])
-    ax.vlines(places, *ends.clip(rows["value"].min(), rows["value"].max()), color, linewidth=0.8, alpha=0.7)
+    ends = means["value"].to_numpy() + np.outer([-1, 1], means["margin"])
+    lower, upper = ends.clip(rows["value"].min(), rows["value"].max())
+    ax.vlines(places, lower, upper, color, linewidth=0.8, alpha=0.7)
     points = {"label": f"observed mean, {prob:.0%} interval"} | points
     ax.scatter(places, means["value"], 14, facecolors="white", edgecolors=color, zorder=3, **points)

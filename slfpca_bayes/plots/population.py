@@ -36,7 +36,8 @@ def _observed_cells(source: Source, ax: Axes, surface: ContourSet) -> None:
         areas,
         means["value"],
         cmap=surface.cmap,
-        norm=surface.norm,
+        vmin=surface.norm.vmin,
+        vmax=surface.norm.vmax,
         edgecolors="white",
         clip_on=False,
     )
