@@ -35,6 +35,7 @@ REPORTED = (
     "visit_effect_curve",
     "slope_sd",
     "visit_correlation",
+    "icc",
 )
 ADDED = "added_variables"  # the posterior's attribute that lists, in JSON, the variables that a user added
 _SHAPES = ("mean_shape", "subject_shape", "visit_shape")

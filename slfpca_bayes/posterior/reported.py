@@ -7,6 +7,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.gaussian.serial import visit_correlation
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.icc import icc
 from slfpca_bayes.posterior.variation import slope_sds
 
 # A curve is smooth, so a few places stand for all. Each has this share of the rows before it.
@@ -40,7 +41,7 @@ def _curves(draws: Draws) -> list[xr.DataArray]:
 
 
 def with_reported(posterior: xr.Dataset, draws: Draws) -> xr.Dataset:
-    """With the curves' parts, the slopes' sds and the visits' correlation, unless a user took the name."""
+    """With the curves' parts, slopes' sds, visits' correlation and ICC, unless a user took the name."""
     structure, at, found = draws.structure, draws.parameters, _curves(draws)
     if slopes := slope_sds(draws):
         sds = np.column_stack(list(slopes.values())) * structure.family.unit
@@ -49,4 +50,6 @@ def with_reported(posterior: xr.Dataset, draws: Draws) -> xr.Dataset:
         lags = _LAGS * pace.gap
         values = visit_correlation(structure.visits, at.visit, at.serial, lags)
         found.append(draws.labelled(values, ("visit_lag",), {"visit_lag": lags}, "visit_correlation"))
+    if "visit" in structure.fit.levels:
+        found.append(draws.labelled(icc(draws), (), {}, "icc"))
     return posterior.assign({own.name: own for own in found if own.name not in posterior})
