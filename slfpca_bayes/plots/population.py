@@ -36,8 +36,8 @@ def _observed_cells(source: Source, ax: Axes, surface: ContourSet) -> None:
         areas,
         means["value"],
         cmap=surface.cmap,
-        vmin=np.min(surface.levels),
-        vmax=np.max(surface.levels),
+        vmin=min(surface.levels),
+        vmax=max(surface.levels),
         edgecolors="white",
         clip_on=False,
     )
