@@ -7,6 +7,7 @@ from scipy import stats
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.families.gaussian import Gaussian
 from slfpca_bayes.model.steering import steer
+from slfpca_bayes.posterior.agreement import agreement_check
 from slfpca_bayes.posterior.averages import clustered_checks
 from slfpca_bayes.posterior.diagnostics import Check
 from slfpca_bayes.posterior.draws import Draws
@@ -24,9 +25,9 @@ def _residual_checks(draws: Draws, table: pd.DataFrame) -> list[Check]:
     slack, most = 0.02 + 2 * np.sqrt(0.05 * 0.95 / n), 0.001 + 3 / n
     groups = table.groupby(pd.cut(table["position"], 20), observed=True)["z"]
     drift = float((groups.mean().abs() - 3 * groups.size() ** -0.5).max().clip(min=0))
-    remedy = (
-        "pass family='student'" if name == "gaussian" else "look in `residuals()` for values that are errors"
-    )
+    remedy = "look in `residuals()` for values that are errors"
+    if name == "gaussian":
+        remedy = f"pass family={'student' if table['value'].nunique() > _FEW_VALUES else 'ordinal'!r}"
     return [
         Check(
             "Rows inside their 95% leave-one-out interval",
@@ -162,4 +163,5 @@ def model_checks(draws: Draws) -> list[Check]:
     if isinstance(family, Gaussian):
         checks += _scale_checks(family, table["value"].to_numpy(), fit.schema.columns.value)
     checks += [] if family.is_linear else [_share_check(draws)]
-    return checks + ([] if family.is_exact else [_sweep_check(draws)]) + clustered_checks(draws)
+    checks += [] if family.is_exact else [_sweep_check(draws)]
+    return [*checks, *clustered_checks(draws), agreement_check(draws)]

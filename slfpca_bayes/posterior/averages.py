@@ -31,7 +31,8 @@ _CLUSTERED = (
     (
         "Largest clustered sd, over the posterior's",
         "subjects differ more than the model allows in the effect of {}, so that interval is too narrow; "
-        "give the term a personal slope with `slopes`, or report `clustered_sd` from `average_effects`",
+        "report `clustered_sd` from `average_effects`, or, if the term changes within subjects, give it a "
+        "personal slope with `slopes`",
     ),
     (
         "Largest clustered sd along an effect curve, over the posterior's",

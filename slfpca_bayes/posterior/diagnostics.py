@@ -47,6 +47,7 @@ _FALSE_ALARMS = 0.05
 _ROUNDING = 1e-12  # of an entry's size; one that moves by less is fixed
 # Shorter steps mend a rare divergence. Frequent ones mark a region that a short run may just have missed.
 _RARE_DIVERGENCES = 0.01
+_SIMPLER = "try eigenfunctions='fixed', whose bands for the shapes are too narrow"
 
 
 @dataclass(frozen=True)
@@ -148,8 +149,8 @@ def mixing_checks(posterior: xr.Dataset) -> list[Check]:
         if posterior.sizes["chain"] > 1 and names:
             value, name = _worst_rhat(posterior, names)
             advice = (
-                f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists fit "
-                "fewer components"
+                f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists "
+                f"{_SIMPLER}"
             )
             checks.append(Check(label, value, f"at most {most}", value <= most, advice))
     if posterior.sizes["chain"] == 1:
@@ -175,7 +176,7 @@ def _restart_checks(posterior: xr.Dataset) -> list[Check]:
     advice = (
         f"{count} of {draws:,} draws diverged before the chains went on with shorter steps, so the kept "
         "draws may miss part of the posterior; sample again with target_accept=0.99 and draws=1000, and "
-        "if they diverge too fit fewer components"
+        f"if they diverge too {_SIMPLER}"
     )
     return [Check("Divergences before the restart", count, f"at most {most}", count <= most, advice)]
 
@@ -185,7 +186,7 @@ def sampler_checks(idata: xr.DataTree) -> list[Check]:
     count = int(idata["sample_stats"]["diverging"].sum())
     advice = (
         f"{count} divergences may have left part of the posterior unseen; sample again with "
-        "target_accept=0.99, and if they persist fit fewer components"
+        f"target_accept=0.99, and if they persist {_SIMPLER}"
     )
     divergences = Check("Divergences", count, "none", count == 0, advice)
     return [*mixing_checks(posterior), divergences, *_restart_checks(posterior)]

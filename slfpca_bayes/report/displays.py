@@ -118,6 +118,7 @@ def contrast(material: Material, features: pd.DataFrame) -> Display:
         material.question and material.question.window
     )
     caption += ". Even a curve that is all noise has a highest and a lowest value, so those are no test."
+    caption += "".join(f" {note[0].upper()}{note[1:]}." for note in features.get("note", ()) if note)
     return Display(["Feature", "Estimate", "95% interval"], rows, 1, caption)
 
 

@@ -106,8 +106,13 @@ def _unclear(wording: Wording, what: str, row: pd.Series) -> str:
     return f"the difference in {what} for {wording} is {_size(row)}"
 
 
-def _held(effect: Effect) -> str:
-    remedy = "" if effect.row["level"] == "row" else with_flags(" To estimate it, fit with mean='curve'.")
+def _held(effect: Effect, time: str | None) -> str:
+    remedy = ""
+    if effect.row["level"] != "row":
+        remedy = with_flags(
+            f" To estimate it beside a straight trend, fit with mean='curve' and add {time!r} to the "
+            "formula. Without that term it would take the whole trend."
+        )
     return (
         f"This column {effect.row['note']}. What is left of it depends on the priors and on how smooth the "
         f"mean is, so it is not reported as a finding.{remedy}"
@@ -138,7 +143,7 @@ def effects(material: Material) -> list[Statement]:
         whole = curves[level].sel(term=row["term"]) if level in curves else None
         what = "the noise sd" if level == "noise" else material.quantity("latent")
         if row.get("note"):
-            found.append(Statement(title, _held(effect)))
+            found.append(Statement(title, _held(effect, material.fit.schema.columns.time)))
         elif effect.wording.is_piece:
             found.append(_joint(material, model, level, effect.term))
         elif _is_clear(row) or _where_clear(material, whole):

@@ -25,6 +25,8 @@ _BANDS = (
     "dotted band leaves zero, the difference is clear."
 )
 
+_OBSERVED = "Any points are observed means, with 95% intervals, and are not adjusted for covariates."
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -76,7 +78,7 @@ def _groups(material: Material, model: ScoreModel) -> list[Picture]:
         caption = (
             f"The population's mean by {listed([material.name(name) for name in group])}, averaged over the "
             "other covariates, with pointwise 95% bands. Bands can overlap where a difference is clear, so "
-            "judge that from the effects."
+            f"judge that from the effects. {_OBSERVED}"
         )
         for name in group:
             if len(np.unique(variables.of_visits[name])) > len(typical_values(model, name)):
@@ -177,7 +179,7 @@ def pictures(material: Material) -> dict[str, list[Picture]]:
     fit, model = material.fit, material.model
     caption = (
         f"The smoothed mean of {material.value} as recorded, with no covariate held fixed. The pointwise 95% "
-        "bands are clustered by subject."
+        f"bands are clustered by subject. {_OBSERVED}"
     )
     if fit.schema.categories and (codes := fit.schema.codes):
         ends = [f"{answer_label(fit, code)} counts as {code:g}" for code in (codes[0], codes[-1])]

@@ -194,6 +194,7 @@ def _correlation_metrics(study: Simulation, model: Any) -> Metrics:
         "visit_correlation": found["estimate"].item(),
         "error_visit_correlation": found["estimate"].item() - true,
         "cover_visit_correlation": covered(found, np.array(true)).item(),
+        "error_correlation_3_days_apart": model.visit_correlation([3])["estimate"].item() - true**3,
     }
 
 
@@ -214,4 +215,5 @@ def run_diary(task: Task) -> Metrics:
         metrics |= _correlation_metrics(study, model)
     if len(clustered := checks[checks["name"].str.contains("lustered")]):
         metrics["clustered_check_failed"] = not clustered["passed"].all()
+    metrics["agreement_failed"] = not checks["passed"][checks["name"].str.contains("plain statistic")].item()
     return metrics

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import slfpca_bayes as sb
-from slfpca_bayes.plots.observed import bins_of, observed_means
+from slfpca_bayes.lfpca.bins import bins_of
+from slfpca_bayes.plots.observed import observed_means
 from tests.report import models
 
 

@@ -164,7 +164,7 @@ def test_models_of_format_1_keep_their_structure_and_figures(name):
     model, expected = open_first_format(name), MODELS[name]
     rows, shapes = pd.DataFrame(expected["rows"]), model.eigenfunction_bands(positions=3, times=2)
     figures = {
-        "variance_components": lambda: model.variance_components()["estimate"],
+        "variance_components": lambda: model.variance_components().query("quantity != 'icc'")["estimate"],
         "effects": lambda: model.effects()["estimate"],
         "log_likelihood": lambda: model.compute_log_likelihood("subject")["log_likelihood"]["value"][0, 0],
         "population": lambda: model.predict(rows, level="population").mean(("chain", "draw")),
