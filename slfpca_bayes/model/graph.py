@@ -9,12 +9,14 @@ import pytensor.tensor as pt
 from scipy import special
 
 from slfpca_bayes.arrays import Floats, sum_by_subject
+from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.gaussian.serial import person_prior
 from slfpca_bayes.model.assembly import Assembly, above_floor, assemble
 from slfpca_bayes.model.funnels import Knee, Probit, centred_by_evidence
 from slfpca_bayes.model.likelihood_op import Likelihood, MarginalLikelihood
 from slfpca_bayes.model.linear import WIGGLES
-from slfpca_bayes.model.parameters import SCALES, Parameter, coordinates, free_parameters, parameters
+from slfpca_bayes.model.parameters import SCALES, SERIAL, Parameter, coordinates, free_parameters, parameters
 from slfpca_bayes.model.priors import shape_of
 from slfpca_bayes.model.steering import Steering, steer
 from slfpca_bayes.model.structure import Structure
@@ -122,6 +124,18 @@ def _add_slopes_by_column(structure: Structure, values: dict[str, Any]) -> None:
         pm.Deterministic(name, pt.as_tensor(implied), dims=table[name].dims)
 
 
+def _add_person_prior(structure: Structure, unknowns: Unknowns) -> None:
+    """Unless the user has a prior of their own for the processes, or subjects have no curves to favour."""
+    visits, pace = structure.visits, structure.fit.problem.pace
+    has_curves = structure.rank("subject") or structure.remainder("subject").names
+    if not (structure.serial and pace and has_curves) or not set(SERIAL).isdisjoint(structure.own_priors):
+        return
+    subject = (unknowns.subject * (unknowns.subject.mT @ visits.metric(visits.multipliers)).mT).sum()
+    visit = (unknowns.visit * (unknowns.visit.mT @ visits.metric()).mT).sum()
+    lasting = pace.lasting([unknowns.serial[k] for k in range(len(structure.serial))], pt.exp)
+    pm.Potential("person_prior", person_prior(subject, visit * lasting, pt.log))
+
+
 def build_model(structure: Structure) -> pm.Model:
     steering, family = steer(structure), structure.family
     with pm.Model(coords=coordinates(structure)) as model:
@@ -132,6 +146,7 @@ def build_model(structure: Structure) -> pm.Model:
         if structure.slopes.factors:
             _add_slopes_by_column(structure, values)
         unknowns = Assembly(structure, values, (), pt).unknowns()
+        _add_person_prior(structure, unknowns)
         if "threshold_gaps" in values and isinstance(family, Ordinal):
             model.add_coord("threshold", family.threshold_names)
             pm.Deterministic(

@@ -9,6 +9,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.gaussian.serial import BETA_PRIORS
 from slfpca_bayes.model.priors import Prior, shape_of
+from slfpca_bayes.model.slopes import BY_COLUMN
 from slfpca_bayes.model.structure import Structure
 
 SERIAL = ("serial_persistence", "serial_independence", "slow_share", "slow_pace")
@@ -174,6 +175,16 @@ def free_parameters(structure: Structure) -> dict[str, Parameter]:
     """Those that are sampled, and do not just follow from others."""
     table = parameters(structure)
     return {name: own for name, own in table.items() if not own.is_implied or name in structure.own_priors}
+
+
+def prior_groups(structure: Structure) -> dict[str, list[str]]:
+    """The free parameters by the name that their log prior goes under. Slopes keep theirs beside a factor."""
+    groups = {name: [name] for name in free_parameters(structure)}
+    if structure.slopes.factors:
+        table = parameters(structure)
+        groups |= {name: groups.pop(f"plain_{name}", []) for name in BY_COLUMN if name in table}
+        groups["slope_scale"] += groups.pop("factor_slope_scale") + groups.pop("level_slope_ratio")
+    return groups
 
 
 def coordinates(structure: Structure) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.covariates import numbers
 from slfpca_bayes.formulas.expressions import as_number, category_code
-from slfpca_bayes.plots.canvas import STYLES, Canvas, Labels, both_bands, bounds_of, plain, ribbon, zero_line
 from slfpca_bayes.lfpca.bins import fitted_rows
+from slfpca_bayes.plots.canvas import STYLES, Canvas, Labels, both_bands, bounds_of, plain, ribbon, zero_line
 from slfpca_bayes.plots.observed import draw_observed_means
 from slfpca_bayes.posterior.contrasts import with_own_time
 from slfpca_bayes.posterior.summaries import band

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
-from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.arrays import Ints
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.lfpca.bins import bins_of, effective_count, fitted_rows
 from slfpca_bayes.plots.canvas import GREY

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
-from slfpca_bayes.plots.canvas import BLUE, Canvas, Labels, Source, bounds_of, family_of, fit_of, ribbon
 from slfpca_bayes.lfpca.bins import bins_of, fitted_rows
+from slfpca_bayes.plots.canvas import BLUE, Canvas, Labels, Source, bounds_of, family_of, fit_of, ribbon
 from slfpca_bayes.plots.observed import draw_observed_means, observed_means
 
 _CELLS = 8  # along each side of the surface

@@ -10,7 +10,7 @@ from slfpca_bayes.families.observed import Observed
 from slfpca_bayes.gaussian.conditional import SubjectScores, condition_subjects, draw_coefficients
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.limits import check_memory
-from slfpca_bayes.model.parameters import coordinates, free_parameters
+from slfpca_bayes.model.parameters import coordinates, free_parameters, prior_groups
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
 
@@ -168,10 +168,13 @@ def pointwise_log_likelihood(draws: Draws, unit: str, scores: _ScoreDraws | None
 
 def log_prior(draws: Draws) -> xr.Dataset:
     """The log density of each prior that has a name, summed over its entries."""
-    found = {}
-    for name, parameter in free_parameters(draws.structure).items():
-        density = draws.structure.own_priors.get(name, parameter.prior).log_density(draws.values[name])
-        found[name] = draws.labelled(density.reshape(len(draws), -1).sum(1), (), {}, name)
+    structure, found = draws.structure, {}
+    priors = {name: own.prior for name, own in free_parameters(structure).items()} | structure.own_priors
+    for group, names in prior_groups(structure).items():
+        total = np.zeros(len(draws))
+        for name in names:
+            total += priors[name].log_density(draws.values[name]).reshape(len(draws), -1).sum(1)
+        found[group] = draws.labelled(total, (), {}, group)
     return xr.Dataset(found)
 
 

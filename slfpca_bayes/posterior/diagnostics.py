@@ -149,8 +149,7 @@ def mixing_checks(posterior: xr.Dataset) -> list[Check]:
         if posterior.sizes["chain"] > 1 and names:
             value, name = _worst_rhat(posterior, names)
             advice = (
-                f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists "
-                f"{_SIMPLER}"
+                f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists {_SIMPLER}"
             )
             checks.append(Check(label, value, f"at most {most}", value <= most, advice))
     if posterior.sizes["chain"] == 1:
