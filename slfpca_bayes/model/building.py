@@ -23,7 +23,7 @@ from slfpca_bayes.model.anchor import make_anchor
 from slfpca_bayes.model.design import Design, early_bends, row_centers, untrended_columns
 from slfpca_bayes.model.events import event_warnings
 from slfpca_bayes.model.extras import remainder
-from slfpca_bayes.model.latent_anchor import believed_noise, latent_anchor, prior_width
+from slfpca_bayes.model.latent_anchor import believed_noise, detail, latent_anchor
 from slfpca_bayes.model.noise import never_varying
 from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.priors import checked_priors
@@ -127,9 +127,9 @@ def build_structure(
     sums = fit.visits.sums() if points is None else design.sums(points, len(fit.curves))
     noise = choices.noise if family.fixed_noise is None else "shared"
     if isinstance(family, Ordinal):
-        anchor, width = latent_anchor(whole, family, _answers(fit), uncertain), prior_width(_answers(fit))
+        anchor, share = latent_anchor(whole, family, _answers(fit), uncertain), detail(_answers(fit))
     else:
-        anchor, width = make_anchor(whole, uncertain, is_open), 1.0
+        anchor, share = make_anchor(whole, uncertain, is_open), 1.0
     structure = Structure(
         design,
         sums,
@@ -138,7 +138,7 @@ def build_structure(
         choices.eigenfunctions,
         noise,
         serial=_serial(fit, choices.serial),
-        prior_width=width,
+        detail=share,
     )
     if is_open:
         structure = replace(

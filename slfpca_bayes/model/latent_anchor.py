@@ -14,66 +14,68 @@ from slfpca_bayes.estimators.components import Components, average_metric
 from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor, Freedom, make_anchor
-from slfpca_bayes.model.events import EVENTS_PER_COEFFICIENT, count_events
+from slfpca_bayes.model.events import count_events
 
-_AMPLE_EVENTS = 100  # enough for a curve's ten coefficients
-_LEAST_WIDTH = 0.4  # leaves an effect a prior sd of one latent sd, for one sd of its column
-
-
-def _variances(fit: Fitted) -> dict[str, float]:
-    """Each level's, averaged over the rows, as a share of the answers' variance."""
-    covariances = {level: getattr(fit.estimate, level).covariance for level in ("subject", "visit")}
-    return {level: np.sum(own * average_metric(len(own), fit.visits)) for level, own in covariances.items()}
+_AMPLE_EVENTS = 300  # ten each for the coefficients of a mean curve and of a component at each level
 
 
-def credence(fit: Fitted, answers: Floats) -> dict[str, float]:
-    """The share of each level's fitted variance that is believed.
+def detail(answers: Floats) -> float:
+    """The share of their usual prior sds that is left to whatever is not a level: shapes, tilts and bends.
 
-    That is all, given enough events for its shapes, and a fit that claims no more than the answers have.
-    With fewer, it falls with the events; at the finest level, which can pass for noise, with their square.
+    Any handful of terms nearly separates a few events, and the latent scale then grows, with every effect.
     """
-    events = count_events(answers)
-    claimed = max(fit.estimate.noise + sum(_variances(fit).values()), 1.0)
-    believed = {}
-    for level, rank in zip(("subject", "visit"), fit.n_components, strict=True):
-        share = events / max(events, EVENTS_PER_COEFFICIENT * rank * fit.visits.size)
-        believed[level] = (share**2 if level == fit.levels[-1] else share) / claimed
-    return believed
+    return min(count_events(answers) / _AMPLE_EVENTS, 1.0)
+
+
+def _variance(components: Components, fit: Fitted) -> float:
+    """Averaged over the rows, as a share of the answers' variance."""
+    return float(np.sum(components.covariance * average_metric(len(components.vectors), fit.visits)))
+
+
+def _claimed(fit: Fitted) -> float:
+    """The share of the answers' variance that the fit puts around its mean. It may be above 1."""
+    return fit.estimate.noise + _variance(fit.estimate.subject, fit) + _variance(fit.estimate.visit, fit)
+
+
+def _believed(fit: Fitted, answers: Floats) -> dict[str, Components]:
+    """Each level's components. With few events, those that are far from flat lose most of their variance.
+
+    The cube leaves three quarters to one that is nine tenths flat, and an eighth to one that is half flat.
+    """
+    found = {}
+    for level in ("subject", "visit"):
+        own = getattr(fit.estimate, level)
+        metric = average_metric(len(own.vectors), fit.visits)
+        constant = np.arange(len(own.vectors)) < fit.visits.size
+        flatness = (constant @ metric @ own.vectors) ** 2 / (own.vectors * (metric @ own.vectors)).sum(0)
+        found[level] = _scaled(own, np.maximum(flatness, detail(answers)) ** 3 / max(_claimed(fit), 1.0))
+    return found
 
 
 def believed_noise(fit: Fitted, answers: Floats) -> float:
-    """The share of the answers' variance that neither the mean nor the believed variances explain."""
-    variances, believed = _variances(fit), credence(fit, answers)
-    around_mean = min(fit.estimate.noise + sum(variances.values()), 1.0)
-    return around_mean - sum(believed[level] * own for level, own in variances.items())
-
-
-def prior_width(answers: Floats) -> float:
-    """The share of their usual prior sds that the effects and the mean's straight lines get.
-
-    A few events are nearly separated by any handful of terms, and wide priors would then make all too large.
-    """
-    return float(np.clip(np.sqrt(count_events(answers) / _AMPLE_EVENTS), _LEAST_WIDTH, 1.0))
+    """The share of the answers' variance that neither the mean nor the believed components explain."""
+    return min(_claimed(fit), 1.0) - sum(_variance(own, fit) for own in _believed(fit, answers).values())
 
 
 def latent_anchor(fit: Fitted, family: Ordinal, answers: Floats, uncertain: bool) -> Anchor:
     gain = family.gain(answers, believed_noise(fit, answers))
-    believed = {
-        level: _scaled(getattr(fit.estimate, level), share) for level, share in credence(fit, answers).items()
-    }
+    believed = _believed(fit, answers)
     anchor = make_anchor(fit, uncertain, free_mean=True)
     # The mean's prior spares the components' shapes, by as much as they vary.
     estimate = replace(fit.estimate, subject=believed["subject"], visit=believed["visit"])
     doubting = make_anchor(replace(fit, estimate=estimate), uncertain=False, free_mean=True)
-    freedom = dict(anchor.freedom)
+    share = detail(answers)
+    freedom = {
+        level: Freedom(own.directions, share**2 * own.prior_mean, share * own.prior_sd)
+        for level, own in anchor.freedom.items()
+    }
     if mean := doubting.freedom.get("mean"):
-        widest = prior_width(answers) * mean.prior_sd.max()  # a straight line's, which is in sds already
-        freedom["mean"] = Freedom(
-            mean.directions, gain * mean.prior_mean, np.minimum(gain * mean.prior_sd, widest)
-        )
+        widest = mean.prior_sd.max()  # a straight line's, which is in sds already
+        sd = np.where(mean.prior_sd < widest, np.minimum(share * gain * mean.prior_sd, widest), widest)
+        freedom["mean"] = Freedom(mean.directions, gain * mean.prior_mean, sd)
     components = {level: _scaled(own, gain**2) for level, own in doubting.components.items()}
     return Anchor(gain * anchor.mean, components, freedom)
 
 
-def _scaled(components: Components, factor: float) -> Components:
+def _scaled(components: Components, factor: Floats | float) -> Components:
     return replace(components, values=factor * components.values)

@@ -1,5 +1,6 @@
 """The table of a model's parameters: their default priors, their dimensions and where they start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -56,12 +57,14 @@ def _noise(structure: Structure) -> dict[str, Parameter]:
 
 
 def _effect_sd(structure: Structure) -> float:
-    return _EFFECT_SD * structure.prior_width
+    """With few events it falls as far as 1.5 latent sds, for one sd of a column."""
+    return max(_EFFECT_SD * structure.detail**0.5, 1.5)
 
 
 def _broad_sd(structure: Structure) -> Floats:
     """Of a curve's level and tilt, and then of its multiples of the components."""
-    return np.where(np.arange(structure.effects.broad.shape[1]) < 2, _effect_sd(structure), 1.0)
+    multiples = [structure.detail] * (structure.effects.broad.shape[1] - 2)
+    return np.array([_effect_sd(structure), _EFFECT_SD * structure.detail, *multiples])
 
 
 def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
@@ -72,9 +75,7 @@ def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
     effects, k = structure.effects, len(structure.design.curves)
     broad, wiggles = _broad_sd(structure)[:, None] * effects.broad, _TYPICAL_WIGGLE * effects.wiggles
     parts = [np.vstack([own, wiggles]) for own in broad]
-    parts += [_effect_sd(structure) * effects.lines[:1]] * (
-        len(effects.mixing) - k
-    )  # a row effect moves only levels
+    parts += [_effect_sd(structure) * effects.lines[:1]] * structure.design.n_row  # they move only levels
     moves = np.vstack([*map(np.kron, effects.mixing[:k].T, parts)]) @ effects.coordinates(level)
     implied = structure.family.unit * np.sqrt((moves**2).sum(0)).reshape(n_columns, -1)
     return Parameter(Prior("Normal", sigma=np.maximum(implied, 1e-300)), dims, is_implied=True)
@@ -103,7 +104,7 @@ def _components(structure: Structure) -> dict[str, Parameter]:
 def _effects(structure: Structure) -> dict[str, Parameter]:
     design, effects, found = structure.design, structure.effects, {}
     if len(design.bends):
-        found["mean_bend"] = Parameter(_normal(_BEND_SD, len(design.bends)), ("bend",))
+        found["mean_bend"] = Parameter(_normal(_BEND_SD * structure.detail, len(design.bends)), ("bend",))
     if (k := len(design.curves)) and not structure.confined:
         found["effect_line"] = Parameter(
             _normal(_broad_sd(structure), *effects.broad.shape[:2]), ("effect_column", "line_part")
@@ -122,23 +123,25 @@ def _effects(structure: Structure) -> dict[str, Parameter]:
     return found
 
 
-def _scale(structure: Structure, dim: str, count: int) -> Parameter:
-    unit = structure.family.unit
-    return Parameter(Prior("HalfNormal", sigma=np.full(count, _SCALE_SD * unit)), (dim,), 0.03 * unit)
+def _scale(structure: Structure, dim: str, shares: Sequence[float]) -> Parameter:
+    sigma = _SCALE_SD * structure.family.unit * np.array(shares)
+    return Parameter(Prior("HalfNormal", sigma=sigma), (dim,), sigma / 10)
 
 
 def _remainders(structure: Structure) -> dict[str, Parameter]:
-    return {
-        f"{level}_remainder_sd": _scale(structure, f"{level}_remainder", count)
-        for level in ("subject", "visit")
-        if (count := len(structure.remainder(level).names))
-    }
+    found = {}
+    for level in ("subject", "visit"):
+        if shares := [
+            1.0 if name == "level" else structure.detail for name in structure.remainder(level).names
+        ]:
+            found[f"{level}_remainder_sd"] = _scale(structure, f"{level}_remainder", shares)
+    return found
 
 
 def _column_slopes(structure: Structure, prefix: str, count: int) -> dict[str, Parameter]:
     found, dim, k = {}, f"{prefix}slope_term", structure.rank("subject")
     if count:
-        found[f"{prefix}slope_scale"] = _scale(structure, dim, count)
+        found[f"{prefix}slope_scale"] = _scale(structure, dim, [1.0] * count)
     if count and k:
         prior = _normal(_SLOPE_COUPLING_SD * structure.family.unit, count, k)
         found[f"{prefix}slope_coupling"] = Parameter(prior, (dim, "subject_component"))
@@ -153,7 +156,7 @@ def _slopes(structure: Structure) -> dict[str, Parameter]:
     found = _column_slopes(structure, slopes.prefix, len(slopes.plain))
     if not slopes.factors:
         return found
-    found["factor_slope_scale"] = _scale(structure, "slope_factor", len(slopes.factors))
+    found["factor_slope_scale"] = _scale(structure, "slope_factor", [1.0] * len(slopes.factors))
     prior = Prior("LogNormal", mu=np.zeros(len(slopes.levels)), sigma=_LEVEL_SPREAD)
     found["level_slope_ratio"] = Parameter(prior, ("slope_level",), 1.0)
     by_column = _column_slopes(structure, "", len(slopes.names))

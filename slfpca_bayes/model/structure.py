@@ -44,7 +44,7 @@ class Structure:
     notes: tuple[str, ...] = ()  # the warnings that setting it up raised
     confined: bool = False  # as saved in format 1, with effects in the span of the eigenfunctions
     shares_slope_scales: bool = False  # among the levels of a factor
-    prior_width: float = 1.0  # of the effects' priors, as a share of the usual
+    detail: float = 1.0  # see `latent_anchor.detail`
 
     @property
     def fit(self) -> Fitted:

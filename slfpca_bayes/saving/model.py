@@ -47,7 +47,7 @@ def _state(structure: Structure, rows: bool) -> xr.Dataset:
         "notes": structure.notes,
         "confined": structure.confined,
         "shares_slope_scales": structure.shares_slope_scales,
-        "prior_width": structure.prior_width,
+        "detail": structure.detail,
         "untrended": structure.design.untrended,
     }
     return as_group(arrays, settings)
@@ -115,7 +115,7 @@ def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure
         tuple(settings["notes"]),
         settings["confined"],
         settings.get("shares_slope_scales", False),  # no model did before format 3
-        settings.get("prior_width", 1.0),
+        settings.get("detail", 1.0),
     )
     arviz = {name: group for name, group in groups.items() if name not in (STATE, *GROUPS)}
     arviz |= {name: with_units_indexed(own) for name, own in arviz.items() if name.endswith("_predictive")}
