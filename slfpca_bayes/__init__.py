@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from slfpca_bayes.errors import DataError, DataWarning, FitWarning, SamplingWarning
     from slfpca_bayes.loading import load
     from slfpca_bayes.model.priors import Prior
-    from slfpca_bayes.posterior.backtest import summarize_backtest
-    from slfpca_bayes.posterior.summaries import band, features
+    from slfpca_bayes.posterior.features import band, features
+    from slfpca_bayes.prediction.backtest import summarize_backtest
     from slfpca_bayes.report.page import write_report
     from slfpca_bayes.score_model import ScoreModel
-    from slfpca_bayes.studies.simulate import simulate
+    from slfpca_bayes.simulation.simulate import simulate
     from slfpca_bayes.tables.files import read_table
     from slfpca_bayes.tables.timestamps import from_timestamps
     from slfpca_bayes.tables.wide import from_wide
@@ -52,15 +52,15 @@ _HOMES = {
     "Prior": "model.priors",
     "SamplingWarning": "errors",
     "ScoreModel": "score_model",
-    "band": "posterior.summaries",
-    "features": "posterior.summaries",
+    "band": "posterior.features",
+    "features": "posterior.features",
     "fit": "decomposition",
     "from_timestamps": "tables.timestamps",
     "from_wide": "tables.wide",
     "load": "loading",
     "read_table": "tables.files",
-    "simulate": "studies.simulate",
-    "summarize_backtest": "posterior.backtest",
+    "simulate": "simulation.simulate",
+    "summarize_backtest": "prediction.backtest",
     "write_report": "report.page",
 }
 

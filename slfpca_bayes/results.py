@@ -9,24 +9,13 @@ import xarray as xr
 
 from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Seed
+from slfpca_bayes.checks import adequacy, agreement, residuals, sampling
 from slfpca_bayes.data.scene import Level
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.posterior import (
-    adequacy,
-    agreement,
-    averages,
-    backtest,
-    contrasts,
-    derived,
-    diagnostics,
-    effects,
-    predictions,
-    predictive,
-    runs,
-    trend,
-)
+from slfpca_bayes.posterior import averages, derived, effects, runs, term_tests, trend
 from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.posterior.predictions import Request
+from slfpca_bayes.prediction import backtest, contrasts, predictions
+from slfpca_bayes.prediction.predictions import Request
 from slfpca_bayes.tables.frames import Table
 
 _NOT_SAMPLED = "this model has no posterior yet; call model.sample() first"
@@ -57,9 +46,7 @@ class Results:
 
     def checks(self) -> pd.DataFrame:
         """Checks of the sampler and of the model, each with a verdict. Most of the latter need the rows."""
-        return diagnostics.as_table(
-            diagnostics.sampler_checks(self._sampled()) + adequacy.model_checks(self.draws)
-        )
+        return sampling.as_table(sampling.sampler_checks(self._sampled()) + adequacy.model_checks(self.draws))
 
     def agreement(self, prob: float = 0.95) -> pd.DataFrame:
         """Plain statistics of the fitted rows, beside what the model expects of the same rows.
@@ -76,7 +63,7 @@ class Results:
         at random within a category. The index is the fitted table's, if that held integers, and otherwise the
         row's number in it.
         """
-        return predictive.residuals(self.draws)
+        return residuals.residuals(self.draws)
 
     def scores(self, level: str = "subject", *, random_seed: Seed = 0) -> xr.DataArray:
         """Draws of the ``"subject"`` or ``"visit"`` scores, covariate effects included. The two are joint."""
@@ -250,7 +237,7 @@ class Results:
         ``statistic`` is the squared Mahalanobis distance of "no effect" from the posterior mean, ``df`` its
         effective degrees of freedom, and ``tail_probability`` the chance of one as large with no effect.
         """
-        return averages.term_tests(self.draws)
+        return term_tests.term_tests(self.draws)
 
     def eigenfunction_bands(
         self, *, positions: Any = 101, prob: float = 0.95, simultaneous: bool = False, times: Any = 21

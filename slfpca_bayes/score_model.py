@@ -11,18 +11,20 @@ import xarray as xr
 
 from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Seed
+from slfpca_bayes.checks import sampling
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError, SamplingWarning, warn
-from slfpca_bayes.formulas.regressors import Request
+from slfpca_bayes.formulas.regressors import Formulas
 from slfpca_bayes.lfpca.summary import Text
 from slfpca_bayes.model.building import Choices, build_structure, unconfined
 from slfpca_bayes.model.description import describe
 from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.model.structure import Structure
-from slfpca_bayes.posterior import derived, diagnostics, predictive
+from slfpca_bayes.posterior import derived
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.reported import with_reported
+from slfpca_bayes.prediction import replicates
 from slfpca_bayes.results import Results
 from slfpca_bayes.saving.model import save_model
 from slfpca_bayes.tables.frames import Table
@@ -99,7 +101,7 @@ class ScoreModel(Results):
     ) -> None:
         if not isinstance(fit, Decomposition):
             raise DataError(f"ScoreModel takes the result of sb.fit, not a {type(fit).__name__}")
-        request = Request(formula, subject_formula, visit_formula, noise_formula, slopes, missing)
+        request = Formulas(formula, subject_formula, visit_formula, noise_formula, slopes, missing)
         choices = Choices(eigenfunctions, noise, priors, serial, family, bounds)
         self.structure = build_structure(fit, request, covariates, choices)
 
@@ -123,12 +125,12 @@ class ScoreModel(Results):
     def var_names(self) -> list[str]:
         """The main variables, for ArviZ's ``var_names``. With all of them its plots are far too large."""
         posterior = self._sampled()["posterior"]
-        return [name for name in diagnostics.MAIN if name in posterior]
+        return [name for name in sampling.MAIN if name in posterior]
 
     @cached_property
     def pymc_model(self) -> "pm.Model":
         """The PyMC model. `sample` runs it as it then stands, with anything added to it."""
-        from slfpca_bayes.model.graph import build_model
+        from slfpca_bayes.model.graph.building import build_model
 
         return build_model(self.structure)
 
@@ -178,7 +180,7 @@ class ScoreModel(Results):
         no such group. ``"auto"`` is a visit, or a row in the single-level model. ``kwargs`` go to nutpie,
         whose NUTS then makes the draws, as it does with a given ``target_accept``.
         """
-        from slfpca_bayes.posterior import workflow
+        from slfpca_bayes.inference import run
 
         if log_likelihood is not None:
             check_choice("log_likelihood", log_likelihood, ("auto", *_UNITS))
@@ -193,7 +195,7 @@ class ScoreModel(Results):
             self
         ):  # otherwise it may hold a user's additions
             earlier, model = {}, self._from_structure(unconfined(self.structure))
-        found = workflow.sample(
+        found = run.sample(
             model.structure,
             model.pymc_model,
             draws,
@@ -212,16 +214,16 @@ class ScoreModel(Results):
                 if n in earlier
             }
         )
-        for check in diagnostics.sampler_checks(idata):
+        for check in sampling.sampler_checks(idata):
             if not check.passed:
                 warn(check.advice, SamplingWarning)
         return idata
 
     def sample_prior_predictive(self, draws: int = 200, *, random_seed: Seed = None) -> xr.DataTree:
         """Add the groups ``prior`` and, where the fit has its rows, ``prior_predictive`` to `idata`."""
-        from slfpca_bayes.posterior import workflow
+        from slfpca_bayes.inference import run
 
-        return self._add_groups(workflow.sample_prior(self.structure, self.pymc_model, draws, random_seed))
+        return self._add_groups(run.sample_prior(self.structure, self.pymc_model, draws, random_seed))
 
     def sample_posterior_predictive(
         self, draws: int | None = None, *, new_scores: bool = False, random_seed: Seed = None
@@ -236,9 +238,9 @@ class ScoreModel(Results):
         terms = self._sampled().children.get("log_likelihood")
         by_row = terms is not None and "row" in terms.dims
         if by_row and not new_scores:
-            replicated = predictive.replicate_left_out(thinned, random_seed)
+            replicated = replicates.replicate_left_out(thinned, random_seed)
         else:
-            replicated = predictive.replicate(thinned, new_scores, random_seed)
+            replicated = replicates.replicate(thinned, new_scores, random_seed)
         if by_row and new_scores:
             self.compute_log_likelihood("subject")
             warn(
@@ -247,7 +249,7 @@ class ScoreModel(Results):
                 SamplingWarning,
             )
         return self._add_groups(
-            {"posterior_predictive": replicated, "observed_data": predictive.observed_data(self.fit)}
+            {"posterior_predictive": replicated, "observed_data": replicates.observed_data(self.fit)}
         )
 
     def compute_log_likelihood(self, unit: str = "visit") -> xr.DataTree:

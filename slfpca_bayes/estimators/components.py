@@ -1,7 +1,6 @@
 """Eigenfunctions of a covariance given by spline coefficients, with no grid."""
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Self
 
 import numpy as np
@@ -9,15 +8,10 @@ from scipy import linalg
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.splines import basis
+from slfpca_bayes.splines.basis import Basis
 
 NO_VARIANCE = 1e-9  # an eigenvalue below this share of the values' variance is rounding error
-
-
-@cache
-def metric_root(order: int, size: int) -> Floats:
-    """R with RᵀR the Gram matrix: coefficients a have the L² norm ‖Ra‖, intercept and slope jointly."""
-    return np.kron(np.eye(order // size), linalg.cholesky(basis.gram_matrix(size)))
+_MAIN_SHARE = 0.05  # of a level's variance. The data say too little about the shape of a smaller component
 
 
 @dataclass(frozen=True)
@@ -42,6 +36,10 @@ class Components:
     def shares(self) -> Floats:
         return self.values / self.values.sum()
 
+    @property
+    def is_main(self) -> np.ndarray:
+        return self.shares >= _MAIN_SHARE
+
     def first(self, count: int) -> Self:
         return type(self)(self.values[:count], self.vectors[:, :count])
 
@@ -50,16 +48,16 @@ class Components:
         return min(int(np.searchsorted(np.cumsum(self.shares), pve - 1e-12)) + 1, len(self))
 
 
-def decompose(theta: Floats, size: int) -> Components:
+def decompose(theta: Floats, basis: Basis) -> Components:
     """The components of bᵀΘb with a positive eigenvalue. Leaving out the others is the paper's trimming.
 
     Each eigenfunction is signed so that its value of largest magnitude, in either part, is positive.
     """
-    root = metric_root(len(theta), size)
+    root = basis.metric_root(len(theta))
     values, vectors = linalg.eigh(root @ theta @ root.T)
     kept = np.flatnonzero(values > max(NO_VARIANCE, 1e-13 * values[-1]))[::-1]
     vectors = linalg.solve_triangular(root, vectors[:, kept])
-    grid = np.kron(np.eye(len(theta) // size), basis.evaluate(np.linspace(0, 1, 201), size)) @ vectors
+    grid = np.kron(np.eye(len(theta) // basis.size), basis.at(np.linspace(0, 1, 201))) @ vectors
     return Components(values[kept], vectors * np.sign(grid[np.abs(grid).argmax(0), np.arange(len(kept))]))
 
 

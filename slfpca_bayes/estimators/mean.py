@@ -13,9 +13,9 @@ from slfpca_bayes.estimators.igcv import NormalEquations, Regression, Solver, fi
 from slfpca_bayes.estimators.smoothing import Block
 from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.splines import basis
+from slfpca_bayes.splines.basis import Basis
 
-TIME_BASIS = 7
+TIME_BASIS = Basis(7)
 _TIMES_FOR_SURFACE = 5
 # The mean may hold this many sds of each component unsmoothed. With 30 subjects that shrinks it by 0.1%.
 _SPARED_SDS = 5.0
@@ -26,15 +26,19 @@ class MeanModel:
     """M, of shape (c, d), is a linear function of the free coefficients θ."""
 
     form: str
-    size: int
+    basis: Basis
     time_range: tuple[float, float]  # in working time
 
     @classmethod
-    def for_times(cls, form: str, size: int, times: Floats) -> Self:
+    def for_times(cls, form: str, basis: Basis, times: Floats) -> Self:
         if form == "auto":
             distinct = len(np.unique(times))
             form = "surface" if distinct >= _TIMES_FOR_SURFACE else "linear" if distinct > 1 else "curve"
-        return cls(form, size, (float(times.min()), float(times.max())))
+        return cls(form, basis, (float(times.min()), float(times.max())))
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
 
     @property
     def has_time(self) -> bool:
@@ -42,7 +46,7 @@ class MeanModel:
 
     @property
     def width(self) -> int:
-        return {"surface": TIME_BASIS, "linear": 2, "curve": 1, "zero": 0}[self.form]
+        return {"surface": TIME_BASIS.size, "linear": 2, "curve": 1, "zero": 0}[self.form]
 
     def design(self, times: Floats) -> Floats:
         """x(T), (n, d). Beyond the fitted times the mean continues along its tangent."""
@@ -51,7 +55,7 @@ class MeanModel:
         scaled = (times - self.time_range[0]) / (self.time_range[1] - self.time_range[0])
         if self.form == "linear":
             return np.column_stack([np.ones_like(scaled), 2 * scaled - 1])
-        return basis.evaluate(scaled, TIME_BASIS)
+        return TIME_BASIS.at(scaled)
 
     @cached_property
     def embedding(self) -> Floats:
@@ -71,11 +75,11 @@ class MeanModel:
     @cached_property
     def penalties(self) -> dict[str, Floats]:
         """Roughness matrices for θ."""
-        along = basis.roughness(self.size)
+        along = self.basis.roughness
         if self.form == "surface":
             factors = {
-                "mean": (along, np.eye(TIME_BASIS)),
-                "mean_time": (np.eye(self.size), basis.roughness(TIME_BASIS)),
+                "mean": (along, np.eye(TIME_BASIS.size)),
+                "mean_time": (np.eye(self.size), TIME_BASIS.roughness),
             }
             return {name: np.kron(*pair).astype(float) for name, pair in factors.items()}
         return {} if self.form == "zero" else {"mean": np.pad(along, (0, self.width - 1))}
@@ -86,7 +90,7 @@ class MeanModel:
         The data know the mean least along those, so the penalty would buy its smoothness there: where people
         differ by a multiple of the mean curve, by taking some of that curve away.
         """
-        times = np.linspace(*self.time_range, 2 * TIME_BASIS) if self.has_time else visits.time
+        times = np.linspace(*self.time_range, 2 * TIME_BASIS.size) if self.has_time else visits.time
         powers = times[:, None] ** np.arange(len(at.subject) // self.size)
         lines = np.linalg.lstsq(self.design(times), powers)[0].T  # 1 and T, in the mean's columns
         shapes = [own.reshape(-1, self.size).T @ lines for own in at.subject.T]

@@ -53,13 +53,13 @@ def fit_moments(
             regression = replace(regression, weighted=weights.between())
         alpha, chosen = fit_regression(regression, problem.fixed, polish)
         theta, smoothing = unpack(alpha, order), smoothing | chosen
-    subject = decompose(theta, c)
+    subject = decompose(theta, visits.basis)
 
     regression = within_regression(residuals, rows, fitted, subject.covariance, "K0" if single else "KW")
     if weights:
         regression = replace(regression, weighted=weights.within(subject.covariance))
     alpha, chosen = fit_regression(regression, problem.fixed, polish)
-    visit = decompose(unpack(alpha[:-1], c), c)
+    visit = decompose(unpack(alpha[:-1], c), visits.basis)
     if single:  # the one curve's covariance is the subject's
         subject, visit = visit, subject
     estimate = Estimate(mean, mean_covariance, subject, visit, float(alpha[-1]), smoothing | chosen)

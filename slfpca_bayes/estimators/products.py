@@ -12,7 +12,7 @@ from slfpca_bayes.data.observations import RowSource
 from slfpca_bayes.estimators.igcv import NormalEquations, Regression
 from slfpca_bayes.estimators.symmetric import fold, fold_kronecker, same_visit, time_parts, unpack, upper
 from slfpca_bayes.gaussian.visits import Visits
-from slfpca_bayes.splines import basis
+from slfpca_bayes.splines.basis import Basis
 from slfpca_bayes.splines.statistics import POSITION_POWERS, SQUARE_POWERS, diagonal_sums
 
 
@@ -26,12 +26,12 @@ def _band_index(visits: Visits, blocks: int) -> Ints:
     return np.block([[shifted[a + b] for b in range(blocks)] for a in range(blocks)])
 
 
-def _penalty(c: int, order: int, corner: tuple[int, int], extra: int = 0) -> sparse.csr_array:
+def _penalty(basis: Basis, order: int, corner: tuple[int, int], extra: int = 0) -> sparse.csr_array:
     """½(‖ΘD‖² + ‖DᵀΘ‖²) for the c × c block at ``corner``: the paper's penalty, in both arguments."""
-    n = order * (order + 1) // 2
+    c, n = basis.size, order * (order + 1) // 2
     where = unpack(np.arange(n), order)[corner[0] : corner[0] + c, corner[1] : corner[1] + c].ravel()
     select = sparse.csr_array((np.ones(c * c), (np.arange(c * c), where)), shape=(c * c, n + extra))
-    rough = sparse.csr_array(basis.roughness(c))
+    rough = sparse.csr_array(basis.roughness)
     penalty = sparse.csr_array(select.T @ sparse.kronsum(rough, rough) @ select / 2)
     penalty.sum_duplicates()
     return penalty
@@ -67,7 +67,7 @@ def between_regression(residuals: Visits, slope: bool) -> Regression:
         return fold(dense @ theta @ dense - same_visit(residuals, theta)) / 2
 
     corners = {"K0": (0, 0), "K01": (0, c), "K1": (c, c)} if slope else {"K0": (0, 0)}
-    penalties = {name: _penalty(c, blocks * c, corner) for name, corner in corners.items()}
+    penalties = {name: _penalty(residuals.basis, blocks * c, corner) for name, corner in corners.items()}
     return Regression(NormalEquations(gram, moments, apply), float(total), penalties)
 
 
@@ -80,7 +80,7 @@ def within_regression(
     is half the sum over all pairs plus half the sum over the diagonal, which needs the rows.
     """
     c, n = residuals.size, residuals.n_subjects
-    pieces = basis.product_pieces(c)
+    pieces = residuals.basis.product_pieces()
     variance = np.zeros((3, c - 3, SQUARE_POWERS))
     variance[: 2 * len(theta) // c - 1] = np.tensordot(time_parts(theta, c), pieces, 2)
     sums = rows.total(diagonal_sums, residuals.subject, (residuals.time, mean), (variance,))
@@ -109,5 +109,5 @@ def within_regression(
         head = (fold(same_visit(residuals, unpack(surface, c))) + on_diagonal) / 2 + edge * noise
         return np.column_stack([head, (edge * surface).sum(1) + count * noise[..., 0]])
 
-    penalties = {name: _penalty(c, c, (0, 0), extra=1)}
+    penalties = {name: _penalty(residuals.basis, c, (0, 0), extra=1)}
     return Regression(NormalEquations(gram, moments, apply), float(total + squared.sum()) / 2, penalties)

@@ -41,17 +41,17 @@ _SERIAL_STARTS = [(persistence, independence) for persistence in (0.1, 0.4) for 
 _SLOW_START = (0.25, 0.3)
 
 
-def _components(fit: Refined, level: str) -> Components:
+def _components(problem: Problem, fit: Refined, level: str) -> Components:
     loadings = getattr(fit.parameters, level)
-    return decompose(loadings @ loadings.T, len(fit.parameters.visit))
+    return decompose(loadings @ loadings.T, problem.visits.basis)
 
 
 def _with(fit: Refined, level: str, loadings: Floats) -> Parameters:
     return replace(fit.parameters, **{level: loadings})
 
 
-def _worth_it(larger: Refined, smaller: Refined, level: str) -> bool:
-    real = np.count_nonzero(_components(larger, level).values > _NEGLIGIBLE)
+def _worth_it(problem: Problem, larger: Refined, smaller: Refined, level: str) -> bool:
+    real = np.count_nonzero(_components(problem, larger, level).values > _NEGLIGIBLE)
     bar = _PER_COEFFICIENT * max(larger.freedom - smaller.freedom, 1.0) + _PER_COMPONENT
     gain = 2 * (larger.log_likelihood - smaller.log_likelihood)
     return bool(real > getattr(smaller.parameters, level).shape[1] and gain > bar)
@@ -63,7 +63,7 @@ def _grown(problem: Problem, fit: Refined, level: str) -> Refined | None:
     if loadings.shape[1] == len(loadings):
         return None
     names = SUBJECT_SURFACES[: len(loadings) // c] if level == "subject" else VISIT_SURFACES
-    block = loadings_block(names, c, 1, float(np.mean(problem.visits.time**2)))
+    block = loadings_block(names, problem.visits.basis, 1, float(np.mean(problem.visits.time**2)))
     # The new component may be rougher than the old ones, so their smoothing must not hide it.
     mild = {name: min(fit.smoothing[name], _START_SMOOTHING) for name in names}
     ridge = np.diag(block.ridge + 1e-10 * np.diag(found.expected))
@@ -86,9 +86,9 @@ def _shrunk(problem: Problem, fit: Refined, level: str) -> Refined | None:
     is_held = level == "subject" and len(fit.parameters.serial) > 0
     if is_held and rank == 1:
         return None  # `person_prior` gives no chance to runs without people
-    start = _with(fit, level, _components(fit, level).first(rank - 1).loadings)
+    start = _with(fit, level, _components(problem, fit, level).first(rank - 1).loadings)
     smaller = refine(problem, start, fit.smoothing, replace(ROUGH, moves_serial=not is_held))
-    if _worth_it(fit, smaller, level):
+    if _worth_it(problem, fit, smaller, level):
         return None
     if is_held:
         return refine(problem, smaller.parameters, smaller.smoothing, ROUGH, smaller.information)
@@ -103,7 +103,7 @@ def _search(problem: Problem, fit: Refined, advance: Advance) -> Refined:
         for level in sorted(growing, reverse=True):
             larger = _grown(problem, fit, level)
             advance(1)
-            if larger and _worth_it(larger, fit, level):
+            if larger and _worth_it(problem, larger, fit, level):
                 fit, last_grown, growing = larger, level, set(levels)
             else:
                 growing.discard(level)
@@ -192,7 +192,7 @@ def fit_likelihood(
     smoothing = {
         name: value for name, value in fit.smoothing.items() if name != "KW" or problem.kind != "single-level"
     }
-    subject, visit = (_components(fit, level) for level in LEVELS)
+    subject, visit = (_components(problem, fit, level) for level in LEVELS)
     return Estimate(
         fit.parameters.mean,
         covariance,

@@ -21,7 +21,7 @@ from slfpca_bayes.estimators.smoothing import Block, update_smoothing
 from slfpca_bayes.gaussian.information import Information, information
 from slfpca_bayes.gaussian.likelihood import Parameters, value_and_gradient
 from slfpca_bayes.gaussian.serial import BETA_PRIORS, person_prior
-from slfpca_bayes.splines import basis
+from slfpca_bayes.splines.basis import Basis
 
 SUBJECT_SURFACES, VISIT_SURFACES = ("K0", "K1"), ("KW",)
 _STEPS_PER_ROUND, _FREE_ROUNDS = 40, 4
@@ -52,10 +52,10 @@ class Refined:
 
 
 @lru_cache(maxsize=8)
-def loadings_block(names: tuple[str, ...], size: int, rank: int, time_square: float = 1.0) -> Block:
+def loadings_block(names: tuple[str, ...], basis: Basis, rank: int, time_square: float = 1.0) -> Block:
     """Every column of a part's loadings has the same λ, so the penalty ignores their rotation."""
-    rough, parts = np.kron(basis.roughness(size), np.eye(rank)), np.eye(len(names))
-    ridge = np.repeat([1.0, time_square][: len(names)], size * rank) / size
+    rough, parts = np.kron(basis.roughness, np.eye(rank)), np.eye(len(names))
+    ridge = np.repeat([1.0, time_square][: len(names)], basis.size * rank) / basis.size
     return Block({name: np.kron(np.diag(parts[k]), rough) for k, name in enumerate(names)}, ridge)
 
 
@@ -64,12 +64,12 @@ class _Objective:
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
         self.problem, self.like = problem, like
-        c, (p, q) = problem.visits.size, like.ranks
+        basis, (p, q) = problem.visits.basis, like.ranks
         time_square = float(np.mean(problem.visits.time**2))
         self.blocks = [
             problem.mean.block(problem.visits, like),
-            loadings_block(SUBJECT_SURFACES[: len(like.subject) // c], c, p, time_square),
-            loadings_block(VISIT_SURFACES, c, q),
+            loadings_block(SUBJECT_SURFACES[: len(like.subject) // basis.size], basis, p, time_square),
+            loadings_block(VISIT_SURFACES, basis, q),
         ]
         self.edges = np.cumsum([len(block.ridge) for block in self.blocks])
         self.metrics = [average_metric(len(own), problem.visits) for own in (like.subject, like.visit)]

@@ -19,7 +19,6 @@ from slfpca_bayes.estimators.symmetric import upper
 from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.progress import Advance
-from slfpca_bayes.splines import basis
 
 MOST_SAME_VISIT_PRODUCTS = 5_000  # for one subject
 MOST_BYTES = 2e9
@@ -146,7 +145,7 @@ class Weights:
     def _subject(self, i: int) -> _Subject:
         rows, visits, pilot = self._rows, self._visits, self._pilot
         index = rows.of_curves(*visits.starts[i : i + 2])
-        curve, b = rows.curve[index], basis.evaluate(rows.position[index], visits.size)
+        curve, b = rows.curve[index], visits.basis.at(rows.position[index])
         x = b if len(pilot.subject) == visits.size else np.hstack([b, visits.time[curve, None] * b])
         residual = rows.value[index] - np.einsum("nc,nc->n", b, visits.design[curve] @ pilot.mean.T)
         own = b @ pilot.visit @ (b @ pilot.visit).T * np.equal.outer(curve, curve)

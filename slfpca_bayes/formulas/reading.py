@@ -12,7 +12,7 @@ from slfpca_bayes.data.cleaning import clean
 from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.schema import finite_numbers
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas import doubts
+from slfpca_bayes.formulas import warnings
 from slfpca_bayes.formulas.covariates import (
     categories_of,
     describe,
@@ -56,7 +56,7 @@ def _level(
         ends = table.groupby(keys, sort=False)["x"].agg(["min", "max"])
         if not (changes := _differ(ends["min"], ends["max"])).any():
             return level, note
-        note = doubts.rare_change(name, ends, changes, labels)
+        note = warnings.rare_change(name, ends, changes, labels)
     return "row", note
 
 
@@ -190,7 +190,7 @@ def read_variables(
     variables = Variables(replace(study, table=None), levels, units, rows, categories, of_time, of_position)
     if "formula" in formulas:
         variables = _with_lines(variables, [name for name in unread if name in formulas["formula"].variables])
-    return variables, [*doubts.of_values(variables, formulas, frames), *notes]
+    return variables, [*warnings.of_values(variables, formulas, frames), *notes]
 
 
 def _refuse_rows(study: Study, formulas: Mapping[str, CheckedFormula], levels: Mapping[str, str]) -> None:

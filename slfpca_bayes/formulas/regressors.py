@@ -10,7 +10,7 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.scene import Scene
 from slfpca_bayes.errors import warn
-from slfpca_bayes.formulas import averages, doubts, missing, stored
+from slfpca_bayes.formulas import averages, missing, stored, warnings
 from slfpca_bayes.formulas.coding import variables_of
 from slfpca_bayes.formulas.followers import followers, nearly_held
 from slfpca_bayes.formulas.independence import independent
@@ -20,22 +20,22 @@ from slfpca_bayes.formulas.reading import read_variables
 from slfpca_bayes.formulas.rules import check_formula
 from slfpca_bayes.formulas.scenes import SceneDesign
 from slfpca_bayes.formulas.slopes import with_slopes
-from slfpca_bayes.formulas.study import Column, Kept, Matrices, Request, Setting, Study
+from slfpca_bayes.formulas.study import Column, Formulas, Kept, Matrices, Setting, Study
 from slfpca_bayes.formulas.terms import Terms
 from slfpca_bayes.tables.frames import Table
 
-__all__ = ["Column", "Kept", "Matrices", "Regressors", "Request", "Setting", "Study"]
+__all__ = ["Column", "Formulas", "Kept", "Matrices", "Regressors", "Setting", "Study"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regressors:
-    request: Request
+    request: Formulas
     terms: Terms
     notes: tuple[str, ...] = ()  # what the user should be warned of
 
     @classmethod
     def gather(
-        cls, study: Study, request: Request, tables: Table | Sequence[Table] | None = None
+        cls, study: Study, request: Formulas, tables: Table | Sequence[Table] | None = None
     ) -> tuple[Self, Kept | None]:
         """The columns of ``study``, or of `Kept.restrict` of it where something was dropped."""
         checked = {argument: check_formula(text) for argument, text in request.texts.items()}
@@ -46,7 +46,7 @@ class Regressors:
         else:
             missing.refuse_missing(variables)
         terms, of_columns = independent(place_terms(variables, formulas))
-        notes += [*of_columns, *doubts.of_terms(terms), *doubts.of_trend(terms)]
+        notes += [*of_columns, *warnings.of_terms(terms), *warnings.of_trend(terms)]
         return cls(request, with_slopes(terms, request.slopes), tuple(notes)), kept
 
     @property
@@ -89,9 +89,9 @@ class Regressors:
     def _screened(self, scene: Scene, level: str) -> SceneDesign:
         design = SceneDesign(self.terms, scene, level)
         for frame in scene.frames if level != "population" else ():
-            doubts.warn_of_far(self.terms.variables, frame, ("subject", "visit"))
+            warnings.warn_of_far(self.terms.variables, frame, ("subject", "visit"))
         if scene.given_frame is not None and level != "population":
-            doubts.warn_of_far(self.terms.variables, scene.given_frame, ("row",))
+            warnings.warn_of_far(self.terms.variables, scene.given_frame, ("row",))
         return design
 
     def replay(self, scene: Scene) -> Callable[[np.ndarray], Matrices]:
@@ -110,7 +110,7 @@ class Regressors:
     ) -> Floats:
         """(requests, m): the row columns of the requested rows ``frame``; NaN at the population level."""
         if level != "population":
-            doubts.warn_of_far(self.terms.variables, frame, ("row",))
+            warnings.warn_of_far(self.terms.variables, frame, ("row",))
         return SceneDesign(self.terms, scene, level).at_rows(frame, seen)
 
     def along_curves(
@@ -188,7 +188,7 @@ class Regressors:
         if "request" not in settings:
             request, terms = stored.restore_first_format(study, arrays, settings)
         else:
-            request = Request(**settings["request"])
+            request = Formulas(**settings["request"])
             terms = stored.restore(study, request, arrays, settings)
         stored.warn_of_knots(terms)
         return cls(request, terms, tuple(settings.get("covariate_notes", ())))

@@ -13,7 +13,7 @@ from slfpca_bayes.formulas.coding import Coding, Recipe
 from slfpca_bayes.formulas.covariates import Covariates
 from slfpca_bayes.formulas.placing import make_evaluator, place_terms
 from slfpca_bayes.formulas.rules import check_formula
-from slfpca_bayes.formulas.study import GROUPS, Column, Request, Study
+from slfpca_bayes.formulas.study import GROUPS, Column, Formulas, Study
 from slfpca_bayes.formulas.terms import Terms
 from slfpca_bayes.formulas.variables import Variables, user_positions
 
@@ -93,9 +93,9 @@ def _units(study: Study, arrays: Mapping[str, Any], settings: Mapping[str, Any])
 
 def restore_first_format(
     study: Study, arrays: Mapping[str, Any], settings: Mapping[str, Any]
-) -> tuple[Request, Terms]:
+) -> tuple[Formulas, Terms]:
     texts, units = settings["formulas"], _units(study, arrays, settings)
-    request = Request(subject_formula=texts.get("subject"), visit_formula=texts.get("visit"), slopes=None)
+    request = Formulas(subject_formula=texts.get("subject"), visit_formula=texts.get("visit"), slopes=None)
     levels = {name: "subject" if name in units.of_subject else "visit" for name in units.values}
     formulas = {argument: check_formula(text) for argument, text in request.texts.items()}
     if any(set(formula.variables) - set(levels) for formula in formulas.values()):
@@ -120,7 +120,7 @@ def _coding(variables: Variables, argument: str, text: str, arrays: Mapping[str,
     return Coding(formula, evaluator, shapes, [tuple(term) for term in saved["implied"]])
 
 
-def restore(study: Study, request: Request, arrays: Mapping[str, Any], settings: Mapping[str, Any]) -> Terms:
+def restore(study: Study, request: Formulas, arrays: Mapping[str, Any], settings: Mapping[str, Any]) -> Terms:
     names = [] if study.rows is None else settings["row_covariates"]
     rows = {name: np.asarray(arrays[f"row_covariate_{k}"]) for k, name in enumerate(names)}
     if study.rows is not None and any(len(values) != len(study.rows.curve) for values in rows.values()):

@@ -55,7 +55,7 @@ def without_rows(purpose: str) -> DataError:
 
 
 @dataclass(frozen=True)
-class Request:
+class Formulas:
     formula: str | None = None
     subject_formula: str | None = None
     visit_formula: str | None = None

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.compiling import compiled
 from slfpca_bayes.gaussian.visits import Packed, Visits
-from slfpca_bayes.splines import basis
+from slfpca_bayes.splines.basis import Basis
 from slfpca_bayes.splines.statistics import bordered_sums
 
 
@@ -36,11 +36,11 @@ class Points:
         order = np.argsort(whole.curve, kind="stable")
         return whole.take(order, whole.curve[order])
 
-    def basis(self, splines: int) -> Floats:
+    def basis(self, splines: Basis) -> Floats:
         """(b(s), w) at each row, (n, c)."""
-        return np.hstack([basis.evaluate(self.position, splines), self.covariates])
+        return np.hstack([splines.at(self.position), self.covariates])
 
-    def sums(self, n_curves: int, splines: int) -> Floats:
+    def sums(self, n_curves: int, splines: Basis) -> Floats:
         return bordered_sums(self.curve, self.position, self.value, self.covariates, n_curves, splines)
 
 
@@ -68,7 +68,7 @@ class Seats(NamedTuple):
         place[pairs[:, 0], pairs[:, 1]] = np.arange(len(pairs))
         entries = np.dstack([place[alive[:, :, None], alive[:, None]], len(pairs) + alive])
         interval = np.clip((points.position * (s - 3)).astype(np.int64), 0, s - 4)
-        values = np.take_along_axis(points.basis(s), alive[interval], axis=1)
+        values = np.take_along_axis(points.basis(visits.basis), alive[interval], axis=1)
         order = np.argsort(packed.step[points.curve], kind="stable")
         curve = points.curve[order]
         places = np.array([order, packed.step[curve], packed.lane[curve], interval[order]], np.uint32)

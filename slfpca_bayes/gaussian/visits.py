@@ -9,7 +9,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints, subject_runs
 from slfpca_bayes.gaussian.lanes import ENTRY, aligned
-from slfpca_bayes.splines.basis import band_pairs
+from slfpca_bayes.splines.basis import Basis
 
 _BY_VISIT = ("gram", "cross", "squares", "count", "time", "design", "multipliers", "clock", "noise_design")
 
@@ -29,7 +29,7 @@ class Packed(NamedTuple):
 class Visits:
     """Sufficient statistics, with each subject's visits together, in any order. A visit may be empty."""
 
-    splines: int  # how many of the c basis functions are B-splines
+    basis: Basis  # the first of the c functions; any others are row covariates
     gram: Floats  # (J, E): BᵀB at `pairs`
     cross: Floats  # (J, c): Bᵀy
     squares: Floats  # (J,): yᵀy
@@ -45,6 +45,7 @@ class Visits:
     @classmethod
     def from_sums(
         cls,
+        basis: Basis,
         sums: Floats,
         time: Floats,
         design: Floats,
@@ -56,10 +57,10 @@ class Visits:
 
         With ``slope``, subjects have trends in time.
         """
-        size, n = (sums.shape[1] + 4) // 5, len(time)
+        size, n = basis.size, len(time)
         multipliers, clock = time[:, None] ** np.arange(1 + slope), np.zeros(n) if clock is None else clock
         context: Any = (time, design, multipliers, clock, np.zeros((n, 0)), starts, np.zeros(size))
-        visits = cls(size, *_split(sums, size), *context)
+        visits = cls(basis, *_split(sums, size), *context)
         return replace(visits, level=visits.basis_sums().sum(0) / max(visits.count.sum(), 1))
 
     def with_sums(self, sums: Floats, size: int | None = None) -> Self:
@@ -73,6 +74,10 @@ class Visits:
         return np.column_stack([self.gram, self.cross, self.squares, self.count])
 
     @property
+    def splines(self) -> int:
+        return self.basis.size
+
+    @property
     def size(self) -> int:
         return self.cross.shape[1]
 
@@ -83,7 +88,7 @@ class Visits:
     @cached_property
     def pairs(self) -> Ints:
         """Where the entries of `gram` stand in the symmetric BᵀB: (E, 2)."""
-        return band_pairs(self.splines, self.size - self.splines)
+        return self.basis.pairs(self.size - self.splines)
 
     @cached_property
     def subject(self) -> Ints:

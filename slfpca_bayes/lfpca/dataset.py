@@ -15,13 +15,12 @@ from slfpca_bayes.lfpca.prediction import mean_variance
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.lfpca.settings import SURFACES
 from slfpca_bayes.limits import check_memory
-from slfpca_bayes.splines import basis
 
 
 def position_grid(fit: Fitted, positions: Any) -> tuple[Floats, Floats]:
     """Positions in the user's unit, and the basis at them."""
     grid = fit.schema.grid(positions)
-    return grid, basis.evaluate(fit.schema.working_positions(grid), fit.visits.size)
+    return grid, fit.visits.basis.at(fit.schema.working_positions(grid))
 
 
 def variance_by_level(fit: Fitted) -> dict[str, float]:

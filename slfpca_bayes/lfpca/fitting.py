@@ -17,6 +17,7 @@ from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.lfpca.resolution import coarse_basis
 from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.progress import progress
+from slfpca_bayes.splines.basis import Basis
 from slfpca_bayes.splines.statistics import visit_sums
 from slfpca_bayes.tables.frames import Table, as_frame, is_dask
 from slfpca_bayes.tables.missing import MissingCodes
@@ -65,8 +66,8 @@ def fit_table(
 def set_up(observed: Observations, settings: Settings) -> Problem:
     """Reduce the rows to per-visit statistics."""
     times = observed.schema.working_times(observed.curves.time)
-    mean = MeanModel.for_times(settings.mean, settings.n_basis, times)
-    sums = observed.rows.total(visit_sums, None, shared=(settings.n_basis,))
+    mean = MeanModel.for_times(settings.mean, Basis(settings.n_basis), times)
+    sums = observed.rows.total(visit_sums, None, shared=(mean.basis,))
     problem = problem_of(observed.schema, observed.curves, sums, mean, settings)
     if settings.serial is True:
         require_clock(problem, observed.schema)

@@ -14,19 +14,24 @@ from slfpca_bayes.gaussian.likelihood import Elimination
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.clock import label_times
 from slfpca_bayes.lfpca.record import Fitted
-from slfpca_bayes.splines import basis
 from slfpca_bayes.splines.statistics import visit_sums
 from slfpca_bayes.tables.frames import Table
 
 
 def scene_visits(fit: Fitted, scene: Scene, serial: bool) -> Visits:
     """The statistics of a scene's visits: the fitted ones plus those of the given rows."""
-    sums = scene.given.total(visit_sums, None, shared=(fit.visits.size,))
+    sums = scene.given.total(visit_sums, None, shared=(fit.visits.basis,))
     known = scene.fitted_curve >= 0
     sums[known] += fit.visits.take(scene.fitted_curve[known], scene.starts).sums()
     times, clock = fit.schema.working_times(scene.time), _scene_clock(fit, scene) if serial else None
     visits = Visits.from_sums(
-        sums, times, fit.problem.mean.design(times), scene.starts, fit.kind == "longitudinal", clock
+        fit.visits.basis,
+        sums,
+        times,
+        fit.problem.mean.design(times),
+        scene.starts,
+        fit.kind == "longitudinal",
+        clock,
     )
     return replace(visits, level=fit.visits.level)
 
@@ -90,7 +95,7 @@ def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.D
         parameters = replace(parameters, subject=parameters.subject[:, :0], visit=parameters.visit[:, :0])
     mean, variance = np.empty(len(frame)), np.empty(len(frame))
     for part in slices(len(frame), 100_000):
-        curve, at = scene.asked[part], basis.evaluate(positions[part], visits.size)
+        curve, at = scene.asked[part], visits.basis.at(positions[part])
         mean[part], variance[part] = (
             m[0]
             for m in point_moments(Elimination(visits, parameters), curve, at, with_visit=level == "visit")

@@ -28,7 +28,7 @@ from slfpca_bayes.tables.frames import Table
 def problem_of(schema: Schema, curves: Curves, sums: Floats, mean: MeanModel, settings: Settings) -> Problem:
     times, slope = schema.working_times(curves.time), bool(schema.columns.time)
     visits = Visits.from_sums(
-        sums, times, mean.design(times), curves.starts, slope, fitted_clock(schema, curves)
+        mean.basis, sums, times, mean.design(times), curves.starts, slope, fitted_clock(schema, curves)
     )
     return Problem(schema.columns.kind, visits, mean, settings.smoothing, settings.serial)
 

@@ -14,7 +14,7 @@ from slfpca_bayes.data.repeats import repeated_rows, tally
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Elimination
 from slfpca_bayes.lfpca.record import Fitted
-from slfpca_bayes.splines.basis import PIECES, band_pairs
+from slfpca_bayes.splines.basis import PIECES, Basis
 from slfpca_bayes.splines.statistics import visit_sums
 
 _SIZES = (10, 15, 20, 30, 40)
@@ -85,7 +85,7 @@ def _residual_sums(
     visit, position = slot[curve[rows]], position[rows]
     residual = value[rows] - _evaluate(visit, position, curves)
     sums = [
-        [visit_sums(group[visit], position, residual, _GROUPS + 1, size) for size in sizes]
+        [visit_sums(group[visit], position, residual, _GROUPS + 1, Basis(size)) for size in sizes]
         for group in groupings
     ]
     return np.array([np.hstack(by_size)[:_GROUPS] for by_size in sums])[None]
@@ -93,7 +93,7 @@ def _residual_sums(
 
 def _regress(sums: Floats, size: int) -> tuple[Floats, Floats]:
     """For each group, the sum of squares that the basis takes up, and the degrees of freedom that it uses."""
-    (row, column), cross = band_pairs(size).T, sums[:, -2 - size : -2]
+    (row, column), cross = Basis(size).pairs().T, sums[:, -2 - size : -2]
     gram = np.zeros((len(sums), size, size))
     gram[:, row, column] = gram[:, column, row] = sums[:, : len(row)]
     ridge = 1e-8 * sums[:, -1]  # some splines may meet no row

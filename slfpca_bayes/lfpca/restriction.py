@@ -13,7 +13,7 @@ def restricted[F: Fitted](fit: F, kept: Kept) -> F:
     sums = (
         fit.visits.sums()[kept.curves]
         if rows is None
-        else rows.total(visit_sums, None, shared=(fit.visits.size,))
+        else rows.total(visit_sums, None, shared=(fit.visits.basis,))
     )
     lost = fit.intake.n_used - round(study.counts.sum())
     intake = replace(fit.intake, dropped=fit.intake.dropped | {kept.reason: lost})

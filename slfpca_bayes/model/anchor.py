@@ -11,16 +11,15 @@ from scipy import linalg
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import FitWarning, warn
-from slfpca_bayes.estimators.components import Components, average_metric, metric_root
+from slfpca_bayes.estimators.components import Components, average_metric
 from slfpca_bayes.estimators.ranks import fit_likelihood
 from slfpca_bayes.estimators.refine import SUBJECT_SURFACES, VISIT_SURFACES, loadings_block
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.record import Fitted
-from slfpca_bayes.splines import basis
 
 # How far an eigenfunction, whose norm is 1, may move along a smooth direction. A minor one gets less
 # room: it could otherwise turn into another function altogether, which gives the posterior a second mode.
-_SHAPE_SD, _MINOR_SHAPE_SD, _MINOR_SHARE = 1.0, 0.2, 0.05
+_SHAPE_SD, _MINOR_SHAPE_SD = 1.0, 0.2
 # Where rows are scarcer than this share of an even spread, the room shrinks, by at most the second factor.
 # Otherwise shapes would wander there, and with them the eigenvalues, which weigh all positions alike.
 _SCARCE, _FIRMEST = 0.25, 7.0
@@ -46,7 +45,7 @@ class Anchor:
 
 def _firmness(visits: Visits) -> Floats:
     """For each spline, how much less room a shape has there because rows are scarce."""
-    density = visits.level / basis.gram_matrix(visits.size).sum(1)
+    density = visits.level / visits.basis.gram.sum(1)
     return np.sqrt(np.clip(_SCARCE / np.maximum(density, 1e-9), 1, _FIRMEST**2))
 
 
@@ -56,13 +55,13 @@ def _shape_freedom(components: Components, n_free: int, penalty: Floats, visits:
     The complement is orthogonal over the rows, and not over the domain. Otherwise a component's sd would be
     in part its size where there are no rows, and the data would fix only its product with the shape.
     """
-    root = metric_root(len(penalty), visits.size)
+    root = visits.basis.metric_root(len(penalty))
     metric = average_metric(len(penalty), visits) + _EVEN_SHARE * root.T @ root
     complement = linalg.null_space((metric @ components.vectors).T)
     firm = root * np.tile(_firmness(visits), len(root) // visits.size) @ complement
     roughness, rotation = linalg.eigh(complement.T @ penalty @ complement, firm.T @ firm)
     directions, free = complement @ rotation, components.first(n_free)
-    room = np.where(components.shares[:n_free] < _MINOR_SHARE, _MINOR_SHAPE_SD, _SHAPE_SD)
+    room = np.where(components.is_main[:n_free], _SHAPE_SD, _MINOR_SHAPE_SD)
     precision = np.outer(np.maximum(roughness, 0), free.values) + room**-2
     return Freedom(
         directions, -(directions.T @ penalty @ free.vectors) * free.values / precision, precision**-0.5
@@ -93,7 +92,7 @@ def make_anchor(fit: Fitted, uncertain: bool, free_mean: bool) -> Anchor:
         # A component without variance says nothing about its shape, and would only stall the sampler.
         n_free, components = min(supported, len(kept[level])), kept[level]
         if n_free and len(components) < len(components.vectors):
-            penalty = loadings_block(names[level], c, 1).penalty(refined.smoothing)
+            penalty = loadings_block(names[level], fit.visits.basis, 1).penalty(refined.smoothing)
             freedom[level] = _shape_freedom(components, n_free, penalty, fit.visits)
     if model.width:
         at = refined.parameters((len(refined.subject), len(refined.visit)))

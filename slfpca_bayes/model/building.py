@@ -14,21 +14,21 @@ from slfpca_bayes.families.choice import FAMILIES
 from slfpca_bayes.families.family import EXACT, Family, recording_unit
 from slfpca_bayes.families.gaussian import Gaussian, checked_bounds
 from slfpca_bayes.families.ordinal import Ordinal
-from slfpca_bayes.formulas.regressors import Regressors, Request
+from slfpca_bayes.formulas.regressors import Formulas, Regressors
 from slfpca_bayes.lfpca.clock import require_clock
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.lfpca.restriction import restricted
 from slfpca_bayes.lfpca.settings import checked_serial
 from slfpca_bayes.model.anchor import make_anchor
-from slfpca_bayes.model.design import Design, early_bends, row_centers, untrended_columns
 from slfpca_bayes.model.events import event_warnings
-from slfpca_bayes.model.extras import remainder
 from slfpca_bayes.model.latent_anchor import believed_noise, detail, latent_anchor
 from slfpca_bayes.model.noise import never_varying
 from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.priors import checked_priors
-from slfpca_bayes.model.slopes import BY_COLUMN
 from slfpca_bayes.model.structure import Structure, fitted_points
+from slfpca_bayes.model.terms.design import Design, early_bends, row_centers, untrended_columns
+from slfpca_bayes.model.terms.remainders import remainder
+from slfpca_bayes.model.terms.slopes import BY_COLUMN
 from slfpca_bayes.tables.frames import Table
 
 # Floors for a subject's noise sd, as shares of the fit's.
@@ -107,7 +107,7 @@ def _noise_floor(fit: Fitted, family: Family) -> tuple[Floats, list[str]]:
 
 @serial_blas()
 def build_structure(
-    fit: Fitted, request: Request, covariates: Table | Sequence[Table] | None, choices: Choices
+    fit: Fitted, request: Formulas, covariates: Table | Sequence[Table] | None, choices: Choices
 ) -> Structure:
     regressors, kept = Regressors.gather(fit.study, request, covariates)
     notes = [*([kept.message] if kept else []), *regressors.notes]

@@ -8,8 +8,8 @@ from scipy import interpolate, special
 from slfpca_bayes.arrays import Floats, slices, sum_by_subject
 from slfpca_bayes.estimators.estimate import NOISE_FLOOR
 from slfpca_bayes.families.family import Unknowns
-from slfpca_bayes.families.observed import Observed
 from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.model.assembly import above_floor
 
 _COARSE, _FINE, _CELLS = 41, 2001, 100

@@ -10,8 +10,8 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.gaussian.serial import BETA_PRIORS
 from slfpca_bayes.model.priors import Prior, shape_of
-from slfpca_bayes.model.slopes import BY_COLUMN
 from slfpca_bayes.model.structure import Structure
+from slfpca_bayes.model.terms.slopes import BY_COLUMN
 
 SERIAL = ("serial_persistence", "serial_independence", "slow_share", "slow_pace")
 # The scales whose priors allow zero.

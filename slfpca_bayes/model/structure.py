@@ -7,17 +7,17 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.families.family import Family
-from slfpca_bayes.families.observed import Observed
 from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.gaussian.points import Points
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.model.anchor import Anchor
-from slfpca_bayes.model.design import Design
-from slfpca_bayes.model.effects import Effects
-from slfpca_bayes.model.extras import Remainder
 from slfpca_bayes.model.priors import Prior
-from slfpca_bayes.model.slopes import Slopes
+from slfpca_bayes.model.terms.design import Design
+from slfpca_bayes.model.terms.effects import Effects
+from slfpca_bayes.model.terms.remainders import Remainder
+from slfpca_bayes.model.terms.slopes import Slopes
 
 
 def fitted_points(design: Design) -> Points | None:

@@ -7,6 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
+from slfpca_bayes.checks.residuals import share_table
+from slfpca_bayes.checks.runs import lag_correlations, residual_correlations
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.plots.canvas import (
@@ -22,8 +24,6 @@ from slfpca_bayes.plots.canvas import (
     ribbon,
     zero_line,
 )
-from slfpca_bayes.posterior import predictive
-from slfpca_bayes.posterior.runs import lag_correlations, residual_correlations
 from slfpca_bayes.score_model import ScoreModel
 
 _SIZE = (4.6, 3.1)
@@ -124,7 +124,7 @@ def answer_shares(model: ScoreModel, *, axes: Any = None, labels: Labels = None)
 
     A value with many distinct answers is pooled in ranges, of which a bound has its own.
     """
-    table, family = predictive.answer_shares(model.draws), model.structure.family
+    table, family = share_table(model.draws), model.structure.family
     names = (
         [answer_label(model, code) for code in family.codes]
         if isinstance(family, Ordinal)

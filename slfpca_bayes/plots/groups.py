@@ -15,8 +15,8 @@ from slfpca_bayes.formulas.expressions import as_number, category_code
 from slfpca_bayes.lfpca.bins import fitted_rows
 from slfpca_bayes.plots.canvas import STYLES, Canvas, Labels, both_bands, bounds_of, plain, ribbon, zero_line
 from slfpca_bayes.plots.observed import draw_observed_means
-from slfpca_bayes.posterior.contrasts import with_own_time
-from slfpca_bayes.posterior.summaries import band
+from slfpca_bayes.posterior.features import band
+from slfpca_bayes.prediction.contrasts import with_own_time
 from slfpca_bayes.score_model import ScoreModel
 
 _POSITIONS, _FEW = 51, 4

@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.checks.sampling import REPORTED, moves
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.mcmc.rhat import rhat
 from slfpca_bayes.plots.canvas import GREY, STYLES, Canvas, Labels, plain
 from slfpca_bayes.plots.names import column_names, parameter_name
-from slfpca_bayes.posterior.diagnostics import REPORTED, moves
-from slfpca_bayes.sampler.rhat import rhat
 from slfpca_bayes.score_model import ScoreModel
 
 _BINS = 10

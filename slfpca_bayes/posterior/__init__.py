@@ -1,1 +1,1 @@
-"""What follows from draws."""
+"""Summaries of the parameters' draws."""

@@ -6,9 +6,9 @@ import xarray as xr
 from slfpca_bayes.arrays import Floats, serial_blas
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.families.family import Unknowns
-from slfpca_bayes.families.observed import Observed
 from slfpca_bayes.gaussian.conditional import SubjectScores, condition_subjects, draw_coefficients
 from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.limits import check_memory
 from slfpca_bayes.model.parameters import coordinates, free_parameters, prior_groups
 from slfpca_bayes.posterior import variation

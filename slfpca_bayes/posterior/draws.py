@@ -11,7 +11,7 @@ import xarray as xr
 from slfpca_bayes.arrays import Floats, Ints, slices, thread_map
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.families.family import Unknowns
-from slfpca_bayes.families.observed import Observed
+from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.model.assembly import assemble
 from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.structure import Structure

@@ -22,8 +22,7 @@ from slfpca_bayes.gaussian.serial import Processes
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.posterior.response import along
-from slfpca_bayes.posterior.variation import subject_blocks
+from slfpca_bayes.posterior.variation import along, subject_blocks
 
 # Of the interpolation in the log rate. Its error is below 1e-5 where the draws' rates differ a thousandfold.
 _DEGREE = 32
@@ -65,7 +64,7 @@ class LevelDesign:
         """Smooth functions of the time, which include the mean's, whatever its form."""
         design = self.structure.design
         first, last = design.fit.problem.mean.time_range
-        smooth = MeanModel("surface" if last > first else "curve", design.splines, (first, last))
+        smooth = MeanModel("surface" if last > first else "curve", visits.basis, (first, last))
         return np.hstack([smooth.design(visits.time), design.mean_design(visits.time)])
 
     @cached_property

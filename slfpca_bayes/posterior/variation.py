@@ -4,9 +4,16 @@ import numpy as np
 from scipy import optimize
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.estimators.components import average_metric, metric_root
+from slfpca_bayes.estimators.components import average_metric
 from slfpca_bayes.gaussian.likelihood import noise_by_visit
 from slfpca_bayes.posterior.draws import Draws
+
+
+def along(covariance: Floats, left: Floats, right: Floats) -> Floats:
+    """aᵀΘb (D, n) for the rows a of ``left`` and b of ``right``."""
+    return (
+        covariance.reshape(len(covariance), -1) @ (left[:, :, None] * right[:, None]).reshape(len(left), -1).T
+    )
 
 
 def subject_blocks(draws: Draws) -> Floats:
@@ -111,7 +118,7 @@ def eigen(draws: Draws, level: str) -> tuple[Floats, Floats]:
     They leave out the personal slopes, whose variance cannot be negative and so is never estimated as zero.
     """
     structure, fitted = draws.structure, draws.structure.anchor.components[level].vectors
-    root = metric_root(len(fitted), structure.design.splines)
+    root = structure.visits.basis.metric_root(len(fitted))
     values, vectors = np.linalg.eigh(root @ covariance(draws, level, with_slopes=False) @ root.T)
     values, vectors = (part[..., -fitted.shape[1] :] for part in (values, vectors))
     cosines = (root @ fitted).T @ vectors

@@ -9,8 +9,8 @@ import xarray as xr
 
 from slfpca_bayes.families.binary import Binary
 from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.posterior.features import band
 from slfpca_bayes.posterior.intervals import BOUNDS
-from slfpca_bayes.posterior.summaries import band
 from slfpca_bayes.report.advice import with_flags
 from slfpca_bayes.report.material import Answer, Material
 from slfpca_bayes.report.terms import Phrasebook, Wording

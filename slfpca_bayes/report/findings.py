@@ -11,8 +11,8 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.gaussian.serial import visit_correlation
 from slfpca_bayes.plots.canvas import bounds_of
+from slfpca_bayes.posterior.features import band, features
 from slfpca_bayes.posterior.intervals import BOUNDS
-from slfpca_bayes.posterior.summaries import band, features
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.words import Statement, estimated, listed, number, percent, place, stretches
 from slfpca_bayes.score_model import ScoreModel

@@ -16,7 +16,7 @@ from slfpca_bayes.errors import DataError, SlfpcaWarning, warn
 from slfpca_bayes.families.binary import Binary
 from slfpca_bayes.plots.canvas import Source, family_of, fit_of, quantity
 from slfpca_bayes.plots.names import column_names
-from slfpca_bayes.posterior.summaries import features
+from slfpca_bayes.posterior.features import features
 from slfpca_bayes.posterior.trend import why_no_trend
 from slfpca_bayes.score_model import ScoreModel
 

@@ -5,6 +5,7 @@ import platform
 from importlib import metadata
 from typing import Any
 
+from slfpca_bayes.checks.sampling import ADDED
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE
 from slfpca_bayes.families.binary import Binary
@@ -12,7 +13,6 @@ from slfpca_bayes.families.gaussian import Gaussian
 from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.plots.canvas import answer_label
-from slfpca_bayes.posterior.diagnostics import ADDED
 from slfpca_bayes.report.findings import is_serial
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.trust import check_value
@@ -162,7 +162,7 @@ def _additions(model: ScoreModel, attrs: dict[Any, Any]) -> list[str]:
     """A saved file names the variables that a user added. Only the live PyMC model shows potentials too."""
     found = json.loads(attrs.get(ADDED, "[]"))
     if "pymc_model" in vars(model):
-        from slfpca_bayes.model.graph import OBSERVED
+        from slfpca_bayes.model.graph.building import OBSERVED
 
         names = list(model.pymc_model.named_vars)
         found += names[names.index(OBSERVED) + 1 :]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.limits import MOST_BYTES
-from slfpca_bayes.posterior import summaries
+from slfpca_bayes.posterior import features
 from slfpca_bayes.posterior.intervals import BOUNDS, band
 from slfpca_bayes.report.material import Answer, Material
 from slfpca_bayes.saving.file import replacing
@@ -78,9 +78,7 @@ def _eigenfunctions(fit: Decomposition, model: ScoreModel | None) -> pd.DataFram
 
 
 def contrast_tables(answer: Answer) -> dict[str, pd.DataFrame]:
-    pointwise, whole = (
-        summaries.band(answer.draws, simultaneous=own).to_dataframe() for own in (False, True)
-    )
+    pointwise, whole = (features.band(answer.draws, simultaneous=own).to_dataframe() for own in (False, True))
     bands = pointwise.join(whole[["lower", "upper"]].add_prefix("simultaneous_")).reset_index()
     about = {"contrast": answer.draws.attrs["label"], "scale": answer.question.scale}
     return {"contrast": bands.assign(**about), "contrast_features": answer.features.assign(**about)}

@@ -20,13 +20,14 @@ from slfpca_bayes.lfpca.dataset import to_dataset
 from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.saving.file import as_group
+from slfpca_bayes.splines.basis import Basis
 
 GROUPS = ("decomposition", "fit_state", "fit_rows")
 _ROW_FIELDS = ("curve", "position", "value", "labels")
 
 
 def fit_groups(fit: Fitted, rows: bool) -> dict[str, xr.Dataset]:
-    curves, estimate, visits = fit.curves, fit.estimate, fit.visits
+    curves, estimate, visits, mean = fit.curves, fit.estimate, fit.visits, fit.problem.mean
     arrays = {
         "subjects": as_array(curves.subjects),
         "curve_subject": curves.subject,
@@ -43,7 +44,7 @@ def fit_groups(fit: Fitted, rows: bool) -> dict[str, xr.Dataset]:
         "schema": asdict(fit.schema),
         "intake": asdict(fit.intake),
         "settings": asdict(fit.settings),
-        "mean": asdict(fit.problem.mean),
+        "mean": {"form": mean.form, "size": mean.size, "time_range": mean.time_range},
         "estimate": {name: getattr(estimate, name) for name in scalars},
         "n_components": fit.n_components,
         "notes": fit.notes,
@@ -72,7 +73,7 @@ def restore_fit(groups: Mapping[str, xr.Dataset]) -> Fitted:
         state["curve_time"],
     )
     mean, settings, times = (
-        MeanModel(**saved["mean"]),
+        MeanModel(saved["mean"]["form"], Basis(saved["mean"]["size"]), saved["mean"]["time_range"]),
         Settings(**saved["settings"]),
         schema.working_times(curves.time),
     )

@@ -13,14 +13,13 @@ from slfpca_bayes.families.gaussian import Gaussian
 from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor, Freedom, make_anchor
-from slfpca_bayes.model.design import Design
-from slfpca_bayes.model.extras import Remainder
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.model.structure import Structure
-from slfpca_bayes.posterior.predictive import with_units_indexed
+from slfpca_bayes.model.terms.design import Design
+from slfpca_bayes.model.terms.remainders import Remainder
+from slfpca_bayes.prediction.replicates import with_units_indexed
 from slfpca_bayes.saving.file import as_group, write
 from slfpca_bayes.saving.fit import GROUPS, fit_groups, with_tuples
-from slfpca_bayes.splines.basis import band_pairs
 
 STATE = "model_state"
 
@@ -92,7 +91,7 @@ def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure
     design = Design(fit, regressors, arrays["bends"], centers, tuple(settings.get("untrended", ())))
     sums = arrays["sums"] if design.n_row else fit.visits.sums()
     # The compiled kernels trust their shapes, so a file must not be able to lie about them.
-    if sums.shape != (len(fit.curves), len(band_pairs(design.splines, design.n_row)) + design.size + 2) or (
+    if sums.shape != (len(fit.curves), len(fit.visits.basis.pairs(design.n_row)) + design.size + 2) or (
         design.row_centers.shape != (design.splines, len(regressors.columns["row"]))
         or len(settings["serial"]) not in (0, 2, 4)
     ):

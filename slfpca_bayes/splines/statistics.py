@@ -5,7 +5,7 @@ from scipy import sparse
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.compiling import compiled
-from slfpca_bayes.splines.basis import PIECES, band_pairs, evaluate
+from slfpca_bayes.splines.basis import PIECES, Basis
 
 POSITION_POWERS = 13  # four basis functions multiply to degree 12
 SQUARE_POWERS = 7
@@ -39,21 +39,22 @@ def _add_visits(curve: Ints, position: Floats, value: Floats, size: int, sums: F
         sums[j, entries + size + 1] += 1.0
 
 
-def visit_sums(curve: Ints, position: Floats, value: Floats, n_curves: int, size: int) -> Floats:
-    """For each visit, side by side: the band of BᵀB (in `band_pairs` order), Bᵀy, yᵀy and the count."""
-    sums = np.zeros((n_curves, len(band_pairs(size)) + size + 2))
-    _add_visits(curve, position, value, size, sums)
+def visit_sums(curve: Ints, position: Floats, value: Floats, n_curves: int, basis: Basis) -> Floats:
+    """For each visit, side by side: the band of BᵀB (at `Basis.pairs`), Bᵀy, yᵀy and the count."""
+    sums = np.zeros((n_curves, len(basis.pairs()) + basis.size + 2))
+    _add_visits(curve, position, value, basis.size, sums)
     return sums
 
 
 def bordered_sums(
-    curve: Ints, position: Floats, value: Floats, covariates: Floats, n_curves: int, size: int
+    curve: Ints, position: Floats, value: Floats, covariates: Floats, n_curves: int, basis: Basis
 ) -> Floats:
     """`visit_sums` in the basis (b(s), w), for the row ``covariates`` w, (n, m)."""
-    plain, n = visit_sums(curve, position, value, n_curves, size), len(curve)
+    plain = visit_sums(curve, position, value, n_curves, basis)
     if not covariates.shape[1]:
         return plain
-    rows = np.hstack([evaluate(position, size), covariates])
+    rows = np.hstack([basis.at(position), covariates])
+    n, size = len(curve), basis.size
 
     def summed(weights: Floats, values: Floats) -> Floats:
         return sparse.csc_array((weights, curve, np.arange(n + 1)), shape=(n_curves, n)) @ values

@@ -74,12 +74,13 @@ def warm_up(**options):
 
 def warm_up_singles(model):
     """Load or compile the kernels in single precision, which so small a model would not use."""
-    from slfpca_bayes.model.graph import LOCAL, starting_values
-    from slfpca_bayes.sampler import density, singles
+    from slfpca_bayes.mcmc import single_precision
+    from slfpca_bayes.model.graph.building import LOCAL, starting_values
+    from slfpca_bayes.tape import density
 
     own = density.Density(model.pymc_model, starting_values(model.structure), LOCAL)
-    with patch("slfpca_bayes.families.observed.repays_singles", return_value=True):
-        singles.rounded(own)(own.start)
+    with patch("slfpca_bayes.likelihood.observed.repays_singles", return_value=True):
+        single_precision.rounded(own)(own.start)
 
 
 # Each of these gives a table and its columns, for a seed.
@@ -132,8 +133,8 @@ def default_run(case, seed):
     """From the table to the posterior, with every setting at its default."""
     from arviz_stats.base import array_stats
 
-    from slfpca_bayes.posterior.diagnostics import sampler_checks
-    from slfpca_bayes.sampler.density import Density
+    from slfpca_bayes.checks.sampling import sampler_checks
+    from slfpca_bayes.tape.density import Density
 
     (table, columns), options = RUNS[case][0](seed), RUNS[case][1]
     calls, evaluate = itertools.count(), Density.__call__

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import slfpca_bayes as sb
-from slfpca_bayes.posterior.replay import Replay
+from slfpca_bayes.prediction.replay import Replay
 from tests.real_data import COLUMNS, TRIAL, shared
 
 FAMILIES = {

@@ -12,7 +12,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import slfpca_bayes as sb
-from slfpca_bayes.splines.basis import evaluate
 from tests.reference.literal_family import literal_model
 
 # What `sb.simulate` and the model are given. A latent value of 4.65 is passed by 30% of the rows.
@@ -58,7 +57,7 @@ def _priors(model):
 def _literal(model, options):
     structure, family = model.structure, model.structure.family
     rows, free = structure.observed.rows, structure.anchor.freedom["mean"]
-    at = evaluate(rows.position, structure.design.splines)
+    at = structure.visits.basis.at(rows.position)
     phi, psi = (
         at @ np.hstack([structure.anchor.components[level].vectors, structure.remainder(level).shapes])
         for level in ("subject", "visit")

@@ -20,8 +20,8 @@ def density_of(model):
         from slfpca_bayes.bayes.density import Density
         from slfpca_bayes.bayes.graph import starting_values
     else:
-        from slfpca_bayes.model.graph import starting_values
-        from slfpca_bayes.sampler.density import Density
+        from slfpca_bayes.model.graph.building import starting_values
+        from slfpca_bayes.tape.density import Density
     return Density(model.pymc_model, starting_values(model.structure))
 
 

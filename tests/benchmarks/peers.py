@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import slfpca_bayes as sb
-from slfpca_bayes.studies.accuracy import fitted_curves
+from slfpca_bayes.experiments.accuracy import fitted_curves
 from tests.real_data import shared
 
 GRID = np.linspace(0, 1, 100)

@@ -17,7 +17,7 @@ from scipy import special
 
 import slfpca_bayes as sb
 from slfpca_bayes.errors import SlfpcaWarning
-from slfpca_bayes.studies.runner import Task, run_tasks
+from slfpca_bayes.experiments.runner import Task, run_tasks
 
 PEOPLE, DAYS, POINTS = 30, 10, 4
 EFFECTS = {"x": 0.5, "trait": 0.3}  # of a row's covariate and of a person's

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from slfpca_bayes.splines import basis
 from tests.data.diary import FORMS, TABLE, diary, fit_of, in_form
 
 
@@ -52,7 +51,7 @@ def test_prompts_at_fixed_hours_raise_nothing(hours, jitter):
 def test_shares_of_variance_are_averages_over_the_rows():
     table = diary(1)
     fit = fit_of(table.assign(hour=table["hour"] ** 3), domain=(0, 24**3))
-    at, time = basis.evaluate(fit.rows.position, fit.visits.size), fit.visits.time[fit.rows.curve, None]
+    at, time = fit.visits.basis.at(fit.rows.position), fit.visits.time[fit.rows.curve, None]
     levels = [(np.hstack([at, time * at]), fit.estimate.subject), (at, fit.estimate.visit)]
     variances = [np.einsum("na,ab,nb->n", x, level.covariance, x).mean() for x, level in levels]
     variances.append(fit.estimate.noise)

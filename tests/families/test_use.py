@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import slfpca_bayes as sb
-from slfpca_bayes.posterior.adequacy import model_checks
+from slfpca_bayes.checks.adequacy import model_checks
 from tests.conftest import short_run
 from tests.families.cases import CASES, fit_for, model_of, table_of
 from tests.pinned import DRAWS, TABLE, diary_fit, fit_of, person, pinned, quietly

@@ -7,7 +7,7 @@ import pandas as pd
 
 import slfpca_bayes as sb
 from slfpca_bayes.errors import SlfpcaWarning
-from slfpca_bayes.formulas.regressors import Regressors, Request
+from slfpca_bayes.formulas.regressors import Formulas, Regressors
 
 ROLES = {"value": "y", "position": "hour", "subject": "id", "visit": "day", "time": "day"}
 GRID = np.linspace(9, 21, 5)
@@ -37,7 +37,7 @@ def fit(table, **options):
 
 
 def read(study, formula=None, tables=None, **request):
-    return Regressors.gather(study, Request(formula, **request), tables)[0]
+    return Regressors.gather(study, Formulas(formula, **request), tables)[0]
 
 
 def names(regressors):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from slfpca_bayes.data.scene import locate
-from slfpca_bayes.formulas.regressors import Regressors, Request
+from slfpca_bayes.formulas.regressors import Formulas, Regressors
 from tests.formulas.diary import GRID, by_visit, fit, names, read
 
 FORMULA = "arm * day + poly(age, 2) + bs(sleep, df=4) + C(post) + within(stress) + company * bs(hour, df=3)"
@@ -60,7 +60,7 @@ def test_what_needs_the_rows_is_refused_without_them(study):
 
 def test_a_dask_fit_gives_the_columns_of_a_fit_in_memory(study, table):
     table = table.assign(sleep=table.sleep.mask((table.id == 2) & (table.day == 3)))
-    request = Request("arm * day + within(sleep) + scale(age) + bs(hour, df=4)", missing="drop")
+    request = Formulas("arm * day + within(sleep) + scale(age) + bs(hour, df=4)", missing="drop")
     parted = fit(dd.from_pandas(table, npartitions=3)).study
     found, kept = Regressors.gather(parted, request)
     expected, same = Regressors.gather(replace(study, table=table), request)

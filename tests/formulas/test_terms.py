@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import slfpca_bayes as sb
-from slfpca_bayes.formulas.regressors import Regressors, Request
+from slfpca_bayes.formulas.regressors import Formulas, Regressors
 from tests.formulas.diary import by_subject, by_visit, fit, names, read, slopes, within
 
 
@@ -146,7 +146,7 @@ def test_dropping_gives_the_columns_of_the_complete_rows(table):
     study, formula = fit(gaps).study, "arm + sleep + within(stress) + company"
     with pytest.raises(sb.DataError, match=r"'arm' is missing for 1 subject.*'5'.*missing=\"drop\""):
         read(study, formula)
-    found, kept = Regressors.gather(study, Request(formula, missing="drop"))
+    found, kept = Regressors.gather(study, Formulas(formula, missing="drop"))
     whole, fitted = gaps.dropna(), gaps.dropna(subset="y")
     assert names(found)["row"] == ["within(stress)", "company[T.family]", "company[T.friends]"]
     assert_allclose(found.fitted.row[:, 0], within(whole, "stress"), atol=1e-12)

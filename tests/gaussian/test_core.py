@@ -16,6 +16,7 @@ from slfpca_bayes.gaussian.likelihood import (
     value_and_gradient,
 )
 from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.splines.basis import Basis
 from slfpca_bayes.splines.statistics import bordered_sums, visit_sums
 from tests.reference import dense
 
@@ -59,9 +60,15 @@ def make(shape, **sizes):
     rows, own = every[seen], every[first]
     starts, data = np.append(0, np.bincount(own.subject).cumsum()), (rows.curve, rows.position, rows.value)
     visits = Visits.from_sums(
-        visit_sums(*data, len(first), splines), own.time, own.design, starts, r > 1, own.time
+        Basis(splines),
+        visit_sums(*data, len(first), Basis(splines)),
+        own.time,
+        own.design,
+        starts,
+        r > 1,
+        own.time,
     )
-    visits = visits.with_sums(bordered_sums(*data, rows.covariates, len(first), splines), c)
+    visits = visits.with_sums(bordered_sums(*data, rows.covariates, len(first), Basis(splines)), c)
     visits = replace(visits, multipliers=np.hstack([visits.multipliers, own.sloped]), noise_design=own.noisy)
     arrays = [rng.normal(size=s) for s in [(c, d), (r * c, p), (c, q)]]
     noise = rng.uniform(0.3, 1.5, visits.n_subjects)

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import slfpca_bayes as sb
 from slfpca_bayes.estimators import ranks, refine
-from slfpca_bayes.studies.accuracy import score
+from slfpca_bayes.experiments.accuracy import score
 from tests.conftest import quiet_fit, small_study, working_rows
 from tests.reference import dense, kernels
 from tests.reference.splines import second_differences

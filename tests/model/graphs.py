@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from slfpca_bayes.model.graph import OBSERVED, starting_values
+from slfpca_bayes.model.graph.building import OBSERVED, starting_values
 from slfpca_bayes.model.parameters import coordinates
 
 

@@ -10,7 +10,7 @@ from pymc.model_graph import ModelGraph
 from scipy import stats
 
 import slfpca_bayes as sb
-from slfpca_bayes.model.graph import OBSERVED
+from slfpca_bayes.model.graph.building import OBSERVED
 from tests.pinned import DRAWS, TABLE, copy_of, full_model, pinned
 from tests.reference.literal_diary import Literal
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import slfpca_bayes as sb
-from slfpca_bayes.posterior.adequacy import model_checks
+from slfpca_bayes.checks.adequacy import model_checks
 from tests.pinned import TABLE, fit_of, person, pinned, some_point, with_draws
 
 RNG, FORMULA = np.random.default_rng(0), "arm * weekend + within(stress)"

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
-from slfpca_bayes.posterior import diagnostics
+from slfpca_bayes.checks import sampling
 from tests.conftest import quiet_fit, short_run, small_study
 from tests.reference.plain_pymc import plain_model
 
@@ -111,7 +111,7 @@ def test_poor_sampling_warns_and_says_what_to_do(sampled):
     idata = sampled[1].idata.copy(deep=True)
     idata["sample_stats"]["diverging"][0, :3] = True
     idata["posterior"]["noise_sd"][0] += 1
-    advice = " ".join(check.advice for check in diagnostics.sampler_checks(idata) if not check.passed)
+    advice = " ".join(check.advice for check in sampling.sampler_checks(idata) if not check.passed)
     assert "3 divergences" in advice and "target_accept" in advice and "disagree on noise_sd" in advice
 
 

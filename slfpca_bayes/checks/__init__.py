@@ -1,0 +1,1 @@
+"""Whether the draws and the model can be trusted."""

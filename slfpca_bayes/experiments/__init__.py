@@ -1,0 +1,1 @@
+"""The simulation studies whose results the manual gives."""

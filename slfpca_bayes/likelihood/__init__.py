@@ -1,0 +1,1 @@
+"""Rows under a family, with the scores integrated out."""

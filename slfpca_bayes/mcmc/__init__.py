@@ -1,0 +1,1 @@
+"""A log density in, draws out. It knows nothing of curves."""

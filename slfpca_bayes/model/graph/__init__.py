@@ -1,0 +1,1 @@
+"""The model as a PyMC graph. Nothing else in `model` imports PyMC."""

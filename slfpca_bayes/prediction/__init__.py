@@ -1,0 +1,1 @@
+"""Curves, forecasts and contrasts, from the draws."""

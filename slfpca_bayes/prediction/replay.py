@@ -1,0 +1,139 @@
+"""One subject's rows, each forecast from what came strictly before it.
+
+Each row's past is laid out as a subject of its own, so that the kernel works on many at once.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from slfpca_bayes.arrays import Floats, Ints, slices, subject_runs
+from slfpca_bayes.data.scene import Scene
+from slfpca_bayes.gaussian.conditional import point_moments
+from slfpca_bayes.gaussian.likelihood import noise_by_visit
+from slfpca_bayes.lfpca.prediction import scene_visits
+from slfpca_bayes.likelihood.observed import Observed
+from slfpca_bayes.likelihood.predictive import Predictive
+from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.prediction.conditioning import learnt_noise, noise_floors, settled_at
+
+_VISITS_AT_ONCE, _BATCH_FLOATS = 4000, 3_000_000
+
+
+class Replay:
+    """``scene`` has one subject, whose given rows are also its requests.
+
+    ``order`` ranks the visits' labels.
+    """
+
+    def __init__(self, draws: Draws, scene: Scene, order: dict[Any, int]) -> None:
+        self.draws, self.scene, self.structure, fit = draws, scene, draws.structure, draws.structure.fit
+        self.plain = scene_visits(fit, scene, bool(self.structure.serial))
+        self.matrices = self.structure.regressors.replay(scene)
+        self.place = np.argsort(np.lexsort((np.array([order[key] for key in scene.visit_keys]), scene.time)))
+        # The subject's new rows come first, and then its fitted ones.
+        parts, self.fitted_row = (
+            [(scene.given.curve, scene.given.position, scene.given.value)],
+            np.zeros((0, self.structure.design.n_row)),
+        )
+        if (i := scene.fitted_subject[0]) >= 0:
+            rows = fit.require_rows("a backtest of fitted subjects")
+            index = rows.of_curves(*fit.curves.starts[i : i + 2])
+            # A scene lists a subject's fitted visits first, in their own order.
+            parts.append((rows.curve[index] - fit.curves.starts[i], rows.position[index], rows.value[index]))
+            self.fitted_row = (
+                self.structure.regressors.fitted.row[index]
+                if self.structure.design.n_row
+                else np.zeros((len(index), 0))
+            )
+        self.curve, self.position, self.value = map(np.concatenate, zip(*parts, strict=True))
+
+    def _seen(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows before row k in its own visit, and in all."""
+        today = (self.curve == self.curve[k]) & (self.position < self.position[k])
+        return today, (self.place[self.curve] < self.place[self.curve[k]]) | today
+
+    def _pasts(self, targets: Ints) -> tuple[Observed, Floats]:
+        """Each target's past as a subject, whose last visit is the target's; and the basis at the targets."""
+        design, in_order = self.structure.design, np.argsort(self.place)
+        starts = np.append(0, (self.place[self.curve[targets]] + 1).cumsum())
+        by_visit, by_row, at = [], [], []
+        for k, first in zip(targets, starts, strict=False):
+            seen, kept = self._seen(k)[1], in_order[: self.place[self.curve[k]] + 1]
+            matrices = self.matrices(seen[: len(self.scene.asked)])
+            row = np.vstack([matrices.row, self.fitted_row])
+            by_visit.append((kept, matrices.subject[0 * kept], matrices.visit[kept], matrices.noise[kept]))
+            by_row.append(
+                (first + self.place[self.curve[seen]], self.position[seen], self.value[seen], row[seen])
+            )
+            at.append(row[k])
+        kept, *covariates = map(np.concatenate, zip(*by_visit, strict=True))
+        points, visits = (
+            design.points(*map(np.concatenate, zip(*by_row, strict=True))),
+            self.plain.take(kept, starts),
+        )
+        visits = replace(
+            visits.with_sums(design.sums(points, len(kept)), design.size),
+            **design.context(visits.time, *covariates),
+        )
+        return Observed(self.structure.family, visits, points, sweeps=2), design.basis(
+            self.position[targets], np.array(at)
+        )
+
+    def _law(self, targets: Ints, rng: np.random.Generator) -> Predictive:
+        (observed, basis), draws = self._pasts(targets), self.draws
+        floor = noise_floors(self.structure, np.repeat(self.scene.fitted_subject, len(targets)))
+        at, last = (
+            replace(draws.parameters, noise=learnt_noise(draws, observed, floor, rng)),
+            observed.visits.starts[1:] - 1,
+        )
+        observed = settled_at(draws, observed, at.noise)
+        floats = (sum(at.ranks) + 2) ** 2 * observed.visits.packed.context[
+            :, 0
+        ].size // 2 + observed.floats_per_draw()
+        moments = [
+            point_moments(observed.eliminate(at.select(part)), last, basis)
+            for part in slices(len(draws), _BATCH_FLOATS // floats)
+        ]
+        mean, variance = np.concatenate(moments, axis=1)
+        return Predictive(
+            self.structure.family,
+            at,
+            mean,
+            variance,
+            noise_by_visit(observed.visits.take(last, np.arange(len(last) + 1)), at),
+        )
+
+    def _forecasts(self, targets: Ints, prob: float, rng: np.random.Generator) -> pd.DataFrame:
+        fit, law = self.structure.fit, self._law(targets, rng)
+        answers, (today, seen) = (
+            fit.schema.answers(self.value[targets]),
+            map(np.array, zip(*map(self._seen, targets), strict=True)),
+        )
+        curves = self.plain.design[self.curve[targets]] @ fit.estimate.mean.T
+        population = (fit.visits.basis.at(self.position[targets]) * curves).sum(1)
+        running = np.where(seen.any(1), seen @ self.value / np.maximum(seen.sum(1), 1), population)
+        found = {
+            "n_seen": today.sum(1),
+            "n_history": seen.sum(1),
+            "observed": answers,
+            "population_mean": fit.schema.user_values(population),
+            "running_mean": fit.schema.user_values(running),
+            "estimate": law.estimate(),
+            "lower": law.quantile((1 - prob) / 2),
+            "upper": law.quantile((1 + prob) / 2),
+            "sd": law.sd(rng),
+            "log_score": special.logsumexp(law.log_chances(answers), axis=0) - np.log(len(self.draws)),
+        }
+        return pd.DataFrame(found, targets)
+
+    def forecasts(self, prob: float, rng: np.random.Generator) -> pd.DataFrame:
+        """In time order, and indexed by the request."""
+        count = len(self.scene.asked)
+        targets = np.lexsort((self.position[:count], self.place[self.curve[:count]]))
+        runs = subject_runs(np.append(0, (self.place[self.curve[targets]] + 1).cumsum()), _VISITS_AT_ONCE)
+        return pd.concat([self._forecasts(targets[a:b], prob, rng) for a, b in pairwise(runs)])

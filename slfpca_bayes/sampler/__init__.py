@@ -1,1 +1,0 @@
-"""Any PyMC model in, draws out. Nothing here knows of curves."""

@@ -1,1 +1,0 @@
-"""Simulated studies with their truth, and the simulation experiments."""
