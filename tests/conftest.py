@@ -71,3 +71,13 @@ def typing():
 def diary_model():
     """The diary of `tests.pinned`, sampled with every kind of term. Tests must not change it."""
     return short_run(sb.ScoreModel(diary_fit(), **EVERY_TERM, serial=True))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the slow comparisons")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
