@@ -117,9 +117,8 @@ class ScoreModel(Results):
 
     @property
     def priors(self) -> dict[str, Prior]:
-        return {
-            name: own.prior for name, own in parameters(self.structure).items()
-        } | self.structure.own_priors
+        defaults = {name: own.prior for name, own in parameters(self.structure).items()}
+        return defaults | self.structure.own_priors
 
     @property
     def var_names(self) -> list[str]:
@@ -130,9 +129,10 @@ class ScoreModel(Results):
     @cached_property
     def pymc_model(self) -> "pm.Model":
         """The PyMC model. `sample` runs it as it then stands, with anything added to it."""
+        from slfpca_bayes.inference.initial_fit import initial_fit
         from slfpca_bayes.model.graph.building import build_model
 
-        return build_model(self.structure)
+        return build_model(self.structure, initial_fit(self.structure))
 
     @property
     def idata(self) -> xr.DataTree | None:
@@ -150,7 +150,8 @@ class ScoreModel(Results):
             if "variance_share" not in posterior:
                 completed = derived.completed(draws, posterior, np.random.default_rng(0))
                 idata["posterior"] = with_reported(completed["posterior"], draws)
-        self._idata, self._posterior = idata, draws
+        self._idata = idata
+        self._posterior = draws
 
     def _add_groups(self, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
         self._idata = xr.DataTree() if self._idata is None else self._idata
@@ -180,40 +181,27 @@ class ScoreModel(Results):
         no such group. ``"auto"`` is a visit, or a row in the single-level model. ``kwargs`` go to nutpie,
         whose NUTS then makes the draws, as it does with a given ``target_accept``.
         """
-        from slfpca_bayes.inference import run
+        from slfpca_bayes.inference_data import sample
 
         if log_likelihood is not None:
             check_choice("log_likelihood", log_likelihood, ("auto", *_UNITS))
-        settings: dict[str, Any] = {
-            "tune": tune,
-            "chains": chains,
-            "cores": cores,
-        }
-        settings |= {} if target_accept is None else {"target_accept": target_accept}
-        earlier, model = {} if self._idata is None else self._idata.children, self
-        if self.structure.confined and "pymc_model" not in vars(
-            self
-        ):  # otherwise it may hold a user's additions
-            earlier, model = {}, self._from_structure(unconfined(self.structure))
-        found = run.sample(
-            model.structure,
-            model.pymc_model,
-            draws,
-            log_likelihood,
-            random_seed,
-            progressbar,
-            **settings,
-            **kwargs,
+        settings = {"tune": tune, "chains": chains, "cores": cores, **kwargs}
+        if target_accept is not None:
+            settings["target_accept"] = target_accept
+        earlier = {} if self._idata is None else self._idata.children
+        model = self
+        # A PyMC model that has been built may hold a user's additions.
+        if self.structure.confined and "pymc_model" not in vars(self):
+            earlier = {}
+            model = self._from_structure(unconfined(self.structure))
+        found = sample(
+            model.structure, model.pymc_model, draws, log_likelihood, random_seed, progressbar, **settings
         )
-        self.structure, self.pymc_model = model.structure, model.pymc_model
+        self.structure = model.structure
+        self.pymc_model = model.pymc_model
         self.idata = found
-        idata = self._add_groups(
-            {
-                n: earlier[n].to_dataset()
-                for n in ("prior", "prior_predictive", "observed_data")
-                if n in earlier
-            }
-        )
+        kept = [name for name in ("prior", "prior_predictive", "observed_data") if name in earlier]
+        idata = self._add_groups({name: earlier[name].to_dataset() for name in kept})
         for check in sampling.sampler_checks(idata):
             if not check.passed:
                 warn(check.advice, SamplingWarning)
@@ -221,9 +209,9 @@ class ScoreModel(Results):
 
     def sample_prior_predictive(self, draws: int = 200, *, random_seed: Seed = None) -> xr.DataTree:
         """Add the groups ``prior`` and, where the fit has its rows, ``prior_predictive`` to `idata`."""
-        from slfpca_bayes.inference import run
+        from slfpca_bayes.inference_data import sample_prior
 
-        return self._add_groups(run.sample_prior(self.structure, self.pymc_model, draws, random_seed))
+        return self._add_groups(sample_prior(self.structure, self.pymc_model, draws, random_seed))
 
     def sample_posterior_predictive(
         self, draws: int | None = None, *, new_scores: bool = False, random_seed: Seed = None

@@ -1,11 +1,9 @@
-"""A rough fit of the whole model, which chooses the sampler's coordinates and its start.
+"""An initial fit of the whole model by coordinate ascent, which chooses the sampler's coordinates and start.
 
 A poor result slows the sampler but cannot bias it. Under a family it also settles the sites, and the
 likelihood is then the more exact the nearer this point lies to the posterior.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,173 +13,21 @@ from slfpca_bayes.arrays import Floats, limited_threads, serial_blas
 from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.gaussian.information import information
 from slfpca_bayes.gaussian.likelihood import log_likelihood, value_and_gradient
-from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.model.assembly import above_floor, assemble
+from slfpca_bayes.model.graph.initial import Evidence, InitialFit, Wiggles
 from slfpca_bayes.model.linear import WIGGLES, Linear
 from slfpca_bayes.model.noise import noise_evidence
 from slfpca_bayes.model.parameters import SCALES, parameters
 from slfpca_bayes.model.structure import Structure
 
-_FAMILY_ROUNDS, _NOISE_STEPS = 3, 3
-_SCALE_GRID = np.geomspace(0.01, 1.0, 8)
-_STRETCHED = ("subject_sd", "visit_sd", "noise_sd", "degrees_of_freedom", "threshold_gaps")
-
-
-class Evidence(NamedTuple):
-    """A normal approximation to the likelihood of each of some parameters."""
-
-    estimate: Floats
-    precision: Floats
-
-
-class Wiggles(NamedTuple):
-    """The effect curves' wiggles, turned so that the evidence on their weights is independent."""
-
-    evidence: Evidence  # (curves, s − 2)
-    shapes: Floats  # (curves, s − 2, s)
-    weights: Floats  # at the rough fit
-    followers: dict[str, Floats]  # how the other linear parameters move with each weight: (weights, ...)
-
-
-@dataclass(frozen=True)
-class InitialFit:
-    observed: Observed
-    values: dict[str, Floats]  # by name, in the user's units
-    noise: Evidence | None  # for each subject's log sd, in the user's unit
-    wiggles: Wiggles | None
-    knees: dict[str, Floats]  # for each of `SCALES`, the size below which it is hard to tell from zero
-
-
-def _inverse(covariance: Floats) -> Floats:
-    scale = np.outer(*[np.diag(covariance) ** -0.5] * 2)
-    return scale * linalg.pinvh(covariance * scale)
-
-
-class _RoughFit:
-    """Improves one block of parameters at a time."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.structure, self.observed, self.table = structure, structure.observed, parameters(structure)
-        self.linear, self.unit = Linear.of(structure, self.table), structure.family.unit
-        self.values = {name: parameter.starts for name, parameter in self.table.items()}
-        self.theta = np.zeros(len(self.linear.prior_sd))
-        self.values |= {} if structure.confined else self.linear.values(self.theta)
-        self.offsets = np.zeros(structure.visits.n_subjects)  # of each subject's log noise sd
-        self.floor = structure.noise_floor[:-1] if len(structure.noise_floor) > 1 else structure.noise_floor
-        self.found = InitialFit(self.observed, {}, None, None, {})
-
-    def at(self, **changed: Floats) -> Unknowns:
-        """The present point; or, with some values ``changed``, as many draws as they have."""
-        count = len(next(iter(changed.values()))) if changed else None
-        values = {
-            name: np.broadcast_to(v, (count, *np.shape(v))) if count else v for name, v in self.values.items()
-        }
-        return assemble(self.structure, self.completed(values | changed), count)
-
-    def completed(self, values: dict[str, Floats]) -> dict[str, Floats]:
-        if self.structure.noise != "subject":
-            return values
-        sd = values["noise_sd"][..., None] * np.exp(self.offsets)
-        return values | {"subject_noise_sd": above_floor(sd, self.unit * self.floor)}
-
-    def settle(self) -> None:
-        self.observed = self.observed.settled(self.at())
-
-    def fit_linear(self) -> None:
-        """One step of generalised least squares."""
-        if self.structure.confined or not len(self.theta):
-            return
-        linear, (visits, at) = self.linear, self.observed.as_gaussian(self.at())
-        gradient = value_and_gradient(visits, at)[1].mean.ravel() @ linear.directions
-        precision = linear.precision(self.values.get("effect_wiggle_sd"))
-        covariance = linear.covariance(information(visits, at).mean, precision)
-        self.theta = self.theta + covariance @ (gradient - precision * (self.theta - linear.prior_mean))
-        self.values |= linear.values(self.theta)
-        if WIGGLES in linear.shapes:
-            self._weigh_wiggles(covariance, precision)
-
-    def _weigh_wiggles(self, covariance: Floats, precision: Floats) -> None:
-        """What the data say of each curve's wiggle, with all else free; and how all else follows them."""
-        places, found = self.linear.split(np.arange(len(self.theta)))[WIGGLES], []
-        for own in places:
-            total = _inverse(covariance[np.ix_(own, own)])
-            strength, turn = linalg.eigh(total - np.diag(precision[own]))
-            is_seen = strength > 1e-3
-            found.append(
-                (total @ self.theta[own] @ turn * is_seen / strength.clip(1e-3), strength.clip(1e-3), turn)
-            )
-        estimate, strength, turns = map(np.array, zip(*found, strict=True))
-        every = places.ravel()
-        follow = linalg.block_diag(*turns).T @ _inverse(covariance[np.ix_(every, every)]) @ covariance[every]
-        weights = np.einsum("ka,kab->kb", self.theta[places], turns)
-        shapes = turns.mT @ self.structure.effects.wiggles
-        followers = {name: part for name, part in self.linear.split(follow).items() if name != WIGGLES}
-        self.found = replace(
-            self.found, wiggles=Wiggles(Evidence(estimate, strength), shapes, weights, followers)
-        )
-
-    def fit_noise(self) -> None:
-        """Newton's method for each subject, and the moments of the results for their population."""
-        if self.structure.noise != "subject":
-            return
-        for _ in range(_NOISE_STEPS):
-            typical, spread = np.log(self.values["noise_sd"] / self.unit), self.values["noise_spread"]
-            slope, precision = noise_evidence(self.observed, self.at(), typical + self.offsets, self.floor)
-            evidence = Evidence(np.log(self.unit) + typical + self.offsets + slope / precision, precision)
-            moved = self.offsets + np.clip(
-                (slope - self.offsets / spread**2) / (precision + spread**-2), -0.7, 0.7
-            )
-            self.offsets = moved - moved.mean()
-            self.values["noise_sd"] = self.values["noise_sd"] * np.exp(moved.mean())
-            self.values["noise_spread"] = np.sqrt(np.mean(self.offsets**2 + 1 / (precision + spread**-2)))
-        self.found = replace(self.found, noise=evidence)
-
-    def fit_scales(self) -> None:
-        """Each one's posterior on a grid, with the rest held."""
-        visits, grid = self.observed.as_gaussian(self.at())[0], self.unit * _SCALE_GRID
-        for name in (name for name in SCALES if name in self.table and not self.table[name].is_implied):
-            self.found.knees[name] = np.empty(len(self.values[name]))
-            for k in range(len(self.values[name])):
-                trials = np.tile(self.values[name], (len(grid), 1))
-                trials[:, k] = grid
-                at = self.observed.as_gaussian(self.at(**{name: trials}))[1]
-                log_prior = np.log(grid) - 0.5 * (grid / self.table[name].prior.parameters["sigma"][k]) ** 2
-                weights = special.softmax(log_likelihood(visits, at).sum(1) + log_prior)
-                variance = weights @ grid**2
-                self.values[name][k] = np.sqrt(variance)
-                self.found.knees[name][k] = (
-                    max(np.sqrt(weights @ (grid**2 - variance) ** 2), variance / 4) ** 0.5
-                )
-
-    def stretch(self) -> None:
-        """A family's own parameters, and the sds, which are not those of the answers."""
-        names = [name for name in _STRETCHED if name in self.values]
-        start = np.log(np.concatenate([[], *(self.values[name] for name in names)], axis=None))
-        edges, scale = (
-            np.cumsum([self.values[name].size for name in names]),
-            np.sqrt(self.structure.visits.n_subjects),
-        )
-
-        def named(logs: Floats) -> dict[str, Floats]:
-            parts = zip(names, np.split(np.exp(logs), edges, axis=-1), strict=False)
-            return {name: part.reshape(logs.shape[:-1] + self.values[name].shape) for name, part in parts}
-
-        def loss(x: Floats) -> tuple[float, Floats]:
-            near = self.at(**named(start + x / scale + 1e-6 * np.eye(len(x) + 1, len(x))))
-            with np.errstate(all="ignore"):
-                terms, by = self.observed.value_and_gradient(near.select(-1))
-            flat = near.flat()
-            slope = (flat[:-1] - flat[-1]) @ by.flat() / 1e-6 / scale
-            is_sound = np.isfinite(terms.sum() + slope.sum())
-            return (x @ x / scale**2 - terms.sum(), 2 * x / scale**2 - slope) if is_sound else (1e300, 0 * x)
-
-        if names:
-            options = {"maxiter": 12, "maxfun": 16, "gtol": 0.3}
-            best = optimize.minimize(
-                loss, 0 * start, jac=True, bounds=[(-scale, scale)] * len(start), options=options
-            )
-            self.values |= named(start + best.x / scale)
-
+_FAMILY_ROUNDS = 3
+_NOISE_STEPS = 3
+_LONGEST_NOISE_STEP = 0.7  # in a log sd; Newton's method overshoots from further off
+_LEAST_PRECISION = 1e-3  # of a wiggle's weight; below it the data say nothing
+_SCALE_GRID = np.geomspace(0.01, 1.0, 8)  # in sds of the values
+_DIFFERENCE = 1e-6
+# The first stage saw the answers, and so says little of these on a family's latent scale.
+_LATENT = ("subject_sd", "visit_sd", "noise_sd", "degrees_of_freedom", "threshold_gaps")
 
 _FOUND = WeakKeyDictionary[Structure, InitialFit]()
 
@@ -191,27 +37,165 @@ _FOUND = WeakKeyDictionary[Structure, InitialFit]()
 def initial_fit(structure: Structure) -> InitialFit:
     if structure not in _FOUND:
         structure.require_answers("sampling")
-        rough = _RoughFit(structure)
-        for _ in range(0 if structure.family.is_exact else _FAMILY_ROUNDS):
-            for step in (
-                rough.settle,
-                rough.fit_linear,
-                rough.settle,
-                rough.stretch,
-                rough.settle,
-                rough.fit_noise,
-            ):
-                step()
-        for step in (
-            rough.settle,
-            rough.fit_linear,
-            rough.fit_noise,
-            rough.settle,
-            rough.fit_scales,
-            rough.settle,
-        ):
-            step()
-        _FOUND[structure] = replace(
-            rough.found, observed=rough.observed, values=rough.completed(rough.values)
-        )
+        _FOUND[structure] = _Ascent(structure).run()
     return _FOUND[structure]
+
+
+class _Ascent:
+    """Improves one block of parameters at a time."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self.observed = structure.observed
+        self.table = parameters(structure)
+        self.linear = Linear.of(structure, self.table)
+        self.unit = structure.family.unit
+        self.floor = structure.noise_floor[:-1] if len(structure.noise_floor) > 1 else structure.noise_floor
+        self.theta = np.zeros(len(self.linear.prior_sd))
+        self.noise_offsets = np.zeros(structure.visits.n_subjects)  # of each subject's log sd
+        self.values = {name: parameter.starts for name, parameter in self.table.items()}
+        if not structure.confined:
+            self.values |= self.linear.values(self.theta)
+
+    def run(self) -> InitialFit:
+        for _ in range(0 if self.structure.family.is_exact else _FAMILY_ROUNDS):
+            self.settle_sites()
+            self.fit_linear()
+            self.settle_sites()
+            self.fit_latent()
+            self.settle_sites()
+            self.fit_noise()
+        self.settle_sites()
+        wiggles = self.fit_linear()
+        noise = self.fit_noise()
+        self.settle_sites()
+        knees = self.fit_scales()
+        self.settle_sites()
+        return InitialFit(self.observed, self.with_subject_noise(self.values), noise, wiggles, knees)
+
+    def point(self) -> Unknowns:
+        return assemble(self.structure, self.with_subject_noise(self.values))
+
+    def trials(self, changed: dict[str, Floats]) -> Unknowns:
+        """The present point as draws, one for each row of the ``changed`` values."""
+        count = len(next(iter(changed.values())))
+        held = {name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in self.values.items()}
+        return assemble(self.structure, self.with_subject_noise(held | changed), count)
+
+    def with_subject_noise(self, values: dict[str, Floats]) -> dict[str, Floats]:
+        if self.structure.noise != "subject":
+            return values
+        sd = values["noise_sd"][..., None] * np.exp(self.noise_offsets)
+        return values | {"subject_noise_sd": above_floor(sd, self.unit * self.floor)}
+
+    def settle_sites(self) -> None:
+        self.observed = self.observed.settled(self.point())
+
+    def fit_linear(self) -> Wiggles | None:
+        """The mean and the effects, by one step of generalised least squares."""
+        if self.structure.confined or not len(self.theta):
+            return None
+        linear = self.linear
+        visits, at = self.observed.as_gaussian(self.point())
+        score = value_and_gradient(visits, at)[1].mean.ravel() @ linear.directions
+        prior_precision = linear.precision(self.values.get("effect_wiggle_sd"))
+        covariance = linear.covariance(information(visits, at).mean, prior_precision)
+        self.theta = self.theta + covariance @ (score - prior_precision * (self.theta - linear.prior_mean))
+        self.values |= linear.values(self.theta)
+        return _wiggles(linear, self.theta, covariance, prior_precision) if WIGGLES in linear.shapes else None
+
+    def fit_noise(self) -> Evidence | None:
+        """Newton's method for each subject, and the moments of the results for their population."""
+        if self.structure.noise != "subject":
+            return None
+        for _ in range(_NOISE_STEPS):
+            typical = np.log(self.values["noise_sd"] / self.unit)
+            spread = self.values["noise_spread"]
+            offsets = self.noise_offsets
+            slope, precision = noise_evidence(self.observed, self.point(), typical + offsets, self.floor)
+            evidence = Evidence(np.log(self.unit) + typical + offsets + slope / precision, precision)
+
+            curvature = precision + spread**-2
+            step = (slope - offsets / spread**2) / curvature
+            moved = offsets + np.clip(step, -_LONGEST_NOISE_STEP, _LONGEST_NOISE_STEP)
+            self.noise_offsets = moved - moved.mean()
+            self.values["noise_sd"] = self.values["noise_sd"] * np.exp(moved.mean())
+            self.values["noise_spread"] = np.sqrt(np.mean(self.noise_offsets**2 + 1 / curvature))
+        return evidence
+
+    def fit_scales(self) -> dict[str, Floats]:
+        """Each scale's posterior root mean square on a grid, with the rest held. Returns the knees."""
+        visits = self.observed.as_gaussian(self.point())[0]
+        grid = self.unit * _SCALE_GRID
+        names = [name for name in SCALES if name in self.table and not self.table[name].is_implied]
+        knees = {name: np.empty(len(self.values[name])) for name in names}
+        for name in names:
+            for k, prior_sd in enumerate(self.table[name].prior.parameters["sigma"]):
+                scales = np.tile(self.values[name], (len(grid), 1))
+                scales[:, k] = grid
+                at = self.observed.as_gaussian(self.trials({name: scales}))[1]
+                log_prior = np.log(grid) - 0.5 * (grid / prior_sd) ** 2  # half-normal, on a grid of logs
+                weights = special.softmax(log_likelihood(visits, at).sum(1) + log_prior)
+                variance = weights @ grid**2
+                error = np.sqrt(weights @ (grid**2 - variance) ** 2)
+                self.values[name][k] = np.sqrt(variance)
+                knees[name][k] = max(error, variance / 4) ** 0.5  # so coarse a grid can show no less
+        return knees
+
+    def fit_latent(self) -> None:
+        """Those of `_LATENT`, by a few steps of L-BFGS in their logarithms, with a weak pull to the start."""
+        names = [name for name in _LATENT if name in self.values]
+        if not names:
+            return
+        start = np.log(np.concatenate([self.values[name] for name in names], axis=None))
+        edges = np.cumsum([self.values[name].size for name in names])[:-1]
+        scale = np.sqrt(self.structure.visits.n_subjects)  # a unit of x is then about a standard error
+
+        def named(logs: Floats) -> dict[str, Floats]:
+            parts = zip(names, np.split(np.exp(logs), edges, axis=-1), strict=True)
+            return {name: part.reshape(logs.shape[:-1] + self.values[name].shape) for name, part in parts}
+
+        def loss(x: Floats) -> tuple[float, Floats]:
+            # A small move in each parameter, and last the point itself, give the unknowns' Jacobian.
+            near = self.trials(named(start + x / scale + _DIFFERENCE * np.eye(len(x) + 1, len(x))))
+            with np.errstate(all="ignore"):
+                terms, gradient = self.observed.value_and_gradient(near.select(-1))
+            flat = near.flat()
+            slope = (flat[:-1] - flat[-1]) @ gradient.flat() / _DIFFERENCE / scale
+            if not np.isfinite(terms.sum() + slope.sum()):
+                return 1e300, 0 * x
+            return x @ x / scale**2 - terms.sum(), 2 * x / scale**2 - slope
+
+        bounds = [(-scale, scale)] * len(start)
+        options = {"maxiter": 12, "maxfun": 16, "gtol": 0.3}
+        best = optimize.minimize(loss, 0 * start, jac=True, bounds=bounds, options=options)
+        self.values |= named(start + best.x / scale)
+
+
+def _wiggles(linear: Linear, theta: Floats, covariance: Floats, prior_precision: Floats) -> Wiggles:
+    """What the data say of each curve's wiggle, with all else free, and all else's regression on them."""
+    places = linear.split(np.arange(len(theta)))[WIGGLES]
+    estimates, precisions, rotations = [], [], []
+    for own in places:
+        total = _inverse(covariance[np.ix_(own, own)])
+        precision, rotation = linalg.eigh(total - np.diag(prior_precision[own]))
+        is_seen = precision > _LEAST_PRECISION
+        precision = precision.clip(_LEAST_PRECISION)
+        estimates.append(total @ theta[own] @ rotation * is_seen / precision)
+        precisions.append(precision)
+        rotations.append(rotation)
+    every = places.ravel()
+    slopes = linalg.block_diag(*rotations).T @ _inverse(covariance[np.ix_(every, every)]) @ covariance[every]
+    return Wiggles(
+        evidence=Evidence(np.array(estimates), np.array(precisions)),
+        shapes=np.array(rotations).mT @ linear.structure.effects.wiggles,
+        weights=np.einsum("ka,kab->kb", theta[places], np.array(rotations)),
+        regressions={name: part for name, part in linear.split(slopes).items() if name != WIGGLES},
+    )
+
+
+def _inverse(covariance: Floats) -> Floats:
+    """By way of the correlations, since the parameters' scales are far apart."""
+    inverse_sd = np.diag(covariance) ** -0.5
+    scale = np.outer(inverse_sd, inverse_sd)
+    return scale * linalg.pinvh(covariance * scale)

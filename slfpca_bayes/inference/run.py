@@ -1,123 +1,12 @@
-"""Run the sampler or the prior, and gather the draws into ArviZ's groups."""
+"""A structure's PyMC model, and its log density."""
 
-import json
-from collections.abc import Collection
-from numbers import Integral
-from typing import Any
-
-import numpy as np
 import pymc as pm
-import xarray as xr
 
-from slfpca_bayes.arrays import Seed, limited_threads, n_threads, serial_blas
-from slfpca_bayes.checks.sampling import ADDED, shortfall
-from slfpca_bayes.errors import DataError
-from slfpca_bayes.inference.factors import Factors
-from slfpca_bayes.inference.shape_evidence import shape_products
-from slfpca_bayes.inference.slow_pace import slow_pace
-from slfpca_bayes.mcmc.run import MOST_DRAWS, Change, Sampler, labelled
-from slfpca_bayes.model.graph.building import LOCAL, OBSERVED, starting_values
-from slfpca_bayes.model.parameters import coordinates
+from slfpca_bayes.inference.initial_fit import initial_fit
+from slfpca_bayes.model.graph.building import LOCAL, starting_values
 from slfpca_bayes.model.structure import Structure
-from slfpca_bayes.posterior import derived
-from slfpca_bayes.posterior.draws import Draws
-from slfpca_bayes.posterior.reported import with_reported
-from slfpca_bayes.prediction.replicates import observed_data, replicate
-from slfpca_bayes.progress import progress
 from slfpca_bayes.tape.density import Density
 
-_DEFAULT_TUNE = 100  # with the default draws too, the warm-up is as long as it needs to be
 
-
-def _check_counts(**counts: Any) -> None:
-    for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
-        count, is_optional = counts[name], name in ("draws", "cores")
-        if not (count is None and is_optional) and (not isinstance(count, Integral) or count < least):
-            raise DataError(f"`{name}` must be a whole number of at least {least}, not {count!r}")
-
-
-def _added(model: pm.Model, own: Collection[str]) -> list[str]:
-    """The variables that a user added: free ones that have no start, and whatever follows the data."""
-    names = list(model.named_vars)
-    later = names[names.index(OBSERVED) + 1 :]
-    return [rv.name for rv in model.free_RVs if rv.name not in own] + [
-        variable.name for variable in model.deterministics if variable.name in later
-    ]
-
-
-def _run_chains(
-    structure: Structure,
-    model: pm.Model,
-    draws: int | None,
-    rng: np.random.Generator,
-    show: bool,
-    **settings: Any,
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The posterior with its summaries, and the sampler's statistics."""
-    starts = starting_values(structure)
-    added = _added(model, starts)
-    attrs = {ADDED: json.dumps(added)} if added else {}
-    attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
-
-    def summarised(posterior: xr.Dataset) -> xr.Dataset:
-        found = Draws.from_dataset(structure, posterior)
-        return with_reported(posterior.assign(derived.variance_summaries(found)), found).assign_attrs(attrs)
-
-    is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
-    density = Density(model, starts, LOCAL)
-    changes: list[Change] = [
-        Factors.of(shape_products(structure), density.places),
-        *slow_pace(structure, density.places),
-    ]
-    sampler = Sampler(
-        density, coordinates(structure), rng, show, changes, is_tune_exact=is_tune_exact, **settings
-    )
-    if draws is None:
-        sampler.draw_until(lambda posterior: shortfall(summarised(posterior)))
-    else:
-        sampler.draw(draws)
-    return summarised(sampler.posterior()), sampler.statistics()
-
-
-@serial_blas()
-def sample(
-    structure: Structure,
-    model: pm.Model,
-    draws: int | None,
-    unit: str | None,
-    seed: Seed,
-    show: bool,
-    **settings: Any,
-) -> xr.DataTree:
-    """``settings`` has ``tune``, ``chains`` and ``cores``, and anything else for nutpie."""
-    _check_counts(draws=draws, **settings)
-    if unit is not None:
-        derived.check_unit(structure.fit, unit, (draws or MOST_DRAWS) * settings["chains"])
-
-    rng = np.random.default_rng(seed)
-    with limited_threads(settings.pop("cores") or n_threads()):
-        posterior, statistics = _run_chains(structure, model, draws, rng, show, **settings)
-        found = Draws.from_dataset(structure, posterior)
-        with progress("Drawing scores", None, show):
-            groups = derived.completed(
-                found, posterior, rng, derived.default_unit(found) if unit == "auto" else unit
-            )
-    return xr.DataTree.from_dict({"posterior": groups.pop("posterior"), "sample_stats": statistics} | groups)
-
-
-def sample_prior(structure: Structure, model: pm.Model, n_draws: int, seed: Seed) -> dict[str, xr.Dataset]:
-    rng, variables = np.random.default_rng(seed), [*model.free_RVs, *model.deterministics]
-    arrays = pm.draw(variables, n_draws, random_seed=rng, mode="FAST_COMPILE")
-    shaped = {
-        v.name: np.reshape(a, (n_draws, *np.shape(a)[np.ndim(a) - v.ndim :]))
-        for v, a in zip(variables, arrays, strict=True)
-    }
-    prior = labelled(model, coordinates(structure), shaped, chains=1)
-    draws = Draws.from_dataset(structure, prior)
-    groups = {"prior": prior.assign(derived.variance_summaries(draws))}
-    if structure.fit.rows is not None:
-        groups |= {
-            "prior_predictive": replicate(draws, True, rng),
-            "observed_data": observed_data(structure.fit),
-        }
-    return groups
+def density_of(structure: Structure, model: pm.Model) -> Density:
+    return Density(model, starting_values(structure, initial_fit(structure)), LOCAL)

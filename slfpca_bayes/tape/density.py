@@ -50,7 +50,10 @@ class Density:
         """
         if model.discrete_value_vars:
             raise DataError("NUTS cannot sample discrete variables; use pm.sample on `pymc_model` instead")
-        self.model, names, every = model, [rv.name for rv in model.free_RVs], _completed(model, known)
+        self.model = model
+        names = [rv.name for rv in model.free_RVs]
+        self.added = [name for name in names if name not in known]
+        every = _completed(model, known)
         self._examples = [np.asarray(every[name][0], dtype=float) for name in names]
         self.start = np.concatenate(self._examples, axis=None)
         self.scale = np.concatenate([every[name][1] for name in names], axis=None)

@@ -74,11 +74,10 @@ def warm_up(**options):
 
 def warm_up_singles(model):
     """Load or compile the kernels in single precision, which so small a model would not use."""
+    from slfpca_bayes.inference.run import density_of
     from slfpca_bayes.mcmc import single_precision
-    from slfpca_bayes.model.graph.building import LOCAL, starting_values
-    from slfpca_bayes.tape import density
 
-    own = density.Density(model.pymc_model, starting_values(model.structure), LOCAL)
+    own = density_of(model.structure, model.pymc_model)
     with patch("slfpca_bayes.likelihood.observed.repays_singles", return_value=True):
         single_precision.rounded(own)(own.start)
 

@@ -19,10 +19,11 @@ def density_of(model):
     if IS_RELEASE:
         from slfpca_bayes.bayes.density import Density
         from slfpca_bayes.bayes.graph import starting_values
-    else:
-        from slfpca_bayes.model.graph.building import starting_values
-        from slfpca_bayes.tape.density import Density
-    return Density(model.pymc_model, starting_values(model.structure))
+
+        return Density(model.pymc_model, starting_values(model.structure))
+    from slfpca_bayes.inference import run
+
+    return run.density_of(model.structure, model.pymc_model)
 
 
 def seconds(density):

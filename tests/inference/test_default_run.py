@@ -11,10 +11,9 @@ from scipy import stats
 
 import slfpca_bayes as sb
 from slfpca_bayes.checks.sampling import REPORTED
+from slfpca_bayes.inference.run import density_of
 from slfpca_bayes.mcmc.run import labelled
-from slfpca_bayes.model.graph.building import starting_values
 from slfpca_bayes.model.parameters import coordinates
-from slfpca_bayes.tape.density import Density
 from tests.pinned import quietly
 
 CHAINS, TUNE, DRAWS = 2, 400, 1500
@@ -23,7 +22,7 @@ FALSE_ALARMS = 0.001
 
 def plain_nuts(model):
     """nutpie as it comes, on the PyMC model's own coordinates: no mode, whitening, warp or stopping rule."""
-    density = Density(model.pymc_model, starting_values(model.structure))
+    density = density_of(model.structure, model.pymc_model)
     layout = [np.dtype(float)], [density.start.shape], ["x"]
     target = from_pyfunc(
         len(density.start),

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from slfpca_bayes.inference.factors import Factors, Product
+from slfpca_bayes.inference.run import density_of
 from slfpca_bayes.inference.shape_evidence import shape_products
-from slfpca_bayes.model.graph.building import LOCAL, starting_values
 from slfpca_bayes.tape.density import Density
 from tests.mcmc.test_run import assert_mean, sampler_for
 from tests.pinned import diary_fit, full_model
@@ -86,7 +86,7 @@ def test_evidence_that_is_not_there_changes_neither_the_posterior_nor_the_report
 @pytest.mark.parametrize("priors", [None, {"subject_shape": sb.Prior("Normal", sigma=1e-3)}])
 def test_the_models_shapes_are_near_standard_normal_as_offsets(priors):
     model = sb.ScoreModel(diary_fit(), priors=priors) if priors else full_model()
-    density = Density(model.pymc_model, starting_values(model.structure), LOCAL)
+    density = density_of(model.structure, model.pymc_model)
     factors = Factors.of(shape_products(model.structure), density.places)
     of_offsets, start = factors.density(density), factors.start(density.start, density.scale)[0]
     for name in ("subject_shape", "visit_shape"):

@@ -7,9 +7,8 @@ from scipy import special
 
 import slfpca_bayes as sb
 from slfpca_bayes.gaussian.serial import Pace
+from slfpca_bayes.inference.run import density_of
 from slfpca_bayes.inference.slow_pace import SlowPace, slow_pace
-from slfpca_bayes.model.graph.building import LOCAL, starting_values
-from slfpca_bayes.tape.density import Density
 from tests.inference.test_factors import differences
 from tests.mcmc.test_run import standard
 from tests.pinned import diary_fit, with_both_processes
@@ -38,7 +37,7 @@ def test_only_a_model_with_a_slow_process_has_the_change_and_its_start_stays():
     model = sb.ScoreModel(diary_fit(), serial=True)
     assert not slow_pace(model.structure, {})
     model = with_both_processes(model)
-    density = Density(model.pymc_model, starting_values(model.structure), LOCAL)
+    density = density_of(model.structure, model.pymc_model)
     (change,) = slow_pace(model.structure, density.places)
     assert_allclose(change.points(density.start[None])[0][0], density.start, atol=1e-12)
     moved = density.start + np.eye(len(density.start))[density.places["serial_independence"]]

@@ -6,11 +6,10 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from slfpca_bayes.arrays import singles_allowed
+from slfpca_bayes.inference.run import density_of
 from slfpca_bayes.mcmc import single_precision
 from slfpca_bayes.mcmc.chains import Chains
-from slfpca_bayes.model.graph.building import LOCAL, starting_values
 from slfpca_bayes.progress import silent
-from slfpca_bayes.tape.density import Density
 from tests.mcmc.test_run import assert_mean, standard, unwhitened
 
 
@@ -69,7 +68,7 @@ def test_a_model_takes_singles_where_they_save_time(n_visits, is_rounded, family
     table = study.table.assign(**{values.name: recorded})
     fit = sb.fit(table, **study.columns, progressbar=False)
     model = sb.ScoreModel(fit, family=family)
-    density = Density(model.pymc_model, starting_values(model.structure), LOCAL)
+    density = density_of(model.structure, model.pymc_model)
     (value, gradient), (rough, slope) = (
         density(density.start),
         single_precision.rounded(density)(density.start),

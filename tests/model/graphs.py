@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from slfpca_bayes.inference.initial_fit import initial_fit
 from slfpca_bayes.model.graph.building import OBSERVED, starting_values
 from slfpca_bayes.model.parameters import coordinates
 
@@ -21,7 +22,8 @@ class Graph:
 
     def near_start(self, spread, seed=0):
         """A list of arrays, one for each free variable."""
-        rng, starts = np.random.default_rng(seed), starting_values(self.model.structure)
+        rng = np.random.default_rng(seed)
+        starts = starting_values(self.model.structure, initial_fit(self.model.structure))
         found = [starts[variable.name] for variable in self.model.pymc_model.free_RVs]
         return [
             start + spread * np.minimum(scale, 1) * rng.normal(size=start.shape) for start, scale in found

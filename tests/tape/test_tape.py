@@ -14,7 +14,7 @@ from pytensor.graph import Op
 from scipy import linalg
 
 import slfpca_bayes as sb
-from slfpca_bayes.model.graph.building import starting_values
+from slfpca_bayes.inference.run import density_of
 from slfpca_bayes.tape.density import Density
 from slfpca_bayes.tape.evaluation import Compiled, as_tape, before_gradient
 from slfpca_bayes.tape.tracing import UntraceableError
@@ -135,7 +135,7 @@ def test_the_tape_gives_pymcs_density_and_gradient_for_an_extended_model(typing)
 
 def test_the_usual_model_breaks_the_tape_only_for_its_likelihood(typing):
     model = sb.ScoreModel(typing[1].fit, visit_formula="weekend")
-    assert len(Density(model.pymc_model, starting_values(model.structure)).function.breaks) == 1
+    assert len(density_of(model.structure, model.pymc_model).function.breaks) == 1
 
 
 def test_the_usual_priors_do_not_break_the_tape():

@@ -12,9 +12,9 @@ from slfpca_bayes.arrays import Floats, sum_by_subject
 from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.gaussian.serial import person_prior
-from slfpca_bayes.inference.initial_fit import InitialFit, initial_fit
 from slfpca_bayes.model.assembly import Assembly, above_floor, assemble
 from slfpca_bayes.model.graph.funnels import Knee, Probit, centred_by_evidence
+from slfpca_bayes.model.graph.initial import InitialFit
 from slfpca_bayes.model.graph.likelihood_op import Likelihood, MarginalLikelihood
 from slfpca_bayes.model.graph.subject_means import observed_means, replicate_means
 from slfpca_bayes.model.linear import WIGGLES
@@ -27,16 +27,18 @@ LOCAL = "noise_offset"  # one a subject, independent of each other given the res
 _WIGGLE_OFFSET = "effect_wiggle_offset"
 
 
-def _followers(structure: Structure, initial: InitialFit) -> dict[str, Floats]:
-    """The parameters that are sampled as their distance from where the wiggles would put them."""
-    own, followers = structure.own_priors, initial.wiggles.followers if initial.wiggles else {}
-    return {name: part for name, part in followers.items() if name not in own or own[name].family == "Normal"}
+def _regressions(structure: Structure, initial: InitialFit) -> dict[str, Floats]:
+    """For the parameters that are sampled as residuals, their regressions on the wiggles' weights."""
+    own = structure.own_priors
+    every = initial.wiggles.regressions if initial.wiggles else {}
+    return {name: slopes for name, slopes in every.items() if name not in own or own[name].family == "Normal"}
 
 
 def _variable(
     name: str, parameter: Parameter, structure: Structure, initial: InitialFit, shift: Any = None
 ) -> Any:
-    prior, shape = structure.own_priors.get(name, parameter.prior), shape_of(parameter.prior)
+    prior = structure.own_priors.get(name, parameter.prior)
+    shape = shape_of(parameter.prior)
     arguments: dict[str, Any] = {
         key: pt.constant(np.array(np.broadcast_to(value, shape), order="C"))
         for key, value in prior.parameters.items()
@@ -53,9 +55,12 @@ def _variable(
 
 def _variables(structure: Structure, initial: InitialFit) -> dict[str, Any]:
     """Every parameter that has a prior, and the weights of the wiggles."""
-    table, followers = free_parameters(structure), _followers(structure, initial)
+    table = free_parameters(structure)
+    regressions = _regressions(structure, initial)
     values = {
-        name: _variable(name, own, structure, initial) for name, own in table.items() if name not in followers
+        name: _variable(name, own, structure, initial)
+        for name, own in table.items()
+        if name not in regressions
     }
     if wiggles := initial.wiggles:
         spread = values["effect_wiggle_sd"][:, None]
@@ -63,27 +68,30 @@ def _variables(structure: Structure, initial: InitialFit) -> dict[str, Any]:
             _WIGGLE_OFFSET, *wiggles.evidence, spread, ("effect_column", "wiggle")
         )
         moved = (values[WIGGLES] - wiggles.weights).ravel()
-        for name, follow in followers.items():
-            shift = (moved @ follow.reshape(len(follow), -1)).reshape(follow.shape[1:])
+        for name, slopes in regressions.items():
+            shift = (moved @ slopes.reshape(len(slopes), -1)).reshape(slopes.shape[1:])
             values[name] = _variable(name, table[name], structure, initial, shift)
     return values
 
 
 def _add_curves(structure: Structure, initial: InitialFit, values: dict[str, Any]) -> None:
     """The effects as written. Where the user gave their coordinates a prior, those take over."""
-    effects, unit, shapes = structure.effects, np.float64(structure.family.unit), None
+    effects = structure.effects
+    unit = np.float64(structure.family.unit)
+    shapes = None
     if initial.wiggles:
-        shapes = (values["effect_line"][:, :, None] * effects.broad).sum(1) + (
-            values[WIGGLES][:, :, None] * initial.wiggles.shapes
-        ).sum(1)
+        lines = (values["effect_line"][:, :, None] * effects.broad).sum(1)
+        shapes = lines + (values[WIGGLES][:, :, None] * initial.wiggles.shapes).sum(1)
     curves, rows = effects.written(shapes, values.get("row_coefficient"))
     if rows is not None and "row_effect" not in values:
         values["row_effect"] = pm.Deterministic("row_effect", rows * unit, dims="row_term")
     if curves is None:
         return
-    flat, columns = curves.ravel() * unit, structure.regressors.columns
+    flat = curves.ravel() * unit
+    columns = structure.regressors.columns
     for level in (level for level in structure.fit.levels if structure.rank(level) and columns[level]):
-        name, along = f"{level}_effect", flat @ effects.coordinates(level)
+        name = f"{level}_effect"
+        along = flat @ effects.coordinates(level)
         if name in values:
             flat = flat + (values[name].ravel() - along) @ effects.smallest_move(level)
         else:
@@ -124,7 +132,8 @@ def _add_slopes_by_column(structure: Structure, values: dict[str, Any]) -> None:
 
 def _add_person_prior(structure: Structure, unknowns: Unknowns) -> None:
     """Unless the user has a prior of their own for the processes, or subjects have no curves to favour."""
-    visits, pace = structure.visits, structure.fit.problem.pace
+    visits = structure.visits
+    pace = structure.fit.problem.pace
     has_curves = structure.rank("subject") or structure.remainder("subject").names
     if not (structure.serial and pace and has_curves) or not set(SERIAL).isdisjoint(structure.own_priors):
         return
@@ -134,8 +143,8 @@ def _add_person_prior(structure: Structure, unknowns: Unknowns) -> None:
     pm.Potential("person_prior", person_prior(subject, visit * lasting, pt.log))
 
 
-def build_model(structure: Structure) -> pm.Model:
-    initial, family = initial_fit(structure), structure.family
+def build_model(structure: Structure, initial: InitialFit) -> pm.Model:
+    family = structure.family
     with pm.Model(coords=coordinates(structure)) as model:
         values = _variables(structure, initial)
         if not structure.confined:
@@ -158,8 +167,7 @@ def build_model(structure: Structure) -> pm.Model:
         flat = pt.concatenate(
             [part.ravel() for part, size in zip(vars(unknowns).values(), sizes, strict=True) if size]
         )
-        # The density is that of all a subject's rows. What stands as observed, and is replicated, is their
-        # mean.
+        # The density is that of all a subject's rows. Their mean stands as observed, and is replicated.
         pm.CustomDist(
             OBSERVED,
             MarginalLikelihood(likelihood).make_node(flat).outputs[0],
@@ -183,18 +191,19 @@ def _random(
     return replicate_means(likelihood.observed, likelihood.like.from_flat(flat.ravel()), rng)
 
 
-def starting_values(structure: Structure) -> dict[str, tuple[Floats, Floats]]:
+def starting_values(structure: Structure, initial: InitialFit) -> dict[str, tuple[Floats, Floats]]:
     """A start and a rough scale for each free variable, as the sampler sees it."""
-    initial, starts = initial_fit(structure), {}
+    starts = {}
     for name, parameter in free_parameters(structure).items():
-        value, prior = initial.values[name], parameter.prior
+        value = initial.values[name]
+        prior = parameter.prior
         if prior.family == "Normal":
             starts[name] = value, np.broadcast_to(prior.parameters["sigma"], value.shape)
         elif name in SCALES:
             starts[name] = Knee(initial.knees[name]).coordinate(value), np.ones(value.shape)
         else:
             starts[name] = (special.ndtri if prior.family == "Beta" else np.log)(value), np.ones(value.shape)
-    starts |= {f"{name}_offset": starts[name] for name in _followers(structure, initial)}
+    starts |= {f"{name}_offset": starts[name] for name in _regressions(structure, initial)}
     for name, evidence in (
         (_WIGGLE_OFFSET, initial.wiggles and initial.wiggles.evidence),
         (LOCAL, initial.noise),
