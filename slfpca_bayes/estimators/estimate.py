@@ -28,9 +28,9 @@ class Estimate:
 
     def parameters(self, ranks: tuple[int, int]) -> Parameters:
         subject, visit = self.subject.first(ranks[0]), self.visit.first(ranks[1])
-        return Parameters(
-            self.mean, subject.loadings, visit.loadings, np.array([self.noise]), np.array(self.serial)
-        )
+        noise = np.array([self.noise])
+        serial = np.array(self.serial)
+        return Parameters(self.mean, subject.loadings, visit.loadings, noise, serial)
 
     def ranks_for(self, pve: float) -> tuple[int, int]:
         return self.subject.rank_for(pve), self.visit.rank_for(pve)

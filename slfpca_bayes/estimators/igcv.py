@@ -17,7 +17,8 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import FitWarning, warn
 
 _BOUNDS = (-16.0, 12.0)  # log λ, relative to the λ at which penalty and data weigh the same
-_COARSE, _FINE = (-11.0, -8.0, -2.0, 1.0, 5.0), (-13.0, -10.0, -8.0, -6.0, -4.0, -2.0, 0.0, 3.0, 9.0)
+_COARSE = (-11.0, -8.0, -2.0, 1.0, 5.0)
+_FINE = (-13.0, -10.0, -8.0, -6.0, -4.0, -2.0, 0.0, 3.0, 9.0)
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class NormalEquations:
     gram: Floats  # (k, k): XᵀWX
     moments: Floats  # (I, k): X_iᵀW_iC_i
     apply: Callable[[Floats], Floats]  # z, (k,) or (I, k), to X_iᵀW_iX_i z, (I, k)
+
+    def scores(self, alpha: Floats) -> Floats:
+        """X_iᵀW_ie_i, (I, k), for the residuals e at the coefficients ``alpha``."""
+        return self.moments - self.apply(alpha)
 
 
 @dataclass(frozen=True)
@@ -70,37 +75,35 @@ def _residual_norm(regression: Regression, alpha: Floats) -> float:
     return float(alpha @ (regression.plain.gram @ alpha - 2 * regression.plain.moments.sum(0)))
 
 
-def _scores(regression: Regression, alpha: Floats) -> tuple[Floats, Floats]:
-    plain, weighted = regression.plain, regression.weighted
-    scores = plain.moments - plain.apply(alpha)
-    return scores, scores if weighted is None else weighted.moments - weighted.apply(alpha)
-
-
 def solve(regression: Regression, smoothing: Mapping[str, float]) -> tuple[Floats, Solver]:
     solver = Solver(regression.fitted.gram + regression.penalty(smoothing))
     return solver(regression.fitted.moments.sum(0)), solver
 
 
-class _Point:
-    """iGCV's ingredients at one λ."""
+class Criterion:
+    """iGCV at one λ. Its `value` leaves out the constant `regression.total`."""
 
     def __init__(self, regression: Regression, smoothing: Mapping[str, float]) -> None:
-        self.regression, self.smoothing = regression, smoothing
+        self.regression = regression
+        self.smoothing = smoothing
         self.alpha, self.solver = solve(regression, smoothing)
-        self.g, self.h = _scores(regression, self.alpha)
-        self.solved_h = self.solved_g = self.solver(self.h)
-        self.pull = regression.plain.apply(self.solved_h).sum(0)  # −½ ∂(second term)/∂α
-        if regression.weighted is None:
-            self.pull *= 2
+        plain, weighted = regression.plain, regression.weighted
+        self.g = plain.scores(self.alpha)
+        self.solved_g = self.solver(self.g)
+        if weighted is None:
+            self.h, self.solved_h = self.g, self.solved_g
+            self.pull = 2 * plain.apply(self.solved_h).sum(0)  # −½ ∂(second term)/∂α
         else:
-            self.solved_g = self.solver(self.g)
-            self.pull += regression.weighted.apply(self.solved_g).sum(0)
+            self.h = weighted.scores(self.alpha)
+            self.solved_h = self.solver(self.h)
+            self.pull = plain.apply(self.solved_h).sum(0) + weighted.apply(self.solved_g).sum(0)
         self.second = 2 * float(np.vdot(self.g, self.solved_h))
         self.value = _residual_norm(regression, self.alpha) + self.second
 
     def gradient(self) -> dict[str, float]:
         """The derivative by each log λ: through α, and through the inverse in the second term."""
-        adjoint, gradient = self.solver(self.g.sum(0) + self.pull), {}
+        adjoint = self.solver(self.g.sum(0) + self.pull)
+        gradient = {}
         for name, penalty in self.regression.penalties.items():
             direct = np.vdot(self.solved_g.T, penalty @ self.solved_h.T)
             gradient[name] = 2 * self.smoothing[name] * float(adjoint @ (penalty @ self.alpha) - direct)
@@ -117,12 +120,6 @@ class _Point:
         return _residual_norm(self.regression, alpha) + 2 * float(second)
 
 
-def criterion(regression: Regression, smoothing: Mapping[str, float]) -> tuple[float, dict[str, float]]:
-    """iGCV less the constant `regression.total`, and its derivative by each log λ."""
-    point = _Point(regression, smoothing)
-    return point.value, point.gradient()
-
-
 def choose_smoothing(
     regression: Regression, fixed: Mapping[str, float], polish: bool = True
 ) -> dict[str, float]:
@@ -137,27 +134,32 @@ def choose_smoothing(
     def smoothing(logs: Floats) -> dict[str, float]:
         return chosen | dict(zip(free, (units * np.exp(logs)).tolist(), strict=True))
 
-    def scan(point: _Point, logs: Floats, values: Sequence[float]) -> Floats:
+    def scan(point: Criterion, logs: Floats, values: Sequence[float]) -> Floats:
         least = point.value - 1e-4 * abs(point.second)
         for k in range(len(free)):
             for value in values:
                 trial = np.where(np.arange(len(free)) == k, value, logs)
                 if (found := point.approximate(smoothing(trial))) < least:
-                    least, logs = found, trial
+                    least = found
+                    logs = trial
         return logs
 
     best_logs = np.full(len(free), -5.0)
-    best = _Point(regression, smoothing(best_logs))
+    best = Criterion(regression, smoothing(best_logs))
 
     def objective(logs: Floats) -> tuple[float, Floats]:
         nonlocal best, best_logs
-        point = _Point(regression, smoothing(logs))
+        point = Criterion(regression, smoothing(logs))
         if point.value < best.value:
-            best, best_logs = point, logs.copy()
-        return (point.value - origin) / unit, np.array([*map(point.gradient().get, free)]) / unit
+            best = point
+            best_logs = logs.copy()
+        gradient = point.gradient()
+        return (point.value - origin) / unit, np.array([gradient[name] for name in free]) / unit
 
     # The criterion has plateaus and side valleys, so scan each λ in turn before and after descending.
-    start, origin, unit = scan(best, best_logs, _COARSE), best.value, abs(best.second) / 10
+    start = scan(best, best_logs, _COARSE)
+    origin = best.value
+    unit = abs(best.second) / 10
     if not polish or not unit > 0:
         return smoothing(start)
     for _ in range(3):

@@ -77,11 +77,10 @@ class MeanModel:
         """Roughness matrices for θ."""
         along = self.basis.roughness
         if self.form == "surface":
-            factors = {
-                "mean": (along, np.eye(TIME_BASIS.size)),
-                "mean_time": (np.eye(self.size), TIME_BASIS.roughness),
+            return {
+                "mean": np.kron(along, np.eye(TIME_BASIS.size)).astype(float),
+                "mean_time": np.kron(np.eye(self.size), TIME_BASIS.roughness).astype(float),
             }
-            return {name: np.kron(*pair).astype(float) for name, pair in factors.items()}
         return {} if self.form == "zero" else {"mean": np.pad(along, (0, self.width - 1))}
 
     def block(self, visits: Visits, at: Parameters) -> Block:
@@ -100,8 +99,10 @@ class MeanModel:
 
 
 def mean_regression(visits: Visits, model: MeanModel) -> Regression:
-    n_subjects, (n, d), c = visits.n_subjects, visits.design.shape, visits.size
-    weigher, embedding = subject_weigher(visits.design, visits.starts), sparse.csr_array(model.embedding)
+    n_subjects, c = visits.n_subjects, visits.size
+    n, d = visits.design.shape
+    weigher = subject_weigher(visits.design, visits.starts)
+    embedding = sparse.csr_array(model.embedding)
 
     def by_subject(vectors: Floats) -> Floats:
         return (weigher @ vectors).reshape(n_subjects, d, c).swapaxes(1, 2).reshape(-1, c * d) @ embedding
@@ -138,8 +139,7 @@ def fit_mean(
         return np.zeros((model.size, 0)), np.zeros((0, 0)), {}
     regression = mean_regression(visits, model)
     theta, smoothing = fit_regression(regression, fixed, polish)
-    scores = regression.plain.moments - regression.plain.apply(theta)
-    covariance = clustered_covariance(
-        model, regression.plain.gram, regression.penalty(smoothing), scores.T @ scores, len(scores)
-    )
+    scores = regression.plain.scores(theta)
+    penalty = regression.penalty(smoothing)
+    covariance = clustered_covariance(model, regression.plain.gram, penalty, scores.T @ scores, len(scores))
     return model.matrix(theta), covariance, smoothing

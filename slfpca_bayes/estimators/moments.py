@@ -40,7 +40,9 @@ def fit_moments(
     problem: Problem, rows: RowSource, weights: Weights | None = None, polish: bool = True
 ) -> Estimate:
     """Algorithm 1, unweighted or with ``weights``. Without ``polish``, smoothing is only coarsely chosen."""
-    visits, c, single = problem.visits, problem.visits.size, problem.kind == "single-level"
+    visits = problem.visits
+    c = problem.visits.size
+    single = problem.kind == "single-level"
     mean, mean_covariance, smoothing = fit_mean(visits, problem.mean, problem.fixed, polish)
     fitted = visits.design @ mean.T
     residuals = visits.less(fitted)
@@ -52,7 +54,8 @@ def fit_moments(
         if weights:
             regression = replace(regression, weighted=weights.between())
         alpha, chosen = fit_regression(regression, problem.fixed, polish)
-        theta, smoothing = unpack(alpha, order), smoothing | chosen
+        theta = unpack(alpha, order)
+        smoothing |= chosen
     subject = decompose(theta, visits.basis)
 
     regression = within_regression(residuals, rows, fitted, subject.covariance, "K0" if single else "KW")

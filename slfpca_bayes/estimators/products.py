@@ -18,8 +18,8 @@ from slfpca_bayes.splines.statistics import POSITION_POWERS, SQUARE_POWERS, diag
 
 def _band_index(visits: Visits, blocks: int) -> Ints:
     """Where each entry of RRᵀ ⊗ S stands in (S, T·S, T²·S, 0), flattened. Zeros point at the end."""
-    c, entries = visits.size, len(visits.pairs)
-    where = np.full((c, c), -1)
+    entries = len(visits.pairs)
+    where = np.full((visits.size, visits.size), -1)
     rows, columns = visits.pairs.T
     where[rows, columns] = where[columns, rows] = np.arange(entries)
     shifted = [np.where(where < 0, -1, where + power * entries) for power in range(3)]
@@ -28,7 +28,8 @@ def _band_index(visits: Visits, blocks: int) -> Ints:
 
 def _penalty(basis: Basis, order: int, corner: tuple[int, int], extra: int = 0) -> sparse.csr_array:
     """½(‖ΘD‖² + ‖DᵀΘ‖²) for the c × c block at ``corner``: the paper's penalty, in both arguments."""
-    c, n = basis.size, order * (order + 1) // 2
+    c = basis.size
+    n = order * (order + 1) // 2
     where = unpack(np.arange(n), order)[corner[0] : corner[0] + c, corner[1] : corner[1] + c].ravel()
     select = sparse.csr_array((np.ones(c * c), (np.arange(c * c), where)), shape=(c * c, n + extra))
     rough = sparse.csr_array(basis.roughness)
@@ -39,9 +40,8 @@ def _penalty(basis: Basis, order: int, corner: tuple[int, int], extra: int = 0) 
 
 def _outer_sums(visits: Visits, vectors: Floats) -> Floats:
     """Σ_j v_j v_jᵀ for each subject."""
-    return (subject_weigher(vectors, visits.starts) @ vectors).reshape(
-        visits.n_subjects, vectors.shape[1], -1
-    )
+    sums = subject_weigher(vectors, visits.starts) @ vectors
+    return sums.reshape(visits.n_subjects, vectors.shape[1], -1)
 
 
 def _with_time(visits: Visits, vectors: Floats, n_powers: int) -> Floats:
@@ -50,9 +50,11 @@ def _with_time(visits: Visits, vectors: Floats, n_powers: int) -> Floats:
 
 def between_regression(residuals: Visits, slope: bool) -> Regression:
     """Products of residuals from two visits of one subject, each pair once, on K0, K01 and K1."""
-    c, blocks = residuals.size, 1 + slope
+    c = residuals.size
+    blocks = 1 + slope
     own = _with_time(residuals, residuals.gram, 2 * blocks - 1)
-    totals, where = sum_by_subject(own, residuals.starts), _band_index(residuals, blocks)
+    totals = sum_by_subject(own, residuals.starts)
+    where = _band_index(residuals, blocks)
     gram = fold_kronecker(np.pad(totals.T @ totals - own.T @ own, (0, 1)), where) / 2
     dense = np.take(np.pad(totals, ((0, 0), (0, 1))), where, axis=1)
 
@@ -103,7 +105,8 @@ def within_regression(
     total = (residuals.squares**2).sum() + np.vdot(theta, explained.sum(0) - 2 * vectors.T @ vectors)
 
     def apply(alpha: Floats) -> Floats:
-        surface, noise = alpha[..., :-1], alpha[..., -1:]
+        surface = alpha[..., :-1]
+        noise = alpha[..., -1:]
         on_diagonal = (surface @ to_pieces.T).reshape(-1, c - 3, SQUARE_POWERS)
         on_diagonal = np.einsum("nkab,nkb->nka", hankel, on_diagonal).reshape(n, -1) @ to_pieces
         head = (fold(same_visit(residuals, unpack(surface, c))) + on_diagonal) / 2 + edge * noise

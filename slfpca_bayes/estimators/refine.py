@@ -1,5 +1,4 @@
-"""Maximum penalised likelihood over the mean, the loadings, the visits' correlation and the noise, at given
-ranks.
+"""Maximum penalised likelihood at given ranks: the mean, the loadings, the visits' correlation and the noise.
 
 Each round chooses the smoothing from a quadratic approximation, then runs L-BFGS in coordinates that
 the expected information has whitened.
@@ -23,8 +22,10 @@ from slfpca_bayes.gaussian.likelihood import Parameters, value_and_gradient
 from slfpca_bayes.gaussian.serial import BETA_PRIORS, person_prior
 from slfpca_bayes.splines.basis import Basis
 
-SUBJECT_SURFACES, VISIT_SURFACES = ("K0", "K1"), ("KW",)
-_STEPS_PER_ROUND, _FREE_ROUNDS = 40, 4
+SUBJECT_SURFACES = ("K0", "K1")
+VISIT_SURFACES = ("KW",)
+_STEPS_PER_ROUND = 40
+_FREE_ROUNDS = 4
 _STEP = 1e-30j  # a complex step gives an exact derivative
 
 
@@ -38,7 +39,8 @@ class Effort:
     moves_serial: bool = True
 
 
-ROUGH, FULL = Effort(15, 0.02, 0.5), Effort(100, 1e-6, 0.02)
+ROUGH = Effort(rounds=15, gain=0.02, smoothing=0.5)
+FULL = Effort(rounds=100, gain=1e-6, smoothing=0.02)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Refined:
 @lru_cache(maxsize=8)
 def loadings_block(names: tuple[str, ...], basis: Basis, rank: int, time_square: float = 1.0) -> Block:
     """Every column of a part's loadings has the same λ, so the penalty ignores their rotation."""
-    rough, parts = np.kron(basis.roughness, np.eye(rank)), np.eye(len(names))
+    rough = np.kron(basis.roughness, np.eye(rank))
+    parts = np.eye(len(names))
     ridge = np.repeat([1.0, time_square][: len(names)], basis.size * rank) / basis.size
     return Block({name: np.kron(np.diag(parts[k]), rough) for k, name in enumerate(names)}, ridge)
 
@@ -63,8 +66,10 @@ class _Objective:
     """The log-likelihood as a function of one vector: θ, both levels' loadings, serial logits, log σ²."""
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
-        self.problem, self.like = problem, like
-        basis, (p, q) = problem.visits.basis, like.ranks
+        self.problem = problem
+        self.like = like
+        basis = problem.visits.basis
+        p, q = like.ranks
         time_square = float(np.mean(problem.visits.time**2))
         self.blocks = [
             problem.mean.block(problem.visits, like),
@@ -78,32 +83,34 @@ class _Objective:
         return np.array(self.problem.pace.serial(1 / (1 + np.exp(-logits))) if self.problem.pace else [])
 
     def pack(self, at: Parameters) -> Floats:
-        theta, pace = self.problem.mean.coefficients(at.mean), self.problem.pace
-        logits = special.logit(pace.coordinates(at.serial)) if pace else []
+        theta = self.problem.mean.coefficients(at.mean)
+        logits = special.logit(self.problem.pace.coordinates(at.serial)) if self.problem.pace else []
         return np.concatenate([theta, at.subject.ravel(), at.visit.ravel(), logits, np.log(at.noise)])
 
     def unpack(self, x: Floats) -> Parameters:
         theta, subject, visit, logits = np.split(x[:-1], self.edges)
-        subject, visit = subject.reshape(self.like.subject.shape), visit.reshape(self.like.visit.shape)
-        return Parameters(
-            self.problem.mean.matrix(theta), subject, visit, np.exp(x[-1:]), self._serial(logits)
-        )
+        subject = subject.reshape(self.like.subject.shape)
+        visit = visit.reshape(self.like.visit.shape)
+        mean = self.problem.mean.matrix(theta)
+        return Parameters(mean, subject, visit, np.exp(x[-1:]), self._serial(logits))
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        at, logits = self.unpack(x), x[self.edges[-1] : -1]
+        at = self.unpack(x)
+        logits = x[self.edges[-1] : -1]
         terms, by = value_and_gradient(self.problem.visits, at, parallel=True)
         by_theta = by.mean.ravel() @ self.problem.mean.embedding
-        by_serial = by.serial
-        value, by_subject, by_visit = terms.sum(), by.subject, by.visit
+        value = terms.sum()
+        by_subject, by_visit, by_serial = by.subject, by.visit, by.serial
         if len(logits) and all(at.ranks):
             prior, by_prior = self._person_prior(at)
-            value, by_serial = value + prior, by_serial + by_prior.serial
-            by_subject, by_visit = by_subject + by_prior.subject, by_visit + by_prior.visit
+            value += prior
+            by_subject = by_subject + by_prior.subject
+            by_visit = by_visit + by_prior.visit
+            by_serial = by_serial + by_prior.serial
         steps = [self._serial(logits + _STEP * step).imag / _STEP.imag for step in np.eye(len(logits))]
         by_logits = [step @ by_serial for step in steps]
-        return value, np.concatenate(
-            [by_theta, by_subject.ravel(), by_visit.ravel(), by_logits, by.noise * at.noise]
-        )
+        by_noise = by.noise * at.noise
+        return value, np.concatenate([by_theta, by_subject.ravel(), by_visit.ravel(), by_logits, by_noise])
 
     def _person_prior(self, at: Parameters) -> tuple[float, Parameters]:
         """With its gradient by the loadings and `serial`."""
@@ -113,9 +120,8 @@ class _Objective:
         near = point[:, None] + _STEP * np.eye(len(point))
         values = person_prior(near[0], near[1] * self.problem.pace.lasting(near[2:]))
         by = values.imag / _STEP.imag
-        return values[0].real, replace(
-            at, subject=2 * by[0] * subject, visit=2 * by[1] * visit, serial=by[2:]
-        )
+        gradient = replace(at, subject=2 * by[0] * subject, visit=2 * by[1] * visit, serial=by[2:])
+        return values[0].real, gradient
 
     def serial_root(self, x: Floats, gradient: Floats) -> Floats:
         """As `Block.root`, for the serial logits, by differences of the ``gradient`` at ``x``."""
@@ -129,6 +135,16 @@ class _Objective:
         embedding = self.problem.mean.embedding
         return [embedding.T @ found.mean @ embedding, found.subject.loadings, found.visit.loadings]
 
+    def next_smoothing(
+        self, x: Floats, gradient: Floats, curvatures: list[Floats], smoothing: Mapping[str, float]
+    ) -> dict[str, float]:
+        """Each block's λ under the quadratic approximation at ``x``."""
+        betas, slopes = np.split(x, self.edges)[:-1], np.split(gradient, self.edges)[:-1]
+        update: dict[str, float] = {}
+        for block, beta, slope, curvature in zip(self.blocks, betas, slopes, curvatures, strict=True):
+            update |= update_smoothing(block, beta, slope, curvature, smoothing, self.problem.fixed)
+        return update
+
 
 def _climb(
     objective: _Objective,
@@ -139,7 +155,7 @@ def _climb(
     effort: Effort,
 ) -> tuple[Floats, bool]:
     """A higher point at fixed smoothing, and whether less than the effort's gain is left to be had."""
-    n_rows, gain = objective.problem.visits.count.sum(), effort.gain
+    n_rows = objective.problem.visits.count.sum()
     roots = [block.root(h, smoothing) for block, h in zip(objective.blocks, curvatures, strict=True)]
     held = np.zeros((len(objective.like.serial),) * 2)
     serial = objective.serial_root(x, gradient) if effort.moves_serial else held
@@ -154,19 +170,20 @@ def _climb(
             value, gradient = objective(point)
         if not np.isfinite(value + gradient.sum()):  # a trial step so wild that it overflowed
             return 1e300, np.zeros_like(z)
-        pull, logits = penalty @ point[:end], point[end:-1]
+        pull = penalty @ point[:end]
+        logits = point[end:-1]
         prior = point[:end] @ pull / 2 - alpha @ special.log_expit(logits) - beta @ special.log_expit(-logits)
         by_logits = (alpha + beta) * special.expit(logits) - alpha
         return prior - value, (np.concatenate([pull, by_logits, [0.0]]) - gradient) @ root
 
     noise_bounds = (np.log([NOISE_FLOOR, 1e3]) - x[-1]) / root[-1, -1]
     bounds = [(None, None)] * (len(x) - 1) + [tuple(noise_bounds)]
-    options = {"maxiter": _STEPS_PER_ROUND, "gtol": np.sqrt(gain / 10), "ftol": 0.0, "maxcor": 20}
+    options = {"maxiter": _STEPS_PER_ROUND, "gtol": np.sqrt(effort.gain / 10), "ftol": 0.0, "maxcor": 20}
     result = optimize.minimize(loss, np.zeros(len(x)), jac=True, bounds=bounds, options=options)
     slope = result.jac[:-1] if result.x[-1] <= noise_bounds[0] else result.jac
     # Sums of squares cancel to about 1e-16·n/σ², and no search can see gains below that.
     rounding = 1e-13 * n_rows / np.exp(x[-1])
-    return x + root @ result.x, bool(np.abs(slope).max(initial=0.0) ** 2 <= max(gain, rounding))
+    return x + root @ result.x, bool(np.abs(slope).max(initial=0.0) ** 2 <= max(effort.gain, rounding))
 
 
 def refine(
@@ -178,15 +195,17 @@ def refine(
 ) -> Refined:
     """Climb from ``start``, whose information may already be ``found``."""
     objective = _Objective(problem, start)
-    x, chosen, converged = objective.pack(start), dict(smoothing), False
+    x = objective.pack(start)
+    chosen = dict(smoothing)
     found = found or information(problem.visits, start)
-    at_top, free = False, [name for name in chosen if name not in problem.fixed]
-    step, reach = np.zeros(len(free)), np.full(len(free), np.inf)
+    at_top = False
+    free = [name for name in chosen if name not in problem.fixed]
+    step = np.zeros(len(free))
+    reach = np.full(len(free), np.inf)
     for round_ in range(effort.rounds + 1):
-        (value, gradient), curvatures, update = objective(x), objective.curvatures(found), dict(chosen)
-        pieces = np.split(x, objective.edges), np.split(gradient, objective.edges)
-        for block, *quadratic in zip(objective.blocks, *pieces, curvatures, strict=False):
-            update |= update_smoothing(block, quadratic[0], quadratic[1], quadratic[2], chosen, problem.fixed)
+        value, gradient = objective(x)
+        curvatures = objective.curvatures(found)
+        update = chosen | objective.next_smoothing(x, gradient, curvatures, chosen)
         wanted = np.log([update[name] / chosen[name] for name in free])
         if round_ >= _FREE_ROUNDS:
             # With few subjects the approximation overshoots, and λ would cycle. So bisect once it turns back.

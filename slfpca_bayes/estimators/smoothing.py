@@ -72,20 +72,23 @@ def update_smoothing(
     """
     free = [name for name in block.penalties if name not in fixed]
     current = {name: smoothing[name] for name in block.penalties}
-    for _ in range(25 if free and len(beta) else 0):
+    if not (free and len(beta)):
+        return current
+    for _ in range(25):
         root = block.root(information, current)
         inverse = root @ root.T
         best = beta + inverse @ (gradient - block.penalty(current) @ beta)
         total = sum(current[name] * values for name, values in block.spectra.items())
         before = dict(current)
         for name in free:
-            value, matrix = before[name], block.penalties[name]
+            value = before[name]
+            matrix = block.penalties[name]
             prior = np.sum(block.spectra[name] / np.where(total > 0, total, np.inf))
             freedom = max(value * (prior - np.vdot(inverse, matrix)), 0.0)
             value *= (freedom + _PRIOR_RATE / np.sqrt(value)) / (value * (best @ matrix @ best) + 1)
-            current[name] = float(
-                np.clip(value, smoothing[name] / _LARGEST_MOVE, smoothing[name] * _LARGEST_MOVE)
-            )
+            least = smoothing[name] / _LARGEST_MOVE
+            most = smoothing[name] * _LARGEST_MOVE
+            current[name] = float(np.clip(value, least, most))
         if max(abs(np.log(current[name] / before[name])) for name in free) < 2e-3:
             break
     return current

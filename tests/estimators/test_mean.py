@@ -14,11 +14,11 @@ def test_the_mean_of_a_balanced_table_is_the_plain_one(time, n_basis):
     table = multiples_of_the_mean()
     columns = {"value": "y", "position": "hour", "subject": "id", "visit": "day", "time": time}
     fit = sb.fit(table, **columns, n_basis=n_basis, progressbar=False)
-    assert float(fit.predict(table, level="population")["estimate"].mean()) == pytest.approx(
-        table["y"].mean(), rel=0.005
-    )
+    fitted = fit.predict(table, level="population")["estimate"]
+    assert float(fitted.mean()) == pytest.approx(table["y"].mean(), rel=0.005)
 
 
+@pytest.mark.slow
 def test_so_is_the_posteriors():
     table = multiples_of_the_mean()
     fit = sb.fit(table, value="y", position="hour", subject="id", visit="day", progressbar=False)

@@ -24,11 +24,9 @@ SURFACES = {"longitudinal": ("K0", "K01", "K1"), "multilevel": ("K0",), "single-
 
 
 def tiny_fit(kind, method, **options):
-    sizes = (
-        {"n_subjects": 30, "n_points": 5}
-        if kind == "single-level"
-        else {"n_subjects": 12, "n_visits": 3, "n_points": 3}
-    )
+    sizes = {"n_subjects": 12, "n_visits": 3, "n_points": 3}
+    if kind == "single-level":
+        sizes = {"n_subjects": 30, "n_points": 5}
     names = (*SURFACES[kind], "K0" if kind == "single-level" else "KW")
     options.setdefault("smoothing", {name: SMOOTHING[name] for name in names})
     return quiet_fit(small_study(kind, **sizes), method=method, n_basis=SIZE, **options)
@@ -44,12 +42,12 @@ def literal(pilot, step, theta, weighted):
     """Design, response, weights and subjects of one step, with the weights from the fit ``pilot``."""
     rows, at = residual_rows(pilot), pilot.parameters
     slope = pilot.kind == "longitudinal"
-    design, response, a, b = (
-        products.between(rows, SIZE, slope) if step == "between" else products.within(rows, SIZE, theta)
-    )
-    covariance = dense.moments(
-        rows, at.mean, at.subject, at.visit, np.full(rows.subject.max() + 1, at.noise[0])
-    )[1]
+    if step == "between":
+        design, response, a, b = products.between(rows, SIZE, slope)
+    else:
+        design, response, a, b = products.within(rows, SIZE, theta)
+    noise = np.full(rows.subject.max() + 1, at.noise[0])
+    covariance = dense.moments(rows, at.mean, at.subject, at.visit, noise)[1]
     weight = products.weights(covariance, a, b, rows.subject[a], BETA) if weighted else np.eye(len(a))
     return design, response, weight, rows.subject[a]
 
@@ -80,8 +78,9 @@ def test_normal_equations_and_igcv_match_the_explicit_design_and_smoother(kind, 
         return products.igcv(design, response, products.penalty(SIZE, *shape), weight, subject)
 
     smoothing = {name: SMOOTHING[name] for name in regression.penalties}
-    value, gradient = igcv.criterion(regression, smoothing)
-    assert value + regression.total == pytest.approx(expected(smoothing), rel=1e-10)
+    criterion = igcv.Criterion(regression, smoothing)
+    gradient = criterion.gradient()
+    assert criterion.value + regression.total == pytest.approx(expected(smoothing), rel=1e-10)
     for name, at in smoothing.items():
         up, down = (expected(smoothing | {name: at * np.exp(step)}) for step in (1e-4, -1e-4))
         assert gradient[name] == pytest.approx((up - down) / 2e-4, rel=1e-5, abs=1e-7)
@@ -111,10 +110,9 @@ def test_the_chosen_smoothing_beats_every_point_of_a_grid():
     fit = quiet_fit(small_study("longitudinal", n_subjects=100), method="ols", n_basis=SIZE)
     regression = fast(fit, "between", False)
     grid = itertools.product(10.0 ** np.arange(-2, 7), repeat=3)
-    least = min(
-        igcv.criterion(regression, dict(zip(regression.penalties, at, strict=True)))[0] for at in grid
-    )
-    assert igcv.criterion(regression, fit.estimate.smoothing)[0] <= least
+    smoothings = [dict(zip(regression.penalties, at, strict=True)) for at in grid]
+    least = min(igcv.Criterion(regression, smoothing).value for smoothing in smoothings)
+    assert igcv.Criterion(regression, fit.estimate.smoothing).value <= least
 
 
 @pytest.mark.parametrize("form", ["surface", "linear", "curve"])
@@ -135,7 +133,7 @@ def test_the_mean_and_its_criterion_are_those_of_the_explicit_p_spline(form):
     expected = rows.value - design @ products.solve(design, rows.value, penalty, weight)
     assert_allclose(residual_rows(fit).value, expected, atol=1e-8)
     regression = mean_regression(fit.visits, fit.problem.mean)
-    value = igcv.criterion(regression, smoothing)[0] + regression.total
+    value = igcv.Criterion(regression, smoothing).value + regression.total
     assert value == pytest.approx(products.igcv(design, rows.value, penalty, weight, rows.subject), rel=1e-8)
 
 

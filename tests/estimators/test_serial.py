@@ -20,13 +20,14 @@ def one_day_apart(fit):
     return fit.estimate.serial[0] * np.exp(-fit.estimate.serial[1]) if fit.estimate.serial else 0.0
 
 
-@pytest.mark.parametrize("correlation", [0.0, 0.6, 0.9])
+@pytest.mark.parametrize("correlation", [0.6, *(pytest.param(r, marks=pytest.mark.slow) for r in (0.0, 0.9))])
 def test_the_correlation_is_recovered_and_no_component_is_invented(correlation):
     found = fits(3, n_subjects=80, visit_correlation=correlation, skipped=0.15)
     assert [fit.n_components for fit in found] == [(2, 2)] * 3
     assert np.mean([*map(one_day_apart, found)]) == pytest.approx(correlation, abs=0.06)
 
 
+@pytest.mark.slow
 def test_in_a_short_study_the_process_does_not_lengthen_to_replace_a_subject_component():
     found = fits(6, n_subjects=60, n_visits=14, visit_correlation=0.4, skipped=0.1)
     assert [fit.n_components[0] for fit in found] == [2] * 6
@@ -43,6 +44,7 @@ def short_diary(seed, people=24, days=10, points=4):
     return pd.DataFrame({"id": i, "day": j, "hour": rng.uniform(8, 22, len(i)), "y": y})
 
 
+@pytest.mark.slow
 def test_in_small_studies_people_keep_their_variance_and_runs_their_length():
     columns = {"value": "y", "position": "hour", "subject": "id", "time": "day", "progressbar": False}
     found = [sb.fit(short_diary(seed), **columns) for seed in range(20)]
