@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import linalg
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition, fit
@@ -18,9 +19,9 @@ from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Elimination, Parameters
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.simulation.simulate import Simulation, simulate
+from slfpca_bayes.simulation.truth import EIGENFUNCTIONS, SURFACES
 from slfpca_bayes.splines.basis import Basis
 
-SURFACES = ("K0", "K01", "K1", "KW")
 PARAMETERS = {"I": "n_subjects", "J": "n_visits", "m": "n_points", "noise": "noise_variance"}
 _SPARSE: dict[str, Sequence[float]] = {"I": (100, 800, 1200), "J": (3, 8, 20), "m": (3, 8), "noise": (0.1, 2)}
 VARIATIONS: dict[str, dict[str, Sequence[float]]] = {
@@ -34,77 +35,75 @@ _WEIGHTS = np.convolve(np.ones(100), [0.5, 0.5]) / 100  # the trapezium rule on 
 
 def scenarios(study: str) -> dict[str, dict[str, Any]]:
     """The baseline, and each change of one parameter from it."""
-    varied = VARIATIONS[study].items()
-    return {"baseline": {}} | {
-        f"{name}={value:g}": {PARAMETERS[name]: value} for name, values in varied for value in values
-    }
+    changes: dict[str, dict[str, Any]] = {"baseline": {}}
+    for name, values in VARIATIONS[study].items():
+        changes |= {f"{name}={value:g}": {PARAMETERS[name]: value} for value in values}
+    return changes
 
 
 def fitted_curves(decomposition: Decomposition, grid: Floats) -> tuple[Floats, Floats]:
     """Every fitted subject curve and visit curve, each (curves, positions)."""
-    found, times = decomposition.to_dataset(grid, decomposition.curves.time), decomposition.visits.time
+    found = decomposition.to_dataset(grid, decomposition.curves.time)
     scores = found["subject_score"].values[decomposition.curves.subject]
     subject = found["mu"].values + scores @ found["phi0"].values
     if "phi1" in found:
-        subject = subject + times[:, None] * (scores @ found["phi1"].values)
+        subject = subject + decomposition.visits.time[:, None] * (scores @ found["phi1"].values)
     return subject, subject + (found["visit_score"].values @ found["psi"].values if "psi" in found else 0)
+
+
+def _true_visits(study: Simulation) -> Visits:
+    """The sums of the residuals from the true mean, with the true shapes as a basis that has no splines."""
+    truth = study.truth
+    rows = study.truth.rows
+    intercepts, slopes, own = truth.process.shapes(rows.position)
+    times = truth.process.working(truth.time)
+    x = np.hstack([intercepts + times[rows.curve, None] * slopes, own]).T
+    values = study.table[study.columns["value"]].to_numpy()
+    residual = values - truth.at(rows.curve, rows.position, "population")
+    products = [x[a] * x[b] for a, b in Basis(0).pairs(len(x))]
+    products += [*(x * residual), residual**2, np.ones(len(residual))]
+    sums = np.column_stack([np.bincount(rows.curve, product) for product in products])
+    starts = np.searchsorted(truth.subject, np.arange(len(truth.noise_sd) + 1))
+    n = len(times)
+    empty = Visits.from_sums(Basis(4), np.zeros((n, 16)), times, np.zeros((n, 0)), starts, slope=False)
+    return replace(empty, basis=Basis(0)).with_sums(sums, len(x))
 
 
 def oracle_curves(study: Simulation, grid: Floats) -> tuple[Floats, Floats]:
     """The subject and visit curves that the true parameters predict: the least error to be had."""
-    truth, process, names = study.truth, study.truth.process, study.columns
-    keys = [names[role] for role in ("subject", "visit") if role in names]
-    curve, positions = (
-        study.table.groupby(keys).ngroup().to_numpy(),
-        study.table[names["position"]].to_numpy(),
-    )
-    intercepts, slopes, own = process.shapes(positions)
-    times, n, p = process.working(truth.time), len(truth.time), intercepts.shape[1]
-    x = np.hstack([intercepts + times[curve, None] * slopes, own]).T
-    residual = study.table[names["value"]].to_numpy() - truth.at(curve, positions, "population")
-    sums = [x[a] * x[b] for a, b in Basis(0).pairs(len(x))] + [
-        *(x * residual),
-        residual**2,
-        np.ones(len(curve)),
-    ]
-    starts = np.searchsorted(truth.subject, np.arange(len(truth.noise_sd) + 1))
-    # The true functions serve as the basis, which has no splines.
-    empty = Visits.from_sums(Basis(4), np.zeros((n, 16)), times, np.zeros((n, 0)), starts, slope=False)
-    visits = replace(empty, basis=Basis(0)).with_sums(
-        np.column_stack([np.bincount(curve, s) for s in sums]), len(x)
-    )
-    roots, unit = (
-        [np.linalg.cholesky(c) for c in (truth.subject_covariance, truth.visit_covariance)],
-        np.eye(len(x)),
-    )
-    parameters = Parameters(unit[:, :0], unit[:, :p] @ roots[0], unit[:, p:] @ roots[1], truth.noise_sd**2)
-    subjects, visit_scores = condition(Elimination(visits, parameters))
-    xi, zeta = (
-        (subjects.mean[0] @ roots[0].T)[truth.subject],
-        visit_scores.given(subjects.mean)[0] @ roots[1].T,
-    )
-    intercepts, slopes, own = process.shapes(grid)
+    truth = study.truth
+    subject_root = np.linalg.cholesky(truth.subject_covariance)
+    visit_root = np.linalg.cholesky(truth.visit_covariance)
+    loadings = linalg.block_diag(subject_root, visit_root)
+    p = len(subject_root)
+    no_mean, of_subjects, of_visits = map(np.ascontiguousarray, np.split(loadings, [0, p], axis=1))
+    parameters = Parameters(no_mean, of_subjects, of_visits, truth.noise_sd**2)
+    subjects, visits = condition(Elimination(_true_visits(study), parameters))
+    xi = (subjects.mean[0] @ subject_root.T)[truth.subject]
+    zeta = visits.given(subjects.mean)[0] @ visit_root.T
+    intercepts, slopes, own = truth.process.shapes(grid)
+    times = truth.process.working(truth.time)
     subject = truth.values(grid, "population") + xi @ intercepts.T + times[:, None] * (xi @ slopes.T)
     return subject, subject + zeta @ own.T
 
 
 def _component_errors(found: xr.Dataset, true: xr.Dataset) -> dict[str, float]:
     """A component that the fit lacks counts as estimated by zero."""
-    errors, right = {}, True
-    for level, names in (("subject", ("phi0", "phi1")), ("visit", ("psi",))):
+    errors = {}
+    right = True
+    for level, names in EIGENFUNCTIONS.items():
         if f"{level}_eigenvalue" not in found:
             continue
-        values, parts = found[f"{level}_eigenvalue"].values, [name for name in names if name in found]
+        values = found[f"{level}_eigenvalue"].values
+        parts = [name for name in names if name in found]
         errors[f"{level}_rank"] = float(len(values))
         right &= len(values) == true.sizes[f"{level}_component"]
         for k, value in enumerate(true[f"{level}_eigenvalue"].values):
             wanted = np.array([true[name].values[k] for name in parts])
             got = np.array([found[name].values[k] for name in parts]) if k < len(values) else 0 * wanted
             got = got * np.copysign(1, ((got * wanted) @ _WEIGHTS).sum())
-            errors |= {
-                f"ise_{name}_{k + 1}": e
-                for name, e in zip(parts, (got - wanted) ** 2 @ _WEIGHTS, strict=True)
-            }
+            for name, error in zip(parts, (got - wanted) ** 2 @ _WEIGHTS, strict=True):
+                errors[f"ise_{name}_{k + 1}"] = error
             errors[f"error_{level}_eigenvalue_{k + 1}"] = (values[k] if k < len(values) else 0.0) - value
     return errors | {"true_ranks": float(right)}
 
@@ -115,7 +114,8 @@ def _ise(found: xr.DataArray, true: xr.DataArray) -> float:
 
 def score(study: Simulation, decomposition: Decomposition) -> dict[str, float]:
     """The paper's metrics, with positions mapped to [0, 1]."""
-    found, schema = decomposition.to_dataset(), decomposition.schema
+    found = decomposition.to_dataset()
+    schema = decomposition.schema
     grid = found["position"].values
     true = study.truth.to_dataset(grid, (schema.time_center, schema.time_unit))
     metrics = {f"ise_{name}": _ise(found[name], true[name]) for name in SURFACES if name in found}
@@ -123,13 +123,12 @@ def score(study: Simulation, decomposition: Decomposition) -> dict[str, float]:
     scores = {level: getattr(study.truth, f"{level}_scores") for level in ("subject", "visit")}
     seen = replace(study.truth, **{f"{level}_covariance": x.T @ x / len(x) for level, x in scores.items()})
     known = seen.to_dataset(grid, (schema.time_center, schema.time_unit))
-    metrics |= {f"oracle_{name}": _ise(known[name[4:]], true[name[4:]]) for name in metrics}
+    metrics |= {f"oracle_ise_{name}": _ise(known[name], true[name]) for name in SURFACES if name in found}
     metrics |= _component_errors(found, true)
     metrics["error_noise_variance"] = float(found["noise_variance"] - true["noise_variance"])
-    curves = zip(
-        ("subject", "visit"), fitted_curves(decomposition, grid), oracle_curves(study, grid), strict=True
-    )
-    for level, estimated, best in curves:
+    fitted = fitted_curves(decomposition, grid)
+    oracle = oracle_curves(study, grid)
+    for level, estimated, best in zip(("subject", "visit"), fitted, oracle, strict=True):
         wanted = study.truth.values(grid, level)
         metrics[f"mse_{level}"] = np.mean((estimated - wanted) ** 2 @ _WEIGHTS)
         metrics[f"oracle_mse_{level}"] = np.mean((best - wanted) ** 2 @ _WEIGHTS)
@@ -139,21 +138,19 @@ def score(study: Simulation, decomposition: Decomposition) -> dict[str, float]:
 def run_accuracy(task: Task) -> dict[str, float]:
     """One replicate, with the mean and the ranks estimated."""
     study = simulate(task.study, **scenarios(task.study)[task.scenario], random_seed=task.rng())
-    options: dict[str, Any] = {
+    options: dict[str, Any] = study.columns | {
         "domain": study.truth.process.domain,
+        "time_scale": "standardize" if task.study == "uneven" else "none",
         "method": task.method,
-        "progressbar": False,
     }
-    options["time_scale"] = "standardize" if task.study == "uneven" else "none"
     started = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # counted in the metrics instead
-        try:
-            decomposition = fit(study.table, **study.columns, **options)
-        except DataError:
-            if task.method != "wls":
-                raise
-            return {"refused": 1.0}
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # counted in the metrics instead
+            decomposition = fit(study.table, **options, progressbar=False)
+    except DataError:
+        if task.method != "wls":
+            raise
+        return {"refused": 1.0}
     status = {"seconds": time.perf_counter() - started, "converged": float(decomposition.converged)}
     return score(study, decomposition) | status | {"warnings": float(len(decomposition.notes))}
 

@@ -4,7 +4,6 @@ import logging
 import time
 import warnings
 
-import numpy as np
 import pandas as pd
 
 from slfpca_bayes.errors import SlfpcaWarning
@@ -19,11 +18,13 @@ GROUPS = {
     "families": list(scenarios.FAMILIES),
 }
 _OTHER_METHODS = {"paper": ("fixed", "two-stage"), "serial": ("independent",)}
-METHODS = {
-    scenario: ("default", *_OTHER_METHODS.get(group, ())) for group in GROUPS for scenario in GROUPS[group]
-}
-_POOLS = {"pooled" if group == "paper" else f"{group} pooled": GROUPS[group] for group in GROUPS} | {
-    "diaries pooled": list(scenarios.SCENARIOS)
+METHODS = {name: ("default", *_OTHER_METHODS.get(group, ())) for group in GROUPS for name in GROUPS[group]}
+_POOLS = {
+    "pooled": GROUPS["paper"],
+    "effects pooled": GROUPS["effects"],
+    "serial pooled": GROUPS["serial"],
+    "families pooled": GROUPS["families"],
+    "diaries pooled": list(scenarios.SCENARIOS),
 }
 _RUN = ["method", "scenario", "replicate"]
 
@@ -80,16 +81,13 @@ def summarise_calibration(results: pd.DataFrame) -> pd.DataFrame:
     """
     results = results[~results["metric"].str.startswith("alert")]
     of_terms = results[results["metric"].str.endswith("]")]
-    both = pd.concat(
-        [results, of_terms.assign(metric=of_terms["metric"].str.replace(r"\[.*", "", regex=True))]
-    )
-    runs = both.pivot_table("value", _RUN, "metric").sort_index(axis=1)
+    without_terms = of_terms.assign(metric=of_terms["metric"].str.replace(r"\[.*", "", regex=True))
+    runs = pd.concat([results, without_terms]).pivot_table("value", _RUN, "metric").sort_index(axis=1)
+    scenario_of_run = runs.index.get_level_values("scenario")
     parts = {scenario: [scenario] for scenario in results["scenario"].unique()} | _POOLS
     rows = [
         (method, metric, label, *figures)
         for label, members in parts.items()
-        for method, metric, *figures in _summary_of(
-            runs[np.isin(runs.index.get_level_values("scenario"), members)]
-        )
+        for method, metric, *figures in _summary_of(runs[scenario_of_run.isin(members)])
     ]
     return pd.DataFrame(rows, columns=["method", "metric", "scenario", "replicates", "mean", "error"])

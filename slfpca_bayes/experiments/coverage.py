@@ -12,9 +12,8 @@ type Metrics = dict[str, Any]  # numbers and booleans; "name[term]" is one term'
 
 
 def sample_briefly(model: ScoreModel, draws: int, rng: np.random.Generator) -> Metrics:
-    idata = model.sample(
-        draws, 60, chains=2, cores=1, random_seed=rng, progressbar=False, log_likelihood=None
-    )
+    options: dict[str, Any] = {"chains": 2, "cores": 1, "progressbar": False, "log_likelihood": None}
+    idata = model.sample(draws, tune=60, random_seed=rng, **options)
     return {"divergences": int(idata["sample_stats"]["diverging"].sum())}
 
 
@@ -27,7 +26,8 @@ def eigenvalue_metrics(model: ScoreModel, true: xr.Dataset) -> Metrics:
     assert model.idata is not None
     posterior = model.idata["posterior"].to_dataset()
     table = model.variance_components().query("quantity == 'eigenvalue'").set_index(["level", "component"])
-    metrics, hits = {}, []
+    metrics = {}
+    hits = []
     for level in ("subject", "visit"):
         for k, value in enumerate(true[f"{level}_eigenvalue"].values, 1):
             if (level, k) not in table.index:

@@ -12,7 +12,7 @@ from scipy import stats
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import fit
 from slfpca_bayes.experiments.coverage import Metrics, covered, eigenvalue_metrics, sample_briefly
-from slfpca_bayes.experiments.oracle import Regression
+from slfpca_bayes.experiments.oracle import Oracle
 from slfpca_bayes.experiments.runner import Task
 from slfpca_bayes.experiments.scenarios import SCENARIOS, SERIAL, Change, Scenario
 from slfpca_bayes.score_model import ScoreModel
@@ -20,7 +20,9 @@ from slfpca_bayes.simulation.designs import Rng
 from slfpca_bayes.simulation.simulate import Simulation, simulate
 from slfpca_bayes.simulation.truth import term_column
 
-_N_CURVES, _N_BAND_POSITIONS, _N_EFFECT_POSITIONS = 240, 9, 25
+_N_CURVES = 240
+_N_BAND_POSITIONS = 9
+_N_EFFECT_POSITIONS = 25
 _Z = stats.norm.ppf(0.975)
 
 
@@ -44,8 +46,9 @@ class Judge:
     """Holds the model's averages and curves against the truth and the oracle."""
 
     def __init__(self, study: Simulation, scenario: Scenario) -> None:
-        self.study, self.regression = study, Regression(study, scenario.free_times)
-        self.free, self.smooth = self.regression.estimates()
+        self.study = study
+        self.oracle = Oracle(study, scenario.free_times)
+        self.free, self.smooth = self.oracle.estimates()
         # Under other families the oracle sees more than the model, or uses it worse; then only biases count.
         self.is_peer = study.truth.answers.are_latent and study.truth.answers.family == "gaussian"
         shares = (np.arange(_N_EFFECT_POSITIONS) + 0.5) / _N_EFFECT_POSITIONS
@@ -54,22 +57,24 @@ class Judge:
     def term(self, term: str, positions: Floats) -> Target:
         process = self.study.truth.process
         true = process.effects[term].curve(process.unit(positions))
-        return Target(term, true, self.regression.curve(term, positions))
+        return Target(term, true, self.oracle.curve(term, positions))
 
     def contrast(self, name: str, change: Change) -> Target:
         """No scenario's changed columns interact with the others, so any one row can stand for the rest."""
-        names, process = self.study.columns, self.study.truth.process
+        names = self.study.columns
+        process = self.study.truth.process
         rows = self.study.table.iloc[[0] * len(self.grid)].assign(**{names["position"]: self.grid})
-        s, true, weights = process.unit(self.grid), [], []
+        s = process.unit(self.grid)
+        true = []
+        weights = []
         for sides in itertools.product((0, 1), repeat=len(change)):
-            corner = rows.assign(
-                **{column: change[column][k] for column, k in zip(change, sides, strict=True)}
-            )
+            values = {column: change[column][side] for column, side in zip(change, sides, strict=True)}
+            corner = rows.assign(**values)
             mean = process.mean(s, process.working(corner[names["time"]].to_numpy()))
             for term, effect in process.effects.items():
                 mean = mean + term_column(term, corner, names["subject"]) * effect.curve(s)
             true.append((-1) ** sum(sides) * mean)
-            weights.append((-1) ** sum(sides) * self.regression.design(corner))
+            weights.append((-1) ** sum(sides) * self.oracle.design(corner))
         return Target(name, np.sum(true, 0), np.sum(weights, 0))
 
     def average(self, target: Target, found: pd.Series) -> Metrics:
@@ -117,24 +122,25 @@ def _row(table: pd.DataFrame, level: str, term: str) -> pd.Series:
     return found.iloc[0]
 
 
-def _term_metrics(judge: Judge, model: Any, averages: pd.DataFrame) -> Metrics:
-    truth, tests, metrics = judge.study.truth, model.term_tests(), dict[str, Any]()
-    effects, time = truth.process.effects, judge.study.columns["time"]
+def _term_metrics(judge: Judge, model: ScoreModel, averages: pd.DataFrame) -> Metrics:
+    tests = model.term_tests()
+    metrics = dict[str, Any]()
+    effects = judge.study.truth.process.effects
+    time = judge.study.columns["time"]
     curves = {level: model.effect_curves(level, positions=judge.grid) for level in ("subject", "visit")}
     for term, effect in effects.items():
-        target = judge.term(term, truth.rows.position).averaged()
+        target = judge.term(term, judge.study.truth.rows.position).averaged()
         metrics |= judge.average(target, _row(averages, effect.level, term))
         if effect.is_null:
-            metrics[f"null_test_under_0.05[{term}]"] = (
-                _row(tests, effect.level, term)["tail_probability"] < 0.05
-            )
+            test = _row(tests, effect.level, term)
+            metrics[f"null_test_under_0.05[{term}]"] = test["tail_probability"] < 0.05
         changes_with_time = time in term.split(":") or f"{term}:{time}" in effects  # judged by its contrast
         if effect.level != "row" and not changes_with_time:
             metrics |= judge.curve(judge.term(term, judge.grid), curves[effect.level].sel(term=term))
     return metrics
 
 
-def _contrast_metrics(judge: Judge, model: Any, name: str, change: Change) -> Metrics:
+def _contrast_metrics(judge: Judge, model: ScoreModel, name: str, change: Change) -> Metrics:
     target = judge.contrast(name, change)
     draws = model.contrast(change, positions=judge.grid).values.reshape(-1, len(judge.grid))
 
@@ -161,7 +167,8 @@ def _noise_metrics(study: Simulation, averages: pd.DataFrame) -> Metrics:
 
 def _band_metrics(study: Simulation, scenario: Scenario, model: ScoreModel, rng: Rng) -> Metrics:
     """Bands for the expected answer, on the same evenly spread curves for every method."""
-    truth, metrics = study.truth, {}
+    truth = study.truth
+    metrics = {}
     chosen = np.unique(np.linspace(0, len(truth.time) - 1, _N_CURVES).astype(int))
     grid = np.linspace(*truth.process.domain, _N_BAND_POSITIONS)
     seen = pd.Series(truth.rows.position).groupby(truth.subject[truth.rows.curve]).agg(["min", "max"])
@@ -188,8 +195,9 @@ def _component_metrics(study: Simulation, model: ScoreModel) -> Metrics:
     return ranks | eigenvalue_metrics(model, true)
 
 
-def _correlation_metrics(study: Simulation, model: Any) -> Metrics:
-    found, true = model.visit_correlation([1]), study.truth.visit_correlation
+def _correlation_metrics(study: Simulation, model: ScoreModel) -> Metrics:
+    found = model.visit_correlation([1])
+    true = study.truth.visit_correlation
     return {
         "visit_correlation": found["estimate"].item(),
         "error_visit_correlation": found["estimate"].item() - true,
@@ -199,14 +207,17 @@ def _correlation_metrics(study: Simulation, model: Any) -> Metrics:
 
 
 def run_diary(task: Task) -> Metrics:
-    scenario, rng = SCENARIOS[task.scenario], task.rng()
+    scenario = SCENARIOS[task.scenario]
+    rng = task.rng()
     study = simulate(scenario.design, random_seed=rng)
     options: dict[str, Any] = study.columns | ({"serial": False} if task.method == "independent" else {})
     decomposition = fit(study.table, **options, domain=study.truth.process.domain, progressbar=False)
-    model: Any = ScoreModel(decomposition, **scenario.model_options)
+    model = ScoreModel(decomposition, **scenario.model_options)
     metrics = sample_briefly(model, 250, rng)
 
-    judge, averages, checks = Judge(study, scenario), model.average_effects(), model.checks()
+    judge = Judge(study, scenario)
+    averages = model.average_effects()
+    checks = model.checks()
     metrics |= _term_metrics(judge, model, averages) | _noise_metrics(study, averages)
     for name, change in scenario.contrasts.items():
         metrics |= _contrast_metrics(judge, model, name, change)

@@ -21,8 +21,8 @@ _DIFFERENCES = np.diff(np.eye(SIZE), 2, axis=0)
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Coefficients with their covariance."""
+class Coefficients:
+    """A regression's estimates with their covariance."""
 
     mean: Floats
     covariance: Floats
@@ -33,7 +33,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Regression:
+class Oracle:
     """Free curves for the mean, its trend, each of ``free_times`` and each term; a number for a row term."""
 
     study: Simulation
@@ -54,7 +54,8 @@ class Regression:
 
     def design(self, table: pd.DataFrame) -> Floats:
         """(rows, coefficients)."""
-        names, process = self.study.columns, self.study.truth.process
+        names = self.study.columns
+        process = self.study.truth.process
         time, positions = table[names["time"]].to_numpy(), table[names["position"]].to_numpy()
         columns = [np.ones(len(time)), process.working(time), *(time == t for t in self.free_times)]
         columns += [term_column(term, table, names["subject"]) for term in process.effects]
@@ -68,25 +69,29 @@ class Regression:
         weights[:, blocks[term]] = self._basis(blocks[term], positions)
         return weights
 
-    def estimates(self) -> tuple[Estimate, Estimate]:
+    def estimates(self) -> tuple[Coefficients, Coefficients]:
         """Generalised least squares, and P-splines smoothed by REML, both of the latent values."""
-        truth, design = self.study.truth, self.design(self.study.table)
-        both, owner = np.column_stack([design, truth.latent_values()]), truth.subject[truth.rows.curve]
+        truth = self.study.truth
+        design = self.design(self.study.table)
+        both = np.column_stack([design, truth.latent_values()])
+        owner = truth.subject[truth.rows.curve]
         for subject in np.unique(owner):
             rows = np.flatnonzero(owner == subject)
             root = np.linalg.cholesky(true_covariance(truth, rows))
             both[rows] = linalg.solve_triangular(root, both[rows], lower=True)
         products = both.T @ both
-        information, score = products[:-1, :-1], products[:-1, -1]
+        information = products[:-1, :-1]
+        score = products[:-1, -1]
         curves = [block for block in self.blocks.values() if block.stop - block.start == SIZE]
-        return _solve(information, score), _solve(
-            information + reml_penalty(information, score, curves), score
-        )
+        penalty = reml_penalty(information, score, curves)
+        return _solve(information, score), _solve(information + penalty, score)
 
 
 def true_covariance(truth: Truth, rows: Ints) -> Floats:
     """The covariance of one subject's latent values, given the covariates."""
-    process, curve, positions = truth.process, truth.rows.curve[rows], truth.rows.position[rows]
+    process = truth.process
+    curve = truth.rows.curve[rows]
+    positions = truth.rows.position[rows]
     intercepts, slopes, visits = process.shapes(positions)
     lasting = intercepts + process.working(truth.time[curve])[:, None] * slopes
     covariance = lasting * process.subject_variances @ lasting.T
@@ -100,9 +105,9 @@ def true_covariance(truth: Truth, rows: Ints) -> Floats:
     return covariance + np.diag(noise)
 
 
-def _solve(precision: Floats, score: Floats) -> Estimate:
+def _solve(precision: Floats, score: Floats) -> Coefficients:
     covariance = np.linalg.inv(precision)
-    return Estimate(covariance @ score, covariance)
+    return Coefficients(covariance @ score, covariance)
 
 
 def reml_penalty(information: Floats, score: Floats, curves: Sequence[slice]) -> Floats:
@@ -110,13 +115,15 @@ def reml_penalty(information: Floats, score: Floats, curves: Sequence[slice]) ->
     penalties = np.zeros((len(curves), *information.shape))
     for penalty, block in zip(penalties, curves, strict=True):
         penalty[block, block] = _DIFFERENCES.T @ _DIFFERENCES * np.diag(information)[block].mean()
-    rank, free = len(_DIFFERENCES), np.linalg.solve(information, score)
+    rank = len(_DIFFERENCES)
+    free = np.linalg.solve(information, score)
 
     def deviance(log_weights: Floats) -> tuple[float, Floats]:
         weighted = np.exp(log_weights)[:, None, None] * penalties
         precision = information + weighted.sum(0)
         fit = _solve(precision, score)
-        moved, roughness = fit.mean - free, weighted @ fit.mean @ fit.mean
+        moved = fit.mean - free
+        roughness = weighted @ fit.mean @ fit.mean
         value = moved @ information @ moved + roughness.sum() + np.linalg.slogdet(precision)[1]
         return value - rank * log_weights.sum(), (weighted * fit.covariance).sum((1, 2)) + roughness - rank
 

@@ -12,6 +12,7 @@ from slfpca_bayes.experiments.coverage import Metrics, covered, eigenvalue_metri
 from slfpca_bayes.experiments.runner import Task
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.simulation.simulate import Simulation, simulate
+from slfpca_bayes.simulation.truth import EIGENFUNCTIONS
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "I=100, J=8": {"n_subjects": 100, "n_visits": 8},
@@ -34,7 +35,8 @@ def _effect_metrics(study: Simulation, level: str, term: str, band: xr.Dataset) 
 
 def _two_stage(study: Simulation, decomposition: Decomposition) -> dict[str, float]:
     """The paper's regressions of predicted scores, carried to curves by the fitted eigenfunctions."""
-    found, metrics = decomposition.to_dataset(GRID), dict[str, float]()
+    found = decomposition.to_dataset(GRID)
+    metrics = dict[str, float]()
     shapes = {
         "subject": found["phi0"] + decomposition.visits.time.mean() * found["phi1"],
         "visit": found["psi"],
@@ -45,16 +47,17 @@ def _two_stage(study: Simulation, decomposition: Decomposition) -> dict[str, flo
         for term in terms:
             line = stats.linregress(x[term].to_numpy()[:, None], curves, axis=0)
             margin = line.stderr * stats.t.ppf(0.975, len(x) - 2)
-            band = xr.Dataset(
-                {"estimate": line.slope, "lower": line.slope - margin, "upper": line.slope + margin}
-            )
+            ends = {"lower": line.slope - margin, "upper": line.slope + margin}
+            band = xr.Dataset({"estimate": line.slope} | ends)
             metrics |= _effect_metrics(study, level, term, band)
     return metrics
 
 
 def _population_metrics(study: Simulation, model: ScoreModel) -> dict[str, float]:
-    true, bands, hits = study.truth.to_dataset(GRID), model.eigenfunction_bands(positions=GRID), []
-    for level, names in (("subject", ("phi0", "phi1")), ("visit", ("psi",))):
+    true = study.truth.to_dataset(GRID)
+    bands = model.eigenfunction_bands(positions=GRID)
+    hits = []
+    for level, names in EIGENFUNCTIONS.items():
         for k in range(true.sizes[f"{level}_component"]):
             if k >= bands.sizes[f"{level}_component"]:  # a lost component is a miss
                 hits.extend([0.0] * len(names))
@@ -83,9 +86,8 @@ def _curve_metrics(study: Simulation, model: ScoreModel, rng: np.random.Generato
     for level in ("visit", "subject"):
         truth = study.truth.values(GRID, level)
         for name, whole in (("cover", False), ("hold", True)):
-            inside = covered(
-                model.bands(positions=GRID, level=level, simultaneous=whole, random_seed=rng), truth
-            )
+            bands = model.bands(positions=GRID, level=level, simultaneous=whole, random_seed=rng)
+            inside = covered(bands, truth)
             metrics[f"{name}_{level}_curve"] = inside.all(1).mean() if whole else inside.mean()
     return metrics
 
@@ -98,12 +100,10 @@ def _alert_metrics(scenario: str, model: ScoreModel, rng: np.random.Generator) -
     last = curves.drop_duplicates("subject", keep="last")
     today = table["visit"] == table.groupby("subject")["visit"].transform("max")
     given = table[~today | (table["s"] < 0.5)]
-    chance = model.probability(
-        last, below=-1, window=(0.5, 1), positions=21, given=given, random_seed=rng
-    ).values
+    alert = model.probability(last, below=-1, window=(0.5, 1), positions=21, given=given, random_seed=rng)
     happened = new.truth.values(np.linspace(0.5, 1, 21))[last.index].min(1) < -1
-    decile = np.minimum((10 * chance).astype(int), 9)
-    sums = {"cases": None, "predicted": chance, "observed": happened}
+    decile = np.minimum((10 * alert.values).astype(int), 9)
+    sums = {"cases": None, "predicted": alert.values, "observed": happened}
     return {
         f"alert_{name}_{k}": total
         for name, weights in sums.items()
@@ -135,17 +135,16 @@ def run_paper(task: Task) -> Metrics:
 def summarise_alerts(results: pd.DataFrame) -> pd.DataFrame:
     """Predicted probability against observed frequency, in each tenth of the probability scale."""
     totals = results.groupby("metric")["value"].sum()
-    table = pd.DataFrame(
-        {
-            name: [totals[f"alert_{name}_{k}"] for k in range(10)]
-            for name in ("cases", "predicted", "observed")
-        }
+    cases, predicted, observed = (
+        totals[[f"alert_{name}_{k}" for k in range(10)]].reset_index(drop=True)
+        for name in ("cases", "predicted", "observed")
     )
-    table[["predicted", "observed"]] = table[["predicted", "observed"]].div(table["cases"], axis=0)
-    table["error"] = np.sqrt(table["observed"] * (1 - table["observed"]) / table["cases"])
-    return (
-        table.astype({"cases": int})
-        .rename(index=lambda k: f"{k / 10:.1f} to {(k + 1) / 10:.1f}")
-        .rename_axis("probability")
-        .reset_index()
-    )
+    frequency = observed / cases
+    columns = {
+        "probability": [f"{k / 10:.1f} to {(k + 1) / 10:.1f}" for k in range(10)],
+        "cases": cases.astype(int),
+        "predicted": predicted / cases,
+        "observed": frequency,
+        "error": np.sqrt(frequency * (1 - frequency) / cases),
+    }
+    return pd.DataFrame(columns)

@@ -40,7 +40,7 @@ def _one_thread() -> None:
 
 
 def _locally(work: Work, tasks: Sequence[Task], workers: int) -> Iterator[tuple[Task, dict[str, float]]]:
-    if workers == 1:
+    if workers <= 1:
         yield from ((task, work(task)) for task in tasks)
         return
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _one_thread)
@@ -86,11 +86,12 @@ def run_tasks(
     """A tidy table of every task's metrics. Tasks already in ``log`` are not run again, unless failed."""
     done = _finished(log)
     left = [task for task in tasks if task not in done or done[task].get(FAILED)]
-    results = (
-        _on_cluster(work, left, scheduler) if scheduler else _locally(work, left, min(workers, len(left)))
-    )
+    if scheduler and left:
+        results = _on_cluster(work, left, scheduler)
+    else:
+        results = _locally(work, left, min(workers, len(left)))
     with progress(log.stem.capitalize(), len(left), progressbar) as advance, log.open("a") as file:
-        for task, metrics in results if left else ():
+        for task, metrics in results:
             done[task] = metrics
             file.write(json.dumps({"task": vars(task), "metrics": metrics}) + "\n")
             file.flush()

@@ -36,12 +36,8 @@ class Scenario:
         return options
 
 
-def _normal(rng: Rng, subject: Ints, time: Floats) -> Floats:
-    return rng.normal(size=len(time))
-
-
 def _slow(rng: Rng, subject: Ints, time: Floats) -> Floats:
-    return designs.correlated(_normal(rng, subject, time), subject, time, 0.8)
+    return designs.correlated(designs.normal(rng, subject, time), subject, time, 0.8)
 
 
 _DIARY = replace(
@@ -56,7 +52,7 @@ _DIARY = replace(
         "z_null": designs.NORMAL_BY_VISIT,
         "z_slow": (_slow, 0.0, 1.0),
     },
-    row_covariates={"w": _normal, "w_null": _normal},
+    row_covariates={"w": designs.normal, "w_null": designs.normal},
 )
 _NULLS = {"x_null": Effect("subject"), "z_null": Effect("visit"), "w_null": Effect("row")}
 

@@ -65,7 +65,8 @@ class Answers:
         if self.family != "student":
             return [(1.0, 1.0)]
         nodes, weights = np.polynomial.legendre.leggauss(32)
-        root, df = (nodes + 1) / 2, self.degrees_of_freedom  # cubing crowds the nodes where variances soar
+        df = self.degrees_of_freedom
+        root = (nodes + 1) / 2  # cubing crowds the nodes where variances soar
         return list(zip(df / stats.chi2.ppf(root**3, df), 1.5 * root**2 * weights, strict=True))
 
     def _expected(self, mean: Floats, sd: Floats) -> Floats:

@@ -37,9 +37,8 @@ class Design:
     point_counts: Callable[[Rng, float, int], Ints] = _poisson
     times: Callable[[Rng, Ints], Floats] = _uniform  # from each subject's number of visits
     positions: Callable[[Rng, Ints], Floats] = _uniform  # from each visit's number of points
-    covariates: dict[str, tuple[Covariate, float, float]] = field(
-        default_factory=dict
-    )  # with mean and variance
+    # Each with its mean and variance in the population.
+    covariates: dict[str, tuple[Covariate, float, float]] = field(default_factory=dict)
     row_covariates: dict[str, Covariate] = field(default_factory=dict)
     visit_correlation: float = 0.0
     skipped: float = 0.0
@@ -64,6 +63,14 @@ def correlated(draws: Floats, subject: Ints, steps: Floats, correlation: float) 
 
 def _fixed(rng: Rng, count: float, n: int) -> Ints:
     return np.full(n, int(count))
+
+
+def _grid(rng: Rng, counts: Ints) -> Floats:
+    return np.tile(np.linspace(0, 1, counts[0]), len(counts))
+
+
+def normal(rng: Rng, subject: Ints, time: Floats) -> Floats:
+    return rng.normal(size=len(time))
 
 
 def by_subject(draw: Callable[[Rng, int], np.ndarray]) -> Covariate:
@@ -136,9 +143,12 @@ def _typing_visits(rng: Rng, mean: float, n: int) -> Ints:
 
 
 def _typing_days(rng: Rng, counts: Ints) -> Floats:
-    return np.concatenate([rng.choice(min(74, int(1.4 * n) + 14), n, replace=False) for n in counts]).astype(
-        float
-    )
+    days = [rng.choice(min(74, int(1.4 * n) + 14), n, replace=False) for n in counts]
+    return np.concatenate(days).astype(float)
+
+
+def _typing_points(rng: Rng, mean: float, n: int) -> Ints:
+    return 1 + rng.negative_binomial(1.4, 1.4 / (1.4 + max(mean - 1, 0.01)), n)
 
 
 def _sleep(rng: Rng, subject: Ints, time: Floats) -> Floats:
@@ -150,7 +160,7 @@ def weekend(rng: Rng, subject: Ints, time: Floats) -> Floats:
 
 
 NORMAL_BY_SUBJECT = by_subject(lambda rng, n: rng.normal(size=n)), 0.0, 1.0
-NORMAL_BY_VISIT = (lambda rng, subject, time: rng.normal(size=len(time))), 0.0, 1.0
+NORMAL_BY_VISIT = normal, 0.0, 1.0
 
 
 def flat(height: float) -> Shape:
@@ -184,7 +194,10 @@ _DIARY = Design(
         time_center=11.0,
         time_unit=20.0,
     ),
-    *(100, 21, 4, 0.5),
+    n_subjects=100,
+    n_visits=21,
+    n_points=4,
+    noise_variance=0.5,
     names=("mood", "hour", "id", "day", "day"),
     visit_counts=_fixed,
     point_counts=_fixed,
@@ -243,33 +256,38 @@ _TRIAL = replace(
     answers=Answers("ordinal", (1.5, 2.3, 3.2, 4.2, 5.3, 6.5)),
 )
 
+_PAPER = Design(_SIM1, n_subjects=350, n_visits=30, n_points=5, noise_variance=0.85)
+
 DESIGNS = {
-    "sim1": Design(_SIM1, 350, 30, 5, 0.85),
-    "sim2": Design(_SIM2, 350, 30, 5, 0.85, roles=4),
-    "sim3": Design(
-        _SIM1,
-        *(80, 5, 100, 0.85),
-        point_counts=_fixed,
-        positions=lambda rng, counts: np.tile(np.linspace(0, 1, counts[0]), len(counts)),
-    ),
-    "single": Design(
-        replace(_SIM2, visits=[], visit_variances=()), 350, 1, 8, 0.85, roles=3, visit_counts=_fixed
+    "sim1": _PAPER,
+    "sim2": replace(_PAPER, process=_SIM2, roles=4),
+    "sim3": replace(_PAPER, n_subjects=80, n_visits=5, n_points=100, point_counts=_fixed, positions=_grid),
+    "single": replace(
+        _PAPER,
+        process=replace(_SIM2, visits=[], visit_variances=()),
+        n_visits=1,
+        n_points=8,
+        roles=3,
+        visit_counts=_fixed,
     ),
     "uneven": Design(
         _UNEVEN,
-        *(200, 12, 5, 0.5),
+        n_subjects=200,
+        n_visits=12,
+        n_points=5,
+        noise_variance=0.5,
         times=lambda rng, counts: 60 * rng.beta(1.2, 1.8, counts.sum()),
         positions=_uneven_positions,
         middle=4.0,
     ),
     # Simulation 1 with one real and one null covariate at each level.
-    "covariates": Design(
-        replace(
+    "covariates": replace(
+        _PAPER,
+        process=replace(
             _SIM1,
             subject_effects={"x": (0.5, 0.25), "x_null": (0.0, 0.0)},
             visit_effects={"z": (0.4, -0.25), "z_null": (0.0, 0.0)},
         ),
-        *(350, 30, 5, 0.85),
         covariates={
             "x": NORMAL_BY_SUBJECT,
             "x_null": NORMAL_BY_SUBJECT,
@@ -279,12 +297,14 @@ DESIGNS = {
     ),
     "typing": Design(
         _TYPING,
-        *(365, 30, 4.2, 0.06, 0.25),
+        n_subjects=365,
+        n_visits=30,
+        n_points=4.2,
+        noise_variance=0.06,
+        noise_spread=0.25,
         names=("speed", "hours_awake", "id", "day", "T"),
         visit_counts=_typing_visits,
-        point_counts=lambda rng, mean, n: (
-            1 + rng.negative_binomial(1.4, 1.4 / (1.4 + max(mean - 1, 0.01)), n)
-        ),
+        point_counts=_typing_points,
         times=_typing_days,
         positions=lambda rng, counts: np.round(34 * rng.beta(1.05, 1.25, counts.sum())) / 2,
         covariates={

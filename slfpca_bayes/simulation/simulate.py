@@ -13,7 +13,7 @@ from slfpca_bayes.arrays import Floats, Ints, Seed
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.simulation.answers import Bounds, choose_answers
 from slfpca_bayes.simulation.designs import DESIGNS, Design, Rng, correlated
-from slfpca_bayes.simulation.truth import Rows, Truth, term_column
+from slfpca_bayes.simulation.truth import SimulatedRows, Truth, term_column
 
 _RANGES = {  # from the first, and below the second
     "n_subjects": (1, np.inf),
@@ -61,9 +61,11 @@ def _check(design: Design) -> None:
 def _schedule(design: Design, rng: Rng) -> tuple[Ints, Ints, Floats, Floats]:
     """Each visit's subject, number, time, and time in typical steps. Everyone keeps the first visit."""
     counts = design.visit_counts(rng, design.n_visits, int(design.n_subjects))
-    subject, first = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+    subject = np.repeat(np.arange(len(counts)), counts)
+    first = np.cumsum(counts) - counts
     time = design.times(rng, counts)
-    time, number = time[np.lexsort((time, subject))], np.arange(len(subject)) - first[subject] + 1
+    time = time[np.lexsort((time, subject))]
+    number = np.arange(len(subject)) - first[subject] + 1
     clock = time if design.roles == 5 else number  # a table without times has only its visits' numbers
     gaps = np.diff(clock)[np.diff(subject) == 0]
     steps = clock / (np.median(gaps[gaps > 0]) if gaps.any() else 1.0)
@@ -77,7 +79,8 @@ def _innovations(variances: Sequence[float], n: int, rng: Rng) -> Floats:
 
 def _scores(design: Design, level: str, covariates: pd.DataFrame, own: Floats) -> tuple[Floats, Floats]:
     """A level's ``own`` scores with its covariates' effects, and their covariance in the population."""
-    scores, covariance = own, np.diag(np.array(getattr(design.process, f"{level}_variances"), dtype=float))
+    scores = own
+    covariance = np.diag(np.array(getattr(design.process, f"{level}_variances"), dtype=float))
     for name, effect in getattr(design.process, f"{level}_effects").items():
         _, mean, variance = design.covariates[name]
         scores = scores + np.outer(covariates[name] - mean, effect)
@@ -95,18 +98,23 @@ def _noise_sd(design: Design, subjects: pd.DataFrame, rng: Rng) -> Floats:
 def _positions(design: Design, subject: Ints, rng: Rng) -> tuple[Ints, Floats]:
     """Each row's curve and position, from each curve's subject."""
     points = design.point_counts(rng, design.n_points, len(subject))
-    curve, positions = np.repeat(np.arange(len(subject)), points), design.positions(rng, points)
+    curve = np.repeat(np.arange(len(subject)), points)
+    positions = design.positions(rng, points)
     if design.seen < 1:
-        (low, high), spare = design.process.domain, 1 - design.seen
+        low, high = design.process.domain
+        spare = 1 - design.seen
         start = spare * rng.uniform(-0.3, 1.3, subject.max() + 1).clip(0, 1)  # some reach each end
         positions = low + (high - low) * start[subject[curve]] + design.seen * (positions - low)
     return curve, positions[np.lexsort((positions, curve))]
 
 
-def _held(design: Design, table: pd.DataFrame, rows: Rows, subject: Ints) -> dict[str, dict[str, Floats]]:
+def _held(
+    design: Design, table: pd.DataFrame, rows: SimulatedRows, subject: Ints
+) -> dict[str, dict[str, Floats]]:
     """The value that each term has in the visit, subject and population curves: see `Truth.at`."""
     held: dict[str, dict[str, Floats]] = {"visit": {}, "subject": {}, "population": {}}
-    first, owner = np.searchsorted(rows.curve, np.arange(len(subject))), subject[rows.curve]
+    first = np.searchsorted(rows.curve, np.arange(len(subject)))
+    owner = subject[rows.curve]
     subject_name, time_name = design.names[2], design.names[4]
     for term, effect in design.process.effects.items():
         column = rows.terms[term]
@@ -121,13 +129,16 @@ def _held(design: Design, table: pd.DataFrame, rows: Rows, subject: Ints) -> dic
             people = table.drop_duplicates(subject_name).assign(**{time_name: 1})
             time = table[time_name].to_numpy()[first] if time_name in term.split(":") else np.ones(len(first))
             population = term_column(term, people, subject_name).mean() * time
-        held["visit"][term], held["subject"][term], held["population"][term] = visit, usual, population
+        held["visit"][term] = visit
+        held["subject"][term] = usual
+        held["population"][term] = population
     return held
 
 
 def _draw(design: Design, rng: Rng) -> Simulation:
     """The order of the draws is part of what a seed means. A feature that is off draws nothing."""
-    process, (value_name, position_name, *keys) = design.process, design.names
+    process = design.process
+    value_name, position_name, *keys = design.names
     subject, number, time, steps = _schedule(design, rng)
     curves = pd.DataFrame(dict(zip(keys[: design.roles - 2], (subject + 1, number, time), strict=False)))
     for name, (draw, _, _) in design.covariates.items():
@@ -151,10 +162,19 @@ def _draw(design: Design, rng: Rng) -> Simulation:
     for name, draw in design.row_covariates.items():
         table[name] = draw(rng, subject[curve], time[curve])
     terms = {term: term_column(term, table, keys[0]) for term in process.effects}
-    rows = Rows(curve, positions, terms, design.answers.noise(noise_sd[subject[curve]], rng))
+    rows = SimulatedRows(curve, positions, terms, design.answers.noise(noise_sd[subject[curve]], rng))
     truth = Truth(
-        *(process, curves, subject, time, subject_scores, visit_scores),
-        *(subject_covariance, visit_covariance, design.noise_variance, noise_sd, design.noise_spread),
+        process=process,
+        curves=curves,
+        subject=subject,
+        time=time,
+        subject_scores=subject_scores,
+        visit_scores=visit_scores,
+        subject_covariance=subject_covariance,
+        visit_covariance=visit_covariance,
+        noise_variance=design.noise_variance,
+        noise_sd=noise_sd,
+        noise_spread=design.noise_spread,
         slope_scores=slope_scores,
         held=_held(design, table, rows, subject),
         steps=steps,
@@ -228,10 +248,9 @@ def simulate(
         "noise_spread": noise_spread,
         "visit_correlation": visit_correlation,
         "skipped": skipped,
-        "answers": choose_answers(
-            usual.answers, usual.middle, family, thresholds, bounds, degrees_of_freedom
-        ),
     }
-    chosen = replace(usual, **{name: value for name, value in given.items() if value is not None})
+    answers = choose_answers(usual.answers, usual.middle, family, thresholds, bounds, degrees_of_freedom)
+    changes = {name: value for name, value in given.items() if value is not None}
+    chosen = replace(usual, answers=answers, **changes)
     _check(chosen)
     return _draw(chosen, np.random.default_rng(random_seed))

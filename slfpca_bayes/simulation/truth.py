@@ -14,6 +14,9 @@ from slfpca_bayes.simulation.answers import Answers
 
 type Shape = Callable[[Floats], Floats]  # of the position, mapped to [0, 1]
 
+EIGENFUNCTIONS = {"subject": ("phi0", "phi1"), "visit": ("psi",)}
+SURFACES = {"K0": ("phi0", "phi0"), "K01": ("phi0", "phi1"), "K1": ("phi1", "phi1"), "KW": ("psi", "psi")}
+
 
 def _no_mean(s: Floats, time: Floats) -> Floats:
     return np.zeros(np.broadcast(s, time).shape)
@@ -87,7 +90,7 @@ class Process:
 
 
 @dataclass(frozen=True)
-class Rows:
+class SimulatedRows:
     """A simulated table's rows, as arrays."""
 
     curve: Ints  # (n,)
@@ -116,7 +119,7 @@ class Truth:
     steps: Floats  # (J,): each curve's time, in typical steps between visits
     visit_correlation: float  # of visit scores one step apart
     answers: Answers
-    rows: Rows
+    rows: SimulatedRows
 
     def at(
         self, curve: np.ndarray, positions: Floats, level: str = "visit", scale: str = "response"
@@ -148,8 +151,11 @@ class Truth:
         return self._latent(self.rows.curve, self.rows.position, "visit", self.rows.terms) + self.rows.noise
 
     def _latent(self, curve: np.ndarray, positions: Floats, level: str, terms: dict[str, Floats]) -> Floats:
-        process, time, subject = self.process, self.process.working(self.time[curve]), self.subject[curve]
-        s, (intercepts, slopes, visits) = process.unit(positions), process.shapes(positions)
+        process = self.process
+        time = self.process.working(self.time[curve])
+        subject = self.subject[curve]
+        s = process.unit(positions)
+        intercepts, slopes, visits = process.shapes(positions)
         values = process.mean(s, time)
         for term, effect in process.effects.items():
             values = values + terms[term] * effect.curve(s)
@@ -158,16 +164,16 @@ class Truth:
         scores = self.subject_scores[subject]
         values = values + (intercepts * scores).sum(-1) + time * (slopes * scores).sum(-1)
         for term, effect in process.effects.items():
-            values = values + terms[term] * (
-                effect.personal_shapes(s) * self.slope_scores[term][subject]
-            ).sum(-1)
+            personal = (effect.personal_shapes(s) * self.slope_scores[term][subject]).sum(-1)
+            values = values + terms[term] * personal
         return values + (visits * self.visit_scores[curve]).sum(-1) if level == "visit" else values
 
     def _variance_below(self, curve: np.ndarray, positions: Floats, level: str) -> Floats:
         """The variance of the latent visit curves around the curve of ``level``."""
         if level == "visit":
             return np.zeros(())
-        process, (intercepts, slopes, visits) = self.process, self.process.shapes(positions)
+        process = self.process
+        intercepts, slopes, visits = self.process.shapes(positions)
         variance = (visits @ self.visit_covariance * visits).sum(-1)
         if level == "subject":
             return variance
@@ -180,13 +186,13 @@ class Truth:
     def effect_curves(self, level: str, positions: Floats, time: float = 0.0) -> dict[str, Floats]:
         """The latent effect of each term of ``level``; that of a covariate of subject scores at ``time``."""
         check_choice("level", level, ("subject", "visit", "row"))
-        process, (intercepts, slopes, visits) = self.process, self.process.shapes(positions)
+        process = self.process
+        intercepts, slopes, visits = self.process.shapes(positions)
         shapes = visits if level == "visit" else intercepts + process.working(np.array(time)) * slopes
         on_scores = {"subject": process.subject_effects, "visit": process.visit_effects}.get(level, {})
-        free = {term: effect for term, effect in process.effects.items() if effect.level == level}
-        return {term: shapes @ effect for term, effect in on_scores.items()} | {
-            term: effect.curve(process.unit(positions)) for term, effect in free.items()
-        }
+        curves = {term: shapes @ effect for term, effect in on_scores.items()}
+        s = process.unit(positions)
+        return curves | {term: own.curve(s) for term, own in process.effects.items() if own.level == level}
 
     def to_dataset(
         self, positions: int | Floats = 101, working: tuple[float, float] | None = None
@@ -197,37 +203,29 @@ class Truth:
         ``working`` is the (center, unit) of the time that slopes are in; by default the generating one.
         """
         process = self.process
-        grid = (
-            np.linspace(*process.domain, positions) if isinstance(positions, int) else np.asarray(positions)
-        )
+        if isinstance(positions, int):
+            positions = np.linspace(*process.domain, positions)
+        grid = np.asarray(positions)
         center, unit = working or (process.time_center, process.time_unit)
         nodes, weights = np.polynomial.legendre.leggauss(200)
 
-        def parts(where: Floats) -> tuple[list[Floats], list[Floats]]:
+        def shapes(where: Floats) -> dict[str, Floats]:
             intercepts, slopes, visits = process.shapes(where)
-            return [
-                intercepts + process.working(np.array(center)) * slopes,
-                slopes * unit / process.time_unit,
-            ], [visits]
+            at_center = intercepts + process.working(np.array(center)) * slopes
+            return {"phi0": at_center, "phi1": slopes * unit / process.time_unit, "psi": visits}
 
+        on_grid = shapes(grid)
+        at_nodes = shapes(process.domain[0] + (nodes + 1) / 2 * np.ptp(process.domain))
         out: dict[str, object] = {"noise_variance": self.noise_variance}
-        fine = parts(process.domain[0] + (nodes + 1) / 2 * np.ptp(process.domain))
-        names = (("subject", ("phi0", "phi1")), ("visit", ("psi",)))
-        surfaces = {
-            "K0": ("phi0", "phi0"),
-            "K01": ("phi0", "phi1"),
-            "K1": ("phi1", "phi1"),
-            "KW": ("psi", "psi"),
-        }
         loadings = {}
-        for (level, labels), shapes, quadrature in zip(names, parts(grid), fine, strict=True):
+        for level, names in EIGENFUNCTIONS.items():
             root = np.linalg.cholesky(getattr(self, f"{level}_covariance"))
-            gram = np.sum([part.T @ (part * weights[:, None] / 2) for part in quadrature], axis=0)
+            gram = sum(at_nodes[name].T @ (at_nodes[name] * weights[:, None] / 2) for name in names)
             values, vectors = (a[..., ::-1] for a in np.linalg.eigh(root.T @ gram @ root))
             out[f"{level}_eigenvalue"] = (f"{level}_component", values)
-            for label, shape in zip(labels, shapes, strict=True):
-                loadings[label] = shape @ root @ vectors
-                out[label] = ((f"{level}_component", "position"), (loadings[label] / np.sqrt(values)).T)
-        for name, (left, right) in surfaces.items():
+            for name in names:
+                loadings[name] = on_grid[name] @ root @ vectors
+                out[name] = ((f"{level}_component", "position"), (loadings[name] / np.sqrt(values)).T)
+        for name, (left, right) in SURFACES.items():
             out[name] = (("position", "position_2"), loadings[left] @ loadings[right].T)
         return xr.Dataset(out, {"position": grid, "position_2": grid}, {"source": "simulated"})

@@ -7,7 +7,7 @@ from scipy import linalg, optimize
 
 import slfpca_bayes as sb
 from slfpca_bayes.experiments.diary_calibration import Judge
-from slfpca_bayes.experiments.oracle import Regression, reml_penalty, true_covariance
+from slfpca_bayes.experiments.oracle import Oracle, reml_penalty, true_covariance
 from slfpca_bayes.experiments.scenarios import SCENARIOS
 
 
@@ -31,7 +31,7 @@ def test_least_squares_is_that_of_statsmodels():
     from statsmodels.regression.linear_model import GLS
 
     study = sb.simulate("trial", n_subjects=8, n_visits=14, family="gaussian", random_seed=1)
-    regression, owner = Regression(study), study.table["id"].to_numpy()
+    regression, owner = Oracle(study), study.table["id"].to_numpy()
     blocks = [true_covariance(study.truth, np.flatnonzero(owner == k)) for k in range(1, 9)]
     design = regression.design(study.table)
     wanted = GLS(study.table["cheerful"].to_numpy(), design, linalg.block_diag(*blocks)).fit()

@@ -25,9 +25,8 @@ def test_the_table_follows_its_truth(design):
     )
     table, truth, names = study.table, study.truth, study.columns
     curve = table.groupby([names[role] for role in ("subject", "visit") if role in names]).ngroup().to_numpy()
-    noise = (table[names["value"]] - truth.at(curve, table[names["position"]])) / truth.noise_sd[
-        truth.subject[curve]
-    ]
+    residual = table[names["value"]] - truth.at(curve, table[names["position"]])
+    noise = residual / truth.noise_sd[truth.subject[curve]]
     assert noise.std() == pytest.approx(1, abs=0.03) and curve.max() + 1 == len(truth.curves)
     grid = np.linspace(*truth.process.domain, 4)
     own, expected = truth.values(grid) - truth.values(grid, "subject"), truth.to_dataset(grid)["KW"].values
@@ -38,9 +37,8 @@ def test_the_table_follows_its_truth(design):
 def test_the_oracles_errors_are_uncorrelated_with_its_predictions():
     study, grid = sb.simulate("sim1", n_subjects=3000, n_visits=2, random_seed=1), np.array([0.2, 0.7])
     for level, best in zip(("subject", "visit"), oracle_curves(study, grid), strict=True):
-        assert np.polyfit(best.ravel(), study.truth.values(grid, level).ravel(), 1)[0] == pytest.approx(
-            1, abs=0.04
-        )
+        slope = np.polyfit(best.ravel(), study.truth.values(grid, level).ravel(), 1)[0]
+        assert slope == pytest.approx(1, abs=0.04)
 
 
 @pytest.mark.parametrize(
