@@ -68,7 +68,8 @@ def respellings(columns: Iterable[Hashable], used: Sequence[str]) -> dict[Hashab
 
     A column that is itself used is left alone, so that "t" never stands in for a missing "T".
     """
-    columns, names = list(columns), dict[Hashable, str]()
+    columns = list(columns)
+    names = dict[Hashable, str]()
     for name in used:
         matches: list[Hashable] = [column for column in columns if column == name]
         if not matches:

@@ -42,7 +42,8 @@ def mark_missing(frame: pd.DataFrame, codes: MissingCodes | None, labels: Sequen
     """The frame with ``codes`` made missing. Codes for every column spare ``labels``: 99 may be a subject."""
     if not codes:
         return frame
-    marked, spared = frame.copy(deep=False), {_key(name) for name in labels}
+    marked = frame.copy(deep=False)
+    spared = {_key(name) for name in labels}
     for place, name in enumerate(frame.columns):
         own = [*codes.get(EVERY_COLUMN, ())] if _key(name) not in spared else []
         for given, more in codes.items():

@@ -6,9 +6,8 @@ import unicodedata
 from slfpca_bayes.tables.parsing import trim
 
 _SPACES = dict.fromkeys(map(ord, "\xa0\u2002\u2003\u2007\u2009\u202f\u3000"), " ")
-_LOOKALIKES = (
-    _SPACES | dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\xad")) | {ord("−"): "-"}
-)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\xad"))
+_LOOKALIKES = _SPACES | _INVISIBLE | {ord("−"): "-"}
 # A whole number written as a float, unless it may be thousands (1.000); or a date written with midnight.
 _PADDED = re.compile(r"(-?\d+)[.,](?:00?|0000+)|(\d{4}-\d\d-\d\d)[T ]00:00(?::00(?:\.0+)?)?")
 _BYTES = re.compile(r"b'([^'\\]*)'")  # pandas reads the text of a SAS file as bytes

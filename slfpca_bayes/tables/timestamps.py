@@ -1,7 +1,6 @@
 """Turn raw timestamps into visit, time and position."""
 
 import datetime as dt
-import difflib
 from dataclasses import dataclass
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
@@ -9,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from slfpca_bayes.arguments import check_choice, nearest_hint
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.parsing import parse_labels, parse_numbers, split_times
 from slfpca_bayes.tables.spelling import plain_spelling
@@ -16,6 +16,7 @@ from slfpca_bayes.tables.unix_time import unix_times
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _UNIT = "datetime64[us]"
+_FLAGS = {"true": 1, "false": 0, "1": 1, "0": 0, "1.0": 1, "0.0": 0}
 
 
 def from_timestamps(
@@ -89,9 +90,9 @@ def from_timestamps(
     1 2024-05-01   0.0      25.5
     2 2024-05-03   2.0       9.0
     """
-    _check_choice("before_anchor", before_anchor, ("missing", "negative", "raise"))
-    _check_choice("ambiguous", ambiguous, ("raise", "earlier", "later", "missing"))
-    _check_choice("nonexistent", nonexistent, ("raise", "shift", "missing"))
+    check_choice("before_anchor", before_anchor, ("missing", "negative", "raise"))
+    check_choice("ambiguous", ambiguous, ("raise", "earlier", "later", "missing"))
+    check_choice("nonexistent", nonexistent, ("raise", "shift", "missing"))
     result = _as_frame(table, "table", [subject, timestamp]).copy()
     for option, name in (("visit", visit), ("time", time), ("position", position)):
         if name in result.columns or [visit, time, position].count(name) > 1:
@@ -113,17 +114,14 @@ def from_timestamps(
     unplaced = {"without a subject or a usable timestamp": rows["subject"].isna() | rows["local"].isna()}
     if anchored:
         events = _events(result, rows, anchors, anchor or timestamp, subject, clock)
-        label, hours = _since_anchor(rows, events, before_anchor, max_hours or np.inf, unplaced, result.index)
+        label = events["local"]
+        hours = _hours_since(rows, events)
+        unplaced |= _without_event(hours, before_anchor, max_hours or np.inf, rows["subject"], result.index)
     else:
-        if (
-            timezone is None
-            and len(written)
-            and (rows["instant"].dropna() == written).all()
-            and rows["zoned"].any()
-        ):
+        if timezone is None and rows["zoned"].any() and (rows["instant"].dropna() == written).all():
             warn(
-                f"column {timestamp!r} is in UTC, so positions are UTC clock times; pass the participants' "
-                "timezone=..., or timezone='UTC' if that is meant"
+                f"column {timestamp!r} is in UTC, so positions are UTC clock times; "
+                "pass the participants' timezone=..., or timezone='UTC' if that is meant"
             )
         label = (rows["local"] - pd.Timedelta(hours=start).round("us")).dt.normalize()
         hours = (rows["local"] - label) / _HOUR
@@ -166,13 +164,13 @@ class _Clock:
                 "give its zone through timezone=... (anchors may need the column of zones too)"
             )
         for name in zones.dropna().unique():
-            zone, here = _zone(name), zones == name
+            zone = _zone(name)
+            here = zones == name
             naive = here & offset.isna() & local.notna()
             instant[naive] = self._localize(local[naive], zone, column)
             local[here] = instant[here].dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
-        return pd.DataFrame(
-            {"local": local, "instant": instant.mask(bare, local), "zoned": zoned & local.notna()}
-        )
+        instant = instant.mask(bare, local)
+        return pd.DataFrame({"local": local, "instant": instant, "zoned": zoned & local.notna()})
 
     def _localize(self, local: pd.Series, zone: dt.tzinfo, column: pd.Series) -> pd.Series:
         """Return the instants at which a zone's clocks showed these times."""
@@ -182,7 +180,8 @@ class _Clock:
             return times.dt.tz_localize(zone, ambiguous=flags, nonexistent="NaT").dt.tz_convert(None)
 
         one, other = instants(local, True), instants(local, False)
-        skipped, twice = one.isna(), one.notna() & (one != other)
+        skipped = one.isna()
+        twice = one.notna() & (one != other)
         if skipped.any() and self.nonexistent == "raise":
             raise DataError(
                 f"{_example(column, skipped.idxmax())}, which clocks in {zone} skipped; check the zone, "
@@ -206,9 +205,7 @@ def _events(
     zones = clock.zones(table)
     if anchors is None:
         column = _as_frame(table, "table", [anchor])[anchor]
-        flags = (
-            column.astype("str").str.lower().map({"true": 1, "false": 0, "1": 1, "0": 0, "1.0": 1, "0.0": 0})
-        )
+        flags = column.astype("str").str.lower().map(_FLAGS)
         if flags.count() < column.count():
             return clock.read(column, zones)
         events = rows[(flags == 1).to_numpy()]
@@ -220,15 +217,16 @@ def _events(
             by_subject = zones.groupby(rows["subject"])
             homes = by_subject.first()[by_subject.nunique() == 1]
             known = (owners.isna() | owners.isin(rows["subject"])).to_numpy()
-            anchors, owners = anchors[known], owners[known].reset_index(drop=True)
+            anchors = anchors[known]
+            owners = owners[known].reset_index(drop=True)
             event_zones = owners.map(homes)
         else:
             event_zones = clock.zones(anchors)
         events = clock.read(anchors[anchor], event_zones).assign(subject=owners)
         if unusable := int(events.isna().any(axis=1).sum()):
             warn(f"ignored {unusable} anchor(s) without a subject or a usable timestamp")
-    left, right = rows[["subject", "instant"]].dropna().sort_values("instant"), events.dropna()
-    right = right.sort_values("instant").assign(at=lambda frame: frame["instant"])
+    left = rows[["subject", "instant"]].dropna().sort_values("instant")
+    right = events.dropna().sort_values("instant").assign(at=lambda frame: frame["instant"])
     latest, coming = (
         pd.merge_asof(left.rename(columns={"instant": "at"}), right, on="at", by="subject", direction=way)
         for way in ("backward", "forward")
@@ -237,43 +235,43 @@ def _events(
     return pd.concat([latest[found], coming[~found]]).sort_index().set_axis(left.index).reindex(rows.index)
 
 
-def _since_anchor(
-    rows: pd.DataFrame,
-    events: pd.DataFrame,
-    before_anchor: str,
-    max_hours: float,
-    unplaced: dict[str, pd.Series],
-    index: pd.Index,
-) -> tuple[pd.Series, pd.Series]:
-    """Return each row's event and the hours since, and add the rows that fit none to ``unplaced``."""
+def _hours_since(rows: pd.DataFrame, events: pd.DataFrame) -> pd.Series:
     hours = (rows["instant"] - events["instant"]) / _HOUR
     if (hours.notna() & (rows["zoned"] != events["zoned"])).any():
         raise DataError(
             "either the timestamps or the anchors have UTC offsets, but not both; "
             "pass the zone of those without as timezone=..."
         )
+    return hours
+
+
+def _without_event(
+    hours: pd.Series, before_anchor: str, max_hours: float, subjects: pd.Series, index: pd.Index
+) -> dict[str, pd.Series]:
+    """Return the rows that fit no event, by cause."""
     early = hours < 0
     if before_anchor == "raise" and early.any():
+        first = early.argmax()
         raise DataError(
-            f"row {index[early.argmax()]} of subject {rows['subject'][early.idxmax()]!r} is before its first "
-            "anchor; add the anchor, or pass before_anchor='missing' or 'negative'"
+            f"row {index[first]} of subject {subjects[first]!r} is before its first anchor; "
+            "add the anchor, or pass before_anchor='missing' or 'negative'"
         )
-    unplaced["without an anchor"] = hours.isna()
+    unplaced = {"without an anchor": hours.isna()}
     if before_anchor == "missing":
         unplaced["before any anchor (see before_anchor)"] = early
     unplaced[f"over {max_hours:g} hours from an anchor (see max_hours)"] = hours.abs() > max_hours
-    return events["local"], hours
+    return unplaced
 
 
 def _report(unplaced: dict[str, pd.Series], subjects: pd.Series) -> np.ndarray:
     """Warn once, counting each row under its first cause, and return which rows are unplaced."""
-    lost, causes = np.zeros(len(subjects), dtype=bool), []
+    lost = np.zeros(len(subjects), dtype=bool)
+    causes = []
     for cause, mask in unplaced.items():
         if (new := mask.to_numpy() & ~lost).any():
             first = int(new.argmax())
-            causes.append(
-                f"{new.sum()} {cause}, e.g. row {subjects.index[first]} of subject {subjects.iloc[first]}"
-            )
+            example = f"row {subjects.index[first]} of subject {subjects.iloc[first]}"
+            causes.append(f"{new.sum()} {cause}, e.g. {example}")
             lost |= new
     if causes:
         warn(f"{lost.sum()} of {len(lost)} rows have no visit, time or position: {'; '.join(causes)}")
@@ -288,9 +286,8 @@ def _origin(label: pd.Series, subjects: pd.Series, origin: str | dt.date) -> Any
     try:
         return split_times(pd.Series([origin]))[0].dropna().item()
     except ValueError:
-        raise DataError(
-            f"origin is {origin!r}; pass 'subject', 'study' or a date like '2024-01-31'"
-        ) from None
+        remedy = "pass 'subject', 'study' or a date like '2024-01-31'"
+        raise DataError(f"origin is {origin!r}; {remedy}") from None
 
 
 def _subjects(column: pd.Series) -> pd.Series:
@@ -309,23 +306,15 @@ def _zone(name: str | dt.tzinfo) -> dt.tzinfo:
 
 
 def _as_frame(table: Any, what: str, columns: list[str]) -> pd.DataFrame:
-    frame = (
-        table.to_pandas() if not isinstance(table, pd.DataFrame) and hasattr(table, "to_pandas") else table
-    )
-    if not isinstance(frame, pd.DataFrame):
+    if hasattr(table, "to_pandas") and not isinstance(table, pd.DataFrame):
+        table = table.to_pandas()
+    if not isinstance(table, pd.DataFrame):
         raise DataError(f"{what} must be a pandas or Polars frame, not {type(table).__name__}")
     for name in columns:
-        if name not in frame.columns:
-            near = difflib.get_close_matches(str(name), list(map(str, frame.columns)), n=1)
-            remedy = f"did you mean {near[0]!r}?" if near else f"its columns are {list(frame.columns)}"
-            raise DataError(f"{what} has no column {name!r}; {remedy}")
-    return frame
+        if name not in table.columns:
+            raise DataError(f"{what} has no column {name!r}; {nearest_hint(name, table.columns)}")
+    return table
 
 
 def _example(column: pd.Series, place: int) -> str:
     return f"column {column.name!r} has '{column.iloc[place]}' in row {column.index[place]}"
-
-
-def _check_choice(option: str, given: str, choices: tuple[str, ...]) -> None:
-    if given not in choices:
-        raise DataError(f"{option} is {given!r}; choose one of {list(choices)}")

@@ -7,7 +7,8 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.parsing import parse_numbers
 
 # In seconds, 1990 to 2099. The range is narrow enough that a number's size gives its unit.
-_EARLIEST, _LATEST = 631_152_000, 4_102_444_800
+_EARLIEST = 631_152_000
+_LATEST = 4_102_444_800
 _PER_SECOND = (1, 1e3, 1e6, 1e9)
 
 
@@ -25,16 +26,15 @@ def unix_times(column: pd.Series) -> pd.Series | None:
         fits = (counts >= _EARLIEST * per_second) & (counts < _LATEST * per_second)
         micro[fits] = counts[fits] * (1e6 / per_second)
     if (unread := np.isnan(micro) & ~np.isnan(counts)).any():
+        first = unread.argmax()
         raise DataError(
-            f"column {column.name!r} has '{column.iloc[unread.argmax()]}' in row "
-            f"{column.index[unread.argmax()]}, which is neither a timestamp nor Unix seconds or milliseconds "
-            "of 1990 to 2099; write it like 2024-01-31 13:30, or leave the cell empty if it is missing"
+            f"column {column.name!r} has '{column.iloc[first]}' in row {column.index[first]}, "
+            "which is neither a timestamp nor Unix seconds or milliseconds of 1990 to 2099; "
+            "write it like 2024-01-31 13:30, or leave the cell empty if it is missing"
         )
     _refuse_run_together(column, counts[~np.isnan(counts)])
-    instants = np.where(
-        np.isnan(micro), np.iinfo(np.int64).min, np.nan_to_num(micro).round().astype(np.int64)
-    )
-    return pd.Series(instants.view("datetime64[us]"), column.index, name=column.name).dt.tz_localize("UTC")
+    instants = micro.round().astype("datetime64[us]")
+    return pd.Series(instants, column.index, name=column.name).dt.tz_localize("UTC")
 
 
 def _refuse_run_together(column: pd.Series, counts: np.ndarray) -> None:

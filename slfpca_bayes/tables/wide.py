@@ -12,7 +12,7 @@ from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.parsing import parse_numbers
 
 _HEADER = re.compile(r"(?P<prefix>.*?)(?P<number>-?\d+(?:[.,:]\d+)*(?:e[+-]\d+| ?[AP]M)?)(?P<suffix>\D*)")
-_MAPPING_REMEDY = "pass positions={column: position, ...}"
+_REMEDY = "pass positions={column: position, ...}"
 
 
 def from_wide(
@@ -99,20 +99,22 @@ def _as_frame(matrix: Any) -> pd.DataFrame:
 def _grid(headers: list[Any], positions: Any) -> dict[Any, float]:
     """Return the position of each column of values."""
     if positions is None or isinstance(positions, str):
-        found = _family(headers, positions)
+        found = _numbered_headers(headers, positions)
         if not found:
-            raise DataError(f"no headers like cca_1 or 0.5 among {headers[:8]}; {_MAPPING_REMEDY}")
-        headers, positions = list(found), _spelt_positions(found)
+            raise DataError(f"no headers like cca_1 or 0.5 among {headers[:8]}; {_REMEDY}")
+        headers = list(found)
+        positions = _spelt_positions(found)
     elif isinstance(positions, Mapping):
         if unknown := [name for name in positions if name not in headers]:
             raise DataError(f"positions names {unknown[0]!r}, which is not a column of values; correct it")
-        headers, positions = list(positions), list(positions.values())
+        headers = list(positions)
+        positions = list(positions.values())
     else:
-        headers = list(_family(headers, None)) or headers
+        headers = list(_numbered_headers(headers, None)) or headers
         if np.ndim(positions) != 1 or len(positions) != len(headers):
             raise DataError(
                 f"there are {np.size(positions)} positions for {len(headers)} columns of values; "
-                f"give one for each column (one row is one curve), or {_MAPPING_REMEDY}"
+                f"give one for each column (one row is one curve), or {_REMEDY}"
             )
     numbers = parse_numbers(pd.Series(list(positions), name="positions"))
     if not len(numbers) or not np.isfinite(numbers).all():
@@ -120,21 +122,21 @@ def _grid(headers: list[Any], positions: Any) -> dict[Any, float]:
     return dict(zip(headers, numbers, strict=True))
 
 
-def _family(headers: list[Any], prefix: str | None) -> dict[Any, re.Match[str]]:
+def _numbered_headers(headers: list[Any], prefix: str | None) -> dict[Any, re.Match[str]]:
     """Return the headers that share a prefix and end in a number."""
-    families: dict[str, dict[Any, re.Match[str]]] = defaultdict(dict)
+    sets: dict[str, dict[Any, re.Match[str]]] = defaultdict(dict)
     for name in headers:
         if match := _HEADER.fullmatch(str(name).strip()):
-            families[_stem(match["prefix"])][name] = match
+            sets[_stem(match["prefix"])][name] = match
     if prefix is not None:
-        return families[_stem(prefix)]
-    stems = [stem for stem, members in families.items() if len(members) > 1 or not stem]
+        return sets[_stem(prefix)]
+    stems = [stem for stem, members in sets.items() if len(members) > 1 or not stem]
     if len(stems) > 1:
         raise DataError(
             f"the headers hold several numbered sets, with prefixes {stems}; choose the values with "
-            f"positions={stems[0]!r}, or {_MAPPING_REMEDY}"
+            f"positions={stems[0]!r}, or {_REMEDY}"
         )
-    return families[stems[0]] if stems else {}
+    return sets[stems[0]] if stems else {}
 
 
 def _stem(prefix: str) -> str:
@@ -143,27 +145,25 @@ def _stem(prefix: str) -> str:
 
 def _spelt_positions(found: dict[Any, re.Match[str]]) -> np.ndarray:
     """Read the numbers in the headers, unless they can be read in two ways."""
-    names, texts = list(found), [match["number"] for match in found.values()]
+    names = list(found)
+    texts = [match["number"] for match in found.values()]
     forms = {(match["prefix"].casefold(), match["suffix"]): name for name, match in found.items()}
     if len(forms) > 1:
-        raise DataError(
-            f"the headers {list(forms.values())} give positions in unlike forms; {_MAPPING_REMEDY}"
-        )
+        examples = list(forms.values())
+        raise DataError(f"the headers {examples} give positions in unlike forms; {_REMEDY}")
     try:
         numbers = parse_numbers(pd.Series(texts))
     except DataError:
-        raise DataError(
-            f"cannot read positions from headers such as {names[:4]}; {_MAPPING_REMEDY}"
-        ) from None
+        raise DataError(f"cannot read positions from headers such as {names[:4]}; {_REMEDY}") from None
     if found[names[0]]["prefix"][-1:].isalnum() and all(text.startswith("-") for text in texts):
         numbers = np.abs(numbers)  # cca-1, cca-2: a hyphen. But t-2, t-1 may count down to an event.
         if (np.diff(numbers) < 0).any():
-            raise DataError(f"the '-' in {names[0]!r} may be a hyphen or a minus sign; {_MAPPING_REMEDY}")
+            raise DataError(f"the '-' in {names[0]!r} may be a hyphen or a minus sign; {_REMEDY}")
     like_clock = all(re.fullmatch(r"[0-2]\d[0-5]\d", text) for text in texts) and numbers.min() < 1000
     if like_clock and (np.abs(np.diff(numbers)) > 1).any():
-        raise DataError(f"headers such as {names[:4]} may be numbers or clock times; {_MAPPING_REMEDY}")
+        raise DataError(f"headers such as {names[:4]} may be numbers or clock times; {_REMEDY}")
     if (repeated := pd.Index(numbers).duplicated()).any():
-        raise DataError(f"{names[repeated.argmax()]!r} repeats another header's position; {_MAPPING_REMEDY}")
+        raise DataError(f"{names[repeated.argmax()]!r} repeats another header's position; {_REMEDY}")
     return numbers
 
 

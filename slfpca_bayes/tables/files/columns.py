@@ -45,7 +45,8 @@ def type_columns(
             except DataError as error:
                 if name in strict:
                     raise
-                typed[name], notes[name] = cells[name].spread(cells[name].text), str(error)
+                typed[name] = cells[name].spread(cells[name].text)
+                notes[name] = str(error)
         if name in strict - labelled and _holds_serial_dates(typed[name]):
             note(
                 f"column {name!r} looks like a spreadsheet's date serial numbers and is read as numbers "
@@ -74,9 +75,9 @@ def _parse(
 def _holds_serial_dates(column: pd.Series) -> bool:
     """Whether a column named as a date has only the numbers that spreadsheets use for 1954 to 2064."""
     named = re.search(r"(?<![a-z])(date|datum|datetime|timestamp)(?![a-z])", key(column.name))
-    return bool(
-        named and column.dtype.kind in "if" and column.count() and column.dropna().between(2e4, 6e4).all()
-    )
+    if not named or column.dtype.kind not in "if":
+        return False
+    return bool(column.count() and column.dropna().between(2e4, 6e4).all())
 
 
 def _resolve(names: list[str], frame: pd.DataFrame) -> set[str]:

@@ -44,7 +44,8 @@ def _marked(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
-    even, odd = content[:2000:2], content[1:2000:2]
+    even = content[:2000:2]
+    odd = content[1:2000:2]
     for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
             return encoding

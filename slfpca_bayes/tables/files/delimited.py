@@ -24,7 +24,8 @@ _QUOTE_REMEDY = 'close the quote or remove it (a quote inside a quoted cell is w
 def read_delimited(text: str, wanted: set[str], delimiter: str | None) -> tuple[pd.DataFrame, str]:
     """Return the table in some text, and its delimiter."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() - 1 :]
     if text.startswith("```"):
         text = re.sub(r"(?m)^```\w*$", "", text)
     if re.match(r"\s*(<[!?]|<html|<table|\[\s*\{|\{\s*\")", text, re.IGNORECASE):
@@ -102,7 +103,8 @@ def _read_irregular(
 ) -> tuple[list[str], pd.DataFrame]:
     """Read record by record, refusing any row whose cells cannot be matched to the header."""
     lines = body.split("\n")  # the empty last line makes a quote left open at the end span two lines
-    rows, comments = {}, []
+    rows = {}
+    comments = []
     for first, last, row in _records(lines, delimiter, skipped):
         if last > first:
             _check_quotes(lines[first - skipped - 1 : last - skipped], delimiter, len(header), first)

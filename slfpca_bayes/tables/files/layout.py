@@ -55,7 +55,8 @@ def find_header(rows: list[tuple[int, list[Any]]], wanted: set[str], word: str) 
     filled = [[text for text in map(spell, row) if text not in MISSING] for _, row in rows]
     remarks = [spell(row[0]).startswith("# ") and count_matches(row, wanted) < 2 for _, row in rows]
     width = max((len(row) for row, remark in zip(filled, remarks, strict=True) if not remark), default=0)
-    best, best_score = None, (0, 0)
+    best = None
+    best_score = (0, 0)
     for place, row in enumerate(filled):
         if remarks[place] and len(rows[place][1]) != len(rows[-1][1]):
             continue
@@ -63,7 +64,8 @@ def find_header(rows: list[tuple[int, list[Any]]], wanted: set[str], word: str) 
         score = (count_matches(row, wanted) if len(row) > 1 else 0, len(set(row)) + unnamed_index)
         headed = best is not None and (best_score[0] > 1 or 2 * len(filled[best]) > width)
         numbers = sum(map(is_number, row))
-        if numbers and (len(row) == width or len(row) > max(2, width / 2) or (numbers > 1 and headed)):
+        is_long = len(row) == width or len(row) > max(2, width / 2)
+        if (numbers and is_long) or (numbers > 1 and headed):  # data, unless it is a wide table's header
             if best is not None and headed and score[0] <= best_score[0]:
                 return best
             below = rows[place + 1][1] if place + 1 < len(rows) else []
@@ -76,17 +78,16 @@ def find_header(rows: list[tuple[int, list[Any]]], wanted: set[str], word: str) 
                 + (", or pass delimiter=... (--delimiter)" if word == "line" else "")
             )
         if score > best_score:
-            best, best_score = place, score
+            best = place
+            best_score = score
     return best or 0
 
 
 def _is_numbered_header(row: list[Any], below: list[Any]) -> bool:
     """Whether a row with numbers in it is a header all the same, as that of a wide table is."""
-    if any(
-        spell(a) not in MISSING and not is_number(a) and is_number(b)
-        for a, b in zip(row, below, strict=False)
-    ):
-        return True
+    for cell, under in zip(row, below, strict=False):
+        if spell(cell) not in MISSING and not is_number(cell) and is_number(under):
+            return True
     cells = [spell(cell) for cell in row if is_number(cell)]
     clocks = [re.sub(r"^(\d+):(\d\d)(:\d\d)?$", r"\1.\2", cell) for cell in cells]
     try:

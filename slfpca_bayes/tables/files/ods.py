@@ -25,7 +25,8 @@ def merged_ranges(content: bytes, sheet: str) -> list[Range]:
     """The cells of a sheet that are merged down several rows."""
     if b"number-rows-spanned" not in content:
         return []
-    ranges, top = list[Range](), 0
+    ranges = list[Range]()
+    top = 0
     for _, element in ElementTree.iterparse(io.BytesIO(content)):
         if element.tag == _TABLE + "table-row":
             left = 0
@@ -38,7 +39,8 @@ def merged_ranges(content: bytes, sheet: str) -> list[Range]:
         elif element.tag == _TABLE + "table":
             if element.get(_TABLE + "name") == sheet:
                 break
-            ranges, top = [], 0
+            ranges = []
+            top = 0
     return ranges
 
 

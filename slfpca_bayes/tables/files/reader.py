@@ -74,7 +74,8 @@ def read_table(
         raise DataError(f'decimal (--decimal) must be "." or ",", not {decimal!r}')
     path = Path(path).expanduser()
     used = None if columns is None else _names(columns)
-    labels, missing = _names(labels), missing_codes(na_values)
+    labels = _names(labels)
+    missing = missing_codes(na_values)
     wanted = {key(name) for name in [*(used or []), *labels]}
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     with kept_notes() as notes, _naming(path):
@@ -104,6 +105,7 @@ def read_table(
 
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
+    """Begin any refusal in the block with the file's name."""
     try:
         yield
     except DataError as error:

@@ -52,9 +52,8 @@ def read_stats(
     try:
         import pyreadstat
     except ImportError:
-        raise DataError(
-            f'reading {suffix} files needs an extra: pip install "slfpca-bayes[stats-files]"'
-        ) from None
+        remedy = 'pip install "slfpca-bayes[stats-files]"'
+        raise DataError(f"reading {suffix} files needs an extra: {remedy}") from None
     options = {"encoding": encoding} if encoding and suffix != ".por" else {}
     with tempfile.TemporaryDirectory() as folder:  # the content may have been unpacked from gzip
         path = Path(folder, "table" + suffix)
@@ -65,9 +64,8 @@ def read_stats(
             # SPSS and SAS store seconds, which as times of day would lose their days and their sign.
             if suffix != ".dta" and (clocks := [name for name in frame if _holds_clock_times(frame[name])]):
                 seconds = mark_missing(read(usecols=clocks, disable_datetime_conversion=True)[0], missing)
-                frame[clocks] = (
-                    seconds[clocks].map(lambda s: dt.timedelta(seconds=s), na_action="ignore").astype(object)
-                )
+                durations = seconds[clocks].map(lambda s: dt.timedelta(seconds=s), na_action="ignore")
+                frame[clocks] = durations.astype(object)
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
             raise DataError(
                 f"cannot read the {suffix} file ({error}); export it again if it is truncated, "
@@ -75,7 +73,8 @@ def read_stats(
             ) from error
     if suffix == ".xpt" and len(content) % 80:  # this format stores no row count, only whole records
         raise DataError("the .xpt file is truncated; copy or export it again")
-    frame, codes = mark_missing(frame, missing, labels), {}
+    frame = mark_missing(frame, missing, labels)
+    codes = {}
     for name, meanings in about.variable_value_labels.items():
         if key(name) not in map(key, labels):
             frame[name] = _labelled(frame[name], meanings, used=wanted is None or key(name) in wanted)
@@ -98,10 +97,10 @@ def _labelled(column: pd.Series, meanings: dict[object, str], used: bool) -> pd.
     if named and len(set(names)) == len(codes):
         return column.map(meanings).astype(pd.CategoricalDtype(names))
     if named and used:
+        code = spell(named[0])
         note(
-            f"column {column.name!r} is read as its codes, though {spell(named[0])} is labelled "
-            f"{names[0]!r}; if that means missing, pass "
-            f"na_values={{{column.name!r}: {spell(named[0])}}} (--na-values)"
+            f"column {column.name!r} is read as its codes, though {code} is labelled {names[0]!r}; "
+            f"if that means missing, pass na_values={{{column.name!r}: {code}}} (--na-values)"
         )
     return column
 

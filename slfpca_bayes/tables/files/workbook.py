@@ -10,16 +10,8 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.tables.files import ods
-from slfpca_bayes.tables.files.layout import (
-    SAMPLE_ROWS,
-    count_matches,
-    find_header,
-    is_number,
-    key,
-    spell,
-    tidy,
-)
+from slfpca_bayes.tables.files import layout, ods
+from slfpca_bayes.tables.files.layout import SAMPLE_ROWS, count_matches, is_number, key, spell
 
 type Rows = list[tuple[int, list[Any]]]
 
@@ -36,11 +28,12 @@ def read_workbook(content: bytes, wanted: set[str], sheet: str | int | None) -> 
             "archive of other files. Unpack it, or save it again as .xlsx or CSV"
         ) from error
     rows = _choose({name: rows for name, rows in sheets.items() if rows}, wanted)
-    place = find_header(rows[:SAMPLE_ROWS], wanted, "row")
-    header, body = rows[place][1], dict(rows[place + 1 :])
+    place = layout.find_header(rows[:SAMPLE_ROWS], wanted, "row")
+    header = rows[place][1]
+    body = dict(rows[place + 1 :])
     index = pd.Index(list(body), name="row")
     cells = pd.DataFrame(list(body.values()), index=index, columns=range(len(header)), dtype=object)
-    frame = tidy(header, cells)
+    frame = layout.tidy(header, cells)
     return frame.where(frame != "", None)
 
 
@@ -62,7 +55,8 @@ def _candidates(book: CalamineWorkbook, sheet: str | int | None) -> list[str]:
 def _rows(book: CalamineWorkbook, name: str, opendocument: bytes | None) -> Rows:
     """Return the rows of a sheet that are not blank, with their numbers."""
     sheet = book.get_sheet_by_name(name)
-    rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges
+    rows = sheet.to_python(skip_empty_area=False)
+    merged = sheet.merged_cell_ranges
     if opendocument:
         rows = [[ods.as_duration(cell) for cell in row] for row in rows]
         merged = ods.merged_ranges(opendocument, name)

@@ -39,8 +39,6 @@ def parse_column(series: pd.Series, *, decimal: str | None = None, dayfirst: boo
     >>> parse_column(pd.Series(["1,5", " −2 ", "NA"])).tolist()
     [1.5, -2.0, nan]
     """
-    if decimal not in (None, ".", ","):
-        raise DataError(f'decimal must be "." or ",", not {decimal!r}')
     return parse_cells(Cells.of(series), decimal, dayfirst) if is_text(series) else series
 
 

@@ -1,6 +1,5 @@
 """Dates and timestamps, in any order of day, month and year, with or without a UTC offset."""
 
-import calendar
 import contextlib
 import datetime as dt
 import re
@@ -40,22 +39,24 @@ def _day(text: str, order: str) -> dt.date | None:
     elif order == "ymd" and "." in text:
         return None
     y, m, d = (parts[order.index(letter)] for letter in "ymd")
-    year, month = int(y), _MONTHS.get(m, 0) if m.isalpha() else int(m)
+    year = int(y)
+    month = _MONTHS.get(m, 0) if m.isalpha() else int(m)
     if len(y) == 2:
         year = _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
-    valid = 1800 <= year <= 2200 and 1 <= month <= 12 and 1 <= int(d) <= calendar.monthrange(year, month)[1]
-    return dt.date(year, month, int(d)) if valid else None
+    try:
+        return dt.date(year, month, int(d)) if 1800 <= year <= 2200 else None
+    except ValueError:
+        return None
 
 
 def _days(days: pd.Series) -> dict[str, pd.Series]:
     """Read dates in each order of day, month and year; NaT where a date does not exist."""
     codes, distinct = pd.factorize(days)
-    return {
-        order: pd.Series(
-            np.array([_day(day, order) for day in distinct], "datetime64[us]")[codes], index=days.index
-        )
-        for order in ("dmy", "mdy", "ymd")
-    }
+    readings = {}
+    for order in ("dmy", "mdy", "ymd"):
+        dates = np.array([_day(day, order) for day in distinct], "datetime64[us]")
+        readings[order] = pd.Series(dates[codes], index=days.index)
+    return readings
 
 
 def shown_dayfirst(cells: Cells) -> bool | None:
@@ -65,6 +66,12 @@ def shown_dayfirst(cells: Cells) -> bool | None:
     tried = _days(extract(cells.typed, _STAMP)["day"])
     orders = [order for order, days in tried.items() if days.notna().all()]
     return orders == ["dmy"] if orders in (["dmy"], ["mdy"]) else None
+
+
+def _minutes(offset: str) -> int:
+    """Read a UTC offset such as +01, -0330 or +05:30."""
+    size = 60 * int(offset[1:3]) + int(offset[3:].lstrip(":") or 0)
+    return -size if offset[0] == "-" else size
 
 
 def _times(cells: Cells, dayfirst: bool | None) -> tuple[pd.Series, pd.Series] | None:
@@ -96,11 +103,7 @@ def _times(cells: Cells, dayfirst: bool | None) -> tuple[pd.Series, pd.Series] |
                 f"{cells.example(place)}, which may be {days[place]:%Y-%m-%d} or {other[place]:%Y-%m-%d}; "
                 f"{_DAYFIRST_OPTION}, or write dates as YYYY-MM-DD"
             )
-    minutes = {
-        sign: int(sign[0] + "1") * (60 * int(sign[1:3]) + int(sign[3:].lstrip(":") or 0))
-        for sign in part["offset"].unique()
-        if sign
-    }
+    minutes = {written: _minutes(written) for written in part["offset"].unique() if written}
     offset = part["offset"].map(minutes).astype(float)
     offset = offset.mask(offset.isna() & text.str.contains("(?:Z|UTC|GMT)$"), 0)
     local = days + (seconds * 1e6).round().astype("int64").astype("timedelta64[us]")

@@ -27,7 +27,8 @@ def decimal_marks(cells: Cells) -> list[str]:
 
 def read_numbers(cells: Cells, decimal: str | None, usual: str | None = ".") -> pd.Series | None:
     """Read the cells as numbers. ``usual`` is the decimal mark to assume when 1.234 is all there is."""
-    marks, text = decimal_marks(cells), cells.typed
+    marks = decimal_marks(cells)
+    text = cells.typed
     if not marks:
         return None
     if len(marks) == 1 and decimal not in (None, *marks):
