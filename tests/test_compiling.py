@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from slfpca_bayes import compiling
 
 FILES = {
@@ -30,6 +32,7 @@ def kernel(x):
 RUN = "from slfpca_bayes.outer import kernel; print(kernel(2), len(kernel.stats.cache_hits))"
 
 
+@pytest.mark.slow
 def test_a_kernel_follows_its_helpers_and_constants_and_nothing_else(tmp_path):
     package = tmp_path / "slfpca_bayes"
     package.mkdir()

@@ -16,10 +16,23 @@ from tests.real_data import shared
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK_PAGES = ("README.md", "files.md")
 
 
 def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def anchors(page):
+    """As GitHub makes them: each heading in lower case, without punctuation, with hyphens for spaces."""
+    headings = re.findall("^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def pages_with_python():
+    for page in PAGES:
+        if blocks(page, "python"):
+            yield pytest.param(page, id=page.name, marks=() if page.name in QUICK_PAGES else pytest.mark.slow)
 
 
 @pytest.fixture
@@ -35,9 +48,7 @@ def quickly(monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", list(pages_with_python()))
 def test_python_blocks_run(page, quickly):
     if page.name == "mood.md":
         for name in ("mood.csv", "trial.csv"):
@@ -46,23 +57,20 @@ def test_python_blocks_run(page, quickly):
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
 
+@pytest.mark.slow
 def test_the_documented_commands_run(quickly):
+    smaller = {"demo": ["--n-subjects", "15"], "study": ["--workers", "1"]}
     for line in blocks(ROOT / "docs/commands.md", "sh")[0].replace("\\\n", " ").splitlines():
         arguments = shlex.split(line)[1:]
-        assert (
-            main(
-                arguments
-                + {"demo": ["--n-subjects", "15"], "study": ["--workers", "1"]}.get(arguments[0], [])
-            )
-            == 0
-        )
+        assert main(arguments + smaller.get(arguments[0], [])) == 0
 
 
-def test_ci_runs_the_readmes_test_command():
-    command = next(
-        line for block in blocks(PAGES[0], "sh") for line in block.splitlines() if "pytest" in line
-    )
-    assert command in (ROOT / ".ci/run").read_text("utf-8").splitlines()
+def test_ci_runs_the_readmes_test_command_and_then_the_slow_tests():
+    lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
+    command = next(line for line in lines if "pytest" in line)
+    quick, slow = (line for line in (ROOT / ".ci/run").read_text("utf-8").splitlines() if "pytest" in line)
+    assert quick == command
+    assert slow.endswith("--slow -m slow")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -71,7 +79,4 @@ def test_links_lead_somewhere(page):
         target = page.parent / (path or page.name)
         assert target.exists(), path
         if anchor:
-            assert anchor in [
-                h.lower().replace(" ", "-")
-                for h in re.findall("^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            ]
+            assert anchor in anchors(target)

@@ -14,6 +14,7 @@ from tests.real_data import COLUMNS, FORMULAS, last_ratings, real, shared
 from tests.reference.intercepts import nested_intercepts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COLUMNS)
 @pytest.mark.parametrize("method", ["ols", "likelihood"])
 def test_each_file_runs_through_sampling(name, method):
@@ -26,12 +27,12 @@ def test_each_file_runs_through_sampling(name, method):
         model = short_run(sb.ScoreModel(fit, **options), draws=25, tune=25, maxdepth=4, log_likelihood=None)
     rows = table.sample(1000, random_state=0)
     draws = model.predict(rows, noise=True, random_seed=0)
-    errors = (rows[columns["value"]].to_numpy() - draws.mean(("chain", "draw"))) / draws.std(
-        ("chain", "draw")
-    )
+    over = ("chain", "draw")
+    errors = (rows[columns["value"]].to_numpy() - draws.mean(over)) / draws.std(over)
     assert fit.converged and 0.6 < float(errors.std()) < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value", "expected"),
     [
@@ -59,18 +60,17 @@ def test_the_papers_estimator_gives_the_peers_first_eigenvalue(name, peer):
 
 
 @pytest.mark.filterwarnings("ignore:10 basis functions")
-@pytest.mark.parametrize("method", ["ols", "likelihood"])
+@pytest.mark.parametrize("method", ["ols", pytest.param("likelihood", marks=pytest.mark.slow)])
 def test_the_first_dti_eigenfunction_is_denseflmms(method):
     table, columns = real("dti")
     found = sb.fit(table, **columns, method=method, progressbar=False).to_dataset(93)
     peer = pd.read_csv(shared("peers/reference/dti_denseflmm_slope_functions.csv"))
-    ours, theirs = (
-        np.r_[found["phi0"][0], found["phi1"][0]],
-        np.r_[peer["subject_1_intercept"], peer["subject_1_slope"]],
-    )
+    ours = np.r_[found["phi0"][0], found["phi1"][0]]
+    theirs = np.r_[peer["subject_1_intercept"], peer["subject_1_slope"]]
     assert abs(ours @ theirs) / np.linalg.norm(ours) / np.linalg.norm(theirs) > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("value", "gain"), [("valence", 0.03), ("arousal", 0.10)])
 def test_mood_forecasts_beat_nested_intercepts(value, gain):
     table, columns = real("mood")
@@ -83,6 +83,7 @@ def test_mood_forecasts_beat_nested_intercepts(value, gain):
     assert ours < (1 - gain) * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::slfpca_bayes.FitWarning")
 def test_a_slow_process_does_not_take_all_that_people_differ_in_glucose():
     table, columns = real("glucose")

@@ -19,6 +19,7 @@ FIXED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "student", "ordinal", "binary"])
 def test_the_rows_density(family):
     rng, curve = np.random.default_rng(1), np.arange(40) // 4
@@ -54,8 +55,7 @@ def test_the_rows_density(family):
         low, high = edges[y.astype(int) - 1], edges[y.astype(int)]
         wanted = np.log(np.where(latent > low, row.cdf(high) - row.cdf(low), row.sf(low) - row.sf(high)))
     slopes = pt.grad(model.potentiallogp, model.value_vars)
-    density, *slopes = pm.compile(model.value_vars, [model.potentiallogp, *slopes], mode="FAST_COMPILE")(
-        **point
-    )
+    evaluate = pm.compile(model.value_vars, [model.potentiallogp, *slopes], mode="FAST_COMPILE")
+    density, *slopes = evaluate(**point)
     assert density == pytest.approx(wanted.sum(), abs=1e-4)
     assert all(np.isfinite(slope).all() for slope in slopes)

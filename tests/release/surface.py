@@ -177,12 +177,15 @@ def printed(*command):
     return output.getvalue()
 
 
-def commands():
+def flags():
     from slfpca_bayes.cli import app
 
     for command in ("fit", "demo", "contrast", "predict", "study"):
         for argument in app[command].assemble_argument_collection():
             yield from (f"{command} {flag}" for flag in argument.names if re.fullmatch(r"--[a-z-]+", flag))
+
+
+def written_files():
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder)
         printed("demo", "--out", out, "--n-subjects", 20, "--draws", 60, "--tune", 20, "--chains", 2)
@@ -201,7 +204,8 @@ def surface():
     with warnings.catch_warnings(action="ignore"):
         return {
             *names(),
-            *commands(),
+            *flags(),
+            *written_files(),
             *diaries(),
             *results("covariates", both),
             *results("covariates", both, eigenfunctions="fixed", noise="shared"),

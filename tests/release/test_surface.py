@@ -1,16 +1,30 @@
 """A program written against a release keeps working. The files of lines are never to be rewritten."""
 
+import re
 from pathlib import Path
 
-from tests.release.surface import surface
+import pytest
+
+from tests.release.surface import flags, names, surface
+
+RELEASES = sorted(Path(__file__).parent.glob("surface_*.txt"))
 
 
-def test_nothing_that_a_release_offered_is_lost():
-    now, releases = surface(), sorted(Path(__file__).parent.glob("surface_*.txt"))
-    assert releases
-    for path in releases:
-        then = set(path.read_text("utf-8").splitlines())
+def assert_kept(now, beginning=""):
+    assert RELEASES
+    for path in RELEASES:
+        then = {line for line in path.read_text("utf-8").splitlines() if re.match(beginning, line)}
+        assert then
         # An argument may become optional, but a call that was whole may not come to need more.
         needs = {line for line in then if " requires " in line}
         assert sorted(then - needs - now) == []
         assert [line for line in now - needs if " requires " in line and line.split()[0] in then] == []
+
+
+def test_no_function_argument_or_flag_is_lost():
+    assert_kept({*names(), *flags()}, r"sb\.|[a-z]+ --")
+
+
+@pytest.mark.slow
+def test_nothing_that_a_release_offered_is_lost():
+    assert_kept(surface())
