@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from slfpca_bayes.data.scene import Level
+from slfpca_bayes.data.request import Level
 from slfpca_bayes.data.schema import Columns
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.lfpca import dataset, description, prediction, summary

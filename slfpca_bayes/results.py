@@ -10,12 +10,12 @@ import xarray as xr
 from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Seed
 from slfpca_bayes.checks import adequacy, agreement, residuals, sampling
-from slfpca_bayes.data.scene import Level
+from slfpca_bayes.data.request import Level
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.posterior import averages, derived, effects, runs, term_tests, trend
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction import backtest, contrasts, predictions
-from slfpca_bayes.prediction.predictions import Request
+from slfpca_bayes.prediction.response import Response
 from slfpca_bayes.tables.frames import Table
 
 _NOT_SAMPLED = "this model has no posterior yet; call model.sample() first"
@@ -90,7 +90,11 @@ class Results:
 
         ``given`` holds further observations to condition on, with no refit. Subjects and visits may be new.
         """
-        return predictions.predict(Request(self.draws, rows, given, level, noise, scale, None, random_seed))
+        if rows is None:
+            raise DataError("`predict` needs a table of the rows to predict")
+        response = Response(self.draws, level, scale, noise)
+        request = predictions.request_for(self.draws.structure, rows, given, level)
+        return predictions.predict(request, response, random_seed)
 
     def trajectories(
         self,
@@ -105,9 +109,9 @@ class Results:
         random_seed: Seed = None,
     ) -> xr.DataArray:
         """Joint draws on (chain, draw, curve, position). ``curves`` has one row a curve, kept in order."""
-        return predictions.trajectories(
-            Request(self.draws, curves, given, level, noise, scale, at, random_seed), positions
-        )
+        response = Response(self.draws, level, scale, noise)
+        request = predictions.request_for(self.draws.structure, curves, given, level)
+        return predictions.trajectories(request, response, at, random_seed, positions)
 
     def bands(
         self,
@@ -127,8 +131,9 @@ class Results:
 
         A ``simultaneous`` band holds one whole curve with probability ``prob``.
         """
-        request = Request(self.draws, curves, given, level, noise, scale, at, random_seed)
-        return predictions.bands(request, positions, prob, simultaneous)
+        response = Response(self.draws, level, scale, noise)
+        request = predictions.request_for(self.draws.structure, curves, given, level)
+        return predictions.bands(request, response, at, random_seed, positions, prob, simultaneous)
 
     def probability(
         self,
@@ -151,8 +156,11 @@ class Results:
         the subject's own, so ``below=-0.5`` means half a unit under this person's usual. With ``noise``, it
         is the chance that one answer, at a position taken evenly from the window, passes the threshold.
         """
-        request = Request(self.draws, curves, given, "visit", noise, scale, at, random_seed)
-        return predictions.probability(request, below, above, window, positions, relative)
+        response = Response(self.draws, "visit", scale, noise)
+        request = predictions.request_for(self.draws.structure, curves, given, "visit")
+        return predictions.probability(
+            request, response, at, random_seed, below, above, window, positions, relative
+        )
 
     def backtest(
         self,

@@ -46,7 +46,7 @@ def _bin_labels(structure: Structure, rows: pd.DataFrame, over: str, bins: Ints)
 
 def _groups(structure: Structure, order: Ints) -> Iterator[tuple[list[Label], Ints]]:
     """For each covariate that has categories or two values, its groups and each row's."""
-    variables = structure.regressors.terms.variables
+    variables = structure.regressors.variables
     by_row = {name: values[structure.observed.rows.curve] for name, values in variables.of_visits.items()}
     for name, values in (by_row | {name: values[order] for name, values in variables.rows.items()}).items():
         distinct, codes = np.unique(values, return_inverse=True)

@@ -17,8 +17,8 @@ from slfpca_bayes.cli.flags import Posterior, Reporting
 from slfpca_bayes.decomposition import Decomposition, fit
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.families.gaussian import checked_bounds
-from slfpca_bayes.formulas.rules import check_formula
-from slfpca_bayes.formulas.study import Formulas
+from slfpca_bayes.formulas.language.arguments import Formulas
+from slfpca_bayes.formulas.language.rules import check_formula
 from slfpca_bayes.report import effects, tables
 from slfpca_bayes.report.material import Material, Question
 from slfpca_bayes.report.opening import Opening, wrapped
@@ -35,7 +35,7 @@ FILES = (
     *(f"{name}.csv" for name in tables.NAMES),
     *CONTRAST_FILES,
 )
-_REQUEST = ("formula", "subject_formula", "visit_formula", "noise_formula", "slopes", "missing")
+_FORMULAS = ("formula", "subject_formula", "visit_formula", "noise_formula", "slopes", "missing")
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Plan:
         """Mistakes in the flags are refused here, before any file is read."""
         model, asked = posterior.model(), reporting.question()
         checked_bounds(model["bounds"])
-        texts = Formulas(**{name: model[name] for name in _REQUEST}).texts.values()
+        texts = Formulas(**{name: model[name] for name in _FORMULAS}).texts.values()
         variables = [name for text in texts for name in check_formula(text).variables]
         if asked and not posterior.sample:
             raise DataError("--contrast needs the score model; leave out --no-sample")

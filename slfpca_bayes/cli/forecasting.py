@@ -9,7 +9,7 @@ import pandas as pd
 
 from slfpca_bayes.cli import intake
 from slfpca_bayes.cli.flags import Reading
-from slfpca_bayes.data.scene import locate
+from slfpca_bayes.data.request import locate
 from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.report.tables import beside, write_csv
 from slfpca_bayes.tables.frames import column

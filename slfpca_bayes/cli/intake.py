@@ -11,7 +11,7 @@ import pandas as pd
 from slfpca_bayes.cli.flags import Reading, Timestamps
 from slfpca_bayes.data.schema import Columns
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.formulas.covariates import keys_of_rows
+from slfpca_bayes.formulas.covariates.values import keys_of_rows
 from slfpca_bayes.loading import load
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.tables.files import read_table
@@ -100,7 +100,7 @@ def read_later(model: ScoreModel, file: Path, anchors: Path | None, reading: Rea
     """New rows for a saved model. Timestamps are read by the rules that it was fitted with."""
     schema, columns, how = model.fit.schema, model.fit.schema.columns, reading.options()
     clock = json.loads(model._sampled()["posterior"].attrs.get(CLOCK, "null"))
-    used = [*columns.names, *model.structure.regressors.variables]
+    used = [*columns.names, *model.structure.regressors.variables.levels]
     if (anchors is not None) != bool(clock and clock["anchors"]):
         raise DataError(
             "this model was fitted with a table of events; pass that of the new rows with --anchors"

@@ -10,9 +10,9 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import encode
 from slfpca_bayes.data.ratings import coded, scale_of
-from slfpca_bayes.data.repeats import coarseness
 from slfpca_bayes.data.schema import Columns, finite_numbers, time_numbers, typed_times
-from slfpca_bayes.data.screening import Tails
+from slfpca_bayes.data.screening.outliers import Tails
+from slfpca_bayes.data.screening.repeats import coarseness
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.frames import column
 

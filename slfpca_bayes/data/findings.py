@@ -10,9 +10,9 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.cleaning import Summary
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.labels import lookalikes, shown
-from slfpca_bayes.data.repeats import repeated_rows
 from slfpca_bayes.data.schema import Columns, Schema
-from slfpca_bayes.data.screening import Tails, is_code
+from slfpca_bayes.data.screening.outliers import Tails, is_code
+from slfpca_bayes.data.screening.repeats import repeated_rows
 from slfpca_bayes.errors import warn
 from slfpca_bayes.tables.parsing import MISSING
 

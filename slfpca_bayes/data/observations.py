@@ -11,13 +11,13 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
-from slfpca_bayes.data.coverage import nearly_empty_stretch, position_counts
 from slfpca_bayes.data.curves import Curves
-from slfpca_bayes.data.design_checks import check_design
 from slfpca_bayes.data.findings import Findings
 from slfpca_bayes.data.labels import encode_spellings, ranks, shown
-from slfpca_bayes.data.repeats import tally
 from slfpca_bayes.data.schema import Columns, Schema
+from slfpca_bayes.data.screening.coverage import nearly_empty_stretch, position_counts
+from slfpca_bayes.data.screening.design import check_design
+from slfpca_bayes.data.screening.repeats import tally
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.missing import MissingCodes
 

@@ -10,16 +10,16 @@ from scipy import sparse
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.data.scene import Scene
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.coding import Recipe, evaluate, factors_of, variables_of
-from slfpca_bayes.formulas.covariates import numbers
-from slfpca_bayes.formulas.expressions import Points, as_number, category_code
+from slfpca_bayes.formulas.covariates.values import numbers
+from slfpca_bayes.formulas.covariates.variables import Variables
+from slfpca_bayes.formulas.language.coding import Recipe, evaluate, factors_of, variables_of
+from slfpca_bayes.formulas.language.expressions import Cases, as_number, category_code
 from slfpca_bayes.formulas.placing import level_of
-from slfpca_bayes.formulas.scenes import SceneDesign
-from slfpca_bayes.formulas.study import GROUPS, Setting
-from slfpca_bayes.formulas.terms import Terms
-from slfpca_bayes.formulas.variables import Variables
+from slfpca_bayes.formulas.products import warn_of_unset_products
+from slfpca_bayes.formulas.records import GROUPS, Setting
+from slfpca_bayes.formulas.regressors import Regressors
+from slfpca_bayes.formulas.requested import RequestColumns
 
 _POINTS_AT_ONCE = 500_000
 
@@ -40,11 +40,11 @@ def _coded(variables: Variables, name: str, value: Any) -> float:
         raise DataError(f"covariate {name!r} holds numbers, so it cannot be set to {value!r}") from None
 
 
-def _checked(terms: Terms, at: Any) -> dict[str, Any]:
-    variables, columns = terms.variables, terms.variables.study.matcher.schema.columns
+def _checked(regressors: Regressors, at: Any) -> dict[str, Any]:
+    variables, columns = regressors.variables, regressors.variables.data.matcher.schema.columns
     if at is not None and not isinstance(at, Mapping):
         raise DataError(f"`at` must map columns to values, such as {{'age': 40}}, not {at!r}")
-    known = [*terms.names(*GROUPS), *variables.of_time, *filter(None, [columns.time])]
+    known = [*regressors.names(*GROUPS), *variables.of_time, *filter(None, [columns.time])]
     for name, value in (at or {}).items():
         if name == columns.position or name in variables.of_position:
             raise DataError(
@@ -61,7 +61,7 @@ def _checked(terms: Terms, at: Any) -> dict[str, Any]:
 
 def _time(variables: Variables, at: Mapping[str, Any]) -> float | None:
     """The time that ``at`` sets, itself or through a column that follows from it."""
-    schema, times = variables.study.matcher.schema, {}
+    schema, times = variables.data.matcher.schema, {}
     for name, value in at.items():
         if name == schema.columns.time:
             times[name] = float(schema.time_grid([value])[0])
@@ -76,26 +76,28 @@ def _time(variables: Variables, at: Mapping[str, Any]) -> float | None:
     return next(iter(times.values()), None)
 
 
-def _mean_along(terms: Terms, recipe: Recipe, points: Points, shares: Any, grid: Floats | None) -> Floats:
+def _mean_along(
+    regressors: Regressors, recipe: Recipe, cases: Cases, shares: Any, grid: Floats | None
+) -> Floats:
     """(groups, 1 or positions): ``shares`` times one row column, with the position along ``grid``."""
-    variables, codings = terms.variables, terms.codings
+    variables, codings = regressors.variables, regressors.codings
     factors = codings[recipe.argument].formula.factors
     moving = [part for part in recipe.parts if set(factors[part[0]].variables) & set(variables.of_position)]
     if grid is None or not moving:
-        return shares @ evaluate(codings, [recipe], points)
+        return shares @ evaluate(codings, [recipe], cases)
     still = evaluate(
-        codings, [replace(recipe, parts=tuple(p for p in recipe.parts if p not in moving))], points
+        codings, [replace(recipe, parts=tuple(p for p in recipe.parts if p not in moving))], cases
     )
     along = [replace(recipe, parts=tuple(moving))]
     inputs: list[np.ndarray] = [
-        points[name] for name in variables_of(codings, along) if name not in variables.of_position
+        cases[name] for name in variables_of(codings, along) if name not in variables.of_position
     ]
-    inputs.append(points.subject * any(factor.withins for factor in factors_of(codings, along)))
+    inputs.append(cases.subject * any(factor.withins for factor in factors_of(codings, along)))
     _, first, kind = np.unique(np.column_stack(inputs), axis=0, return_index=True, return_inverse=True)
-    weights = shares @ sparse.csr_array((still[:, 0], (np.arange(len(points)), kind.ravel())))
+    weights = shares @ sparse.csr_array((still[:, 0], (np.arange(len(cases)), kind.ravel())))
     means = []
     for part in np.array_split(grid, min(len(grid), 1 + len(first) * len(grid) // _POINTS_AT_ONCE)):
-        spread = points.take(np.repeat(first, len(part))).having(
+        spread = cases.take(np.repeat(first, len(part))).having(
             variables.at_positions(np.tile(part, len(first)))
         )
         means.append(weights @ evaluate(codings, along, spread).reshape(len(first), len(part)))
@@ -109,95 +111,116 @@ def _shares(group: Ints, weights: Floats, size: int) -> Any:
 
 
 def _visit_mean(
-    terms: Terms, place: int | None, recipe: Recipe, values: Mapping[str, float], grid: Floats | None
+    regressors: Regressors,
+    place: int | None,
+    recipe: Recipe,
+    values: Mapping[str, float],
+    grid: Floats | None,
 ) -> Floats:
     """(J, 1 or positions), for the row column at ``place`` or a part of one. Rows are a last resort."""
-    variables, study = terms.variables, terms.variables.study
-    names, size = set(variables_of(terms.codings, [recipe])), len(study.counts)
+    variables, data = regressors.variables, regressors.variables.data
+    names, size = set(variables_of(regressors.codings, [recipe])), len(data.counts)
     placed = bool(names & set(variables.of_position))
     if place is not None and not names & set(values) and (grid is None or not placed):
-        return terms.row_means[:, [place]]
+        return regressors.row_means[:, [place]]
     level, visit = "visit", np.arange(size)
     if unset := [name for name in variables.row_names if name in names - set(values)]:
-        level, visit = "row", study.require_rows(f"averaging {recipe.name!r} over {unset[0]!r}").curve
-    points, shares = variables.fitted(level).having(values), _shares(visit, np.ones(len(visit)), size)
-    return _mean_along(terms, recipe, points, shares, grid)
+        level, visit = "row", data.require_rows(f"averaging {recipe.name!r} over {unset[0]!r}").curve
+    cases, shares = variables.fitted(level).having(values), _shares(visit, np.ones(len(visit)), size)
+    return _mean_along(regressors, recipe, cases, shares, grid)
 
 
-def setting(terms: Terms, at: Mapping[str, Any] | None, grid: Floats) -> Setting:
-    variables, at = terms.variables, _checked(terms, at)
-    time, times = _time(variables, at), variables.study.matcher.curves.time
+def setting(regressors: Regressors, at: Mapping[str, Any] | None, grid: Floats) -> Setting:
+    """The fitted visits' columns with ``at`` put in. The means of `within` stay as fitted."""
+    variables = regressors.variables
+    at = _checked(regressors, at)
+    time = _time(variables, at)
+    times = variables.data.matcher.curves.time
     names = [name for name in at if name in variables.levels and name not in variables.of_time]
     values = {name: _coded(variables, name, at[name]) for name in names}
     if time is not None:
         values |= {name: float(variables.at_times(name, np.array(time))) for name in variables.of_time}
         times = np.full(len(times), time)
     visits = variables.fitted("visit").having(values)
-    subject, visit, noise = (terms.evaluate(group, visits) for group in ("subject", "visit", "noise"))
-    width = len(grid) if any(column.with_position for column in terms.columns["row"]) else 1
-    row = np.zeros((len(times), width, len(terms.columns["row"])))
-    for k, recipe in enumerate(terms.recipes["row"]):
-        row[:, :, k] = _visit_mean(terms, k, recipe, values, np.asarray(grid, dtype=float))
+    subject, visit, noise = (regressors.evaluate(group, visits) for group in ("subject", "visit", "noise"))
+    width = len(grid) if any(column.with_position for column in regressors.columns["row"]) else 1
+    row = np.zeros((len(times), width, len(regressors.columns["row"])))
+    for k, recipe in enumerate(regressors.recipes["row"]):
+        row[:, :, k] = _visit_mean(regressors, k, recipe, values, np.asarray(grid, dtype=float))
+    warn_of_unset_products(regressors, at)
     return Setting(times, subject, visit, noise, row)
 
 
 def along_curves(
-    terms: Terms, scene: Scene, grid: Floats, at: Mapping[str, Any] | None, level: str
+    columns: RequestColumns, grid: Floats, at: Mapping[str, Any] | None = None
 ) -> tuple[Floats, Ints, np.ndarray]:
-    variables, at = terms.variables, _checked(terms, at)
+    """Row columns (units, 1 or positions, m), each asked row's unit, and which columns follow ``grid``.
+
+    The units are the request's subjects; or its asked visits, where ``at`` sets a product with a subject or
+    visit covariate.
+    """
+    regressors, request = columns.regressors, columns.request
+    variables = regressors.variables
+    at = _checked(regressors, at)
     if fixed := [name for name in at if variables.levels.get(name) != "row"]:
         raise DataError(
             f"`at` sets only covariates that change from row to row, and {fixed[0]!r} belongs to a subject "
             "or a visit; give it as a column of the table of curves"
         )
     values = {name: _coded(variables, name, value) for name, value in at.items()}
-    if not (recipes := terms.recipes["row"]):
-        return np.zeros((len(scene.subject_keys), 1, 0)), scene.subject[scene.asked], np.zeros(0, bool)
-    design = SceneDesign(terms, scene, level)
-    is_set = [bool(values.keys() & variables_of(terms.codings, [recipe])) for recipe in recipes]
+    warn_of_unset_products(regressors, at)
+    if not (recipes := regressors.recipes["row"]):
+        return np.zeros((len(request.subject_keys), 1, 0)), request.subject[request.asked], np.zeros(0, bool)
+    is_set = [bool(values.keys() & variables_of(regressors.codings, [recipe])) for recipe in recipes]
     along = np.array(
-        [c.with_position and own for c, own in zip(terms.columns["row"], is_set, strict=True)], bool
+        [c.with_position and own for c, own in zip(regressors.columns["row"], is_set, strict=True)], bool
     )
     positions = np.asarray(grid, dtype=float) if along.any() else None
-    means = np.zeros((len(scene.subject_keys), len(grid) if along.any() else 1, len(recipes)))
+    means = np.zeros((len(request.subject_keys), len(grid) if along.any() else 1, len(recipes)))
     for k, recipe in enumerate(recipes):
-        means[:, :, k] = _subject_means(design, k, recipe, values, positions if along[k] else None)
+        means[:, :, k] = _subject_means(columns, k, recipe, values, positions if along[k] else None)
 
-    split = {k: _split(terms, recipe) for k, recipe in enumerate(recipes) if is_set[k]}
+    split = {k: _split(regressors, recipe) for k, recipe in enumerate(recipes) if is_set[k]}
     if not (products := {k: pair for k, pair in split.items() if pair[0].parts}):
-        return means, design.subject[scene.asked], along
+        return means, columns.subject[request.asked], along
     # With stress set, arm:stress is the request's own arm times that stress, and not a mean over others.
-    visits, index = np.unique(scene.asked, return_inverse=True)
-    means, subject = means[design.subject[visits]], design.subject[visits]
+    visits, index = np.unique(request.asked, return_inverse=True)
+    means, subject = means[columns.subject[visits]], columns.subject[visits]
     for k, (outer, inner) in products.items():
-        own = design.known(outer, visits)[:, None]
-        rest = _subject_means(design, None, inner, values, positions if along[k] else None)[subject]
+        own = columns.at_visits(outer, visits)[:, None]
+        rest = _subject_means(columns, None, inner, values, positions if along[k] else None)[subject]
         means[:, :, k] = np.where(np.isnan(own), means[:, :, k], own * rest)
     return means, index, along
 
 
-def _split(terms: Terms, recipe: Recipe) -> tuple[Recipe, Recipe]:
+def _split(regressors: Regressors, recipe: Recipe) -> tuple[Recipe, Recipe]:
     """A row column as the product of its subject and visit factors, and the others."""
-    factors = terms.codings[recipe.argument].formula.factors
-    inner = tuple(part for part in recipe.parts if level_of(terms.variables, factors[part[0]]) == "row")
+    factors = regressors.codings[recipe.argument].formula.factors
+    inner = tuple(part for part in recipe.parts if level_of(regressors.variables, factors[part[0]]) == "row")
     outer = tuple(part for part in recipe.parts if part not in inner)
     return replace(recipe, parts=outer), replace(recipe, parts=inner)
 
 
 def _subject_means(
-    design: SceneDesign, place: int | None, recipe: Recipe, values: Mapping[str, float], grid: Floats | None
+    columns: RequestColumns,
+    place: int | None,
+    recipe: Recipe,
+    values: Mapping[str, float],
+    grid: Floats | None,
 ) -> Floats:
     """(subjects, 1 or positions): a mean over the fitted rows, the given ones, or else all training rows."""
-    terms, scene, study = design.terms, design.scene, design.variables.study
-    starts = study.matcher.curves.starts[:-1]
-    sums = np.add.reduceat(_visit_mean(terms, place, recipe, values, grid) * study.counts[:, None], starts)
-    counts = np.add.reduceat(study.counts, starts)
+    regressors, request, data = columns.regressors, columns.request, columns.variables.data
+    starts = data.matcher.curves.starts[:-1]
+    sums = np.add.reduceat(
+        _visit_mean(regressors, place, recipe, values, grid) * data.counts[:, None], starts
+    )
+    counts = np.add.reduceat(data.counts, starts)
     # The training mean stands last, where a stranger's −1 finds it.
-    means = np.vstack([sums / counts[:, None], sums.sum(0) / counts.sum()])[scene.fitted_subject]
-    own = np.flatnonzero(scene.fitted_subject[design.subject[scene.given.curve]] < 0)
-    if len(own) and design.level != "population":
-        points = replace(design.given, means=design.means(None)).take(own).having(values)
-        subjects, group = np.unique(points.subject, return_inverse=True)
+    means = np.vstack([sums / counts[:, None], sums.sum(0) / counts.sum()])[request.fitted_subject]
+    own = np.flatnonzero(columns.of_strangers)
+    if len(own) and request.level != "population":
+        cases = replace(columns.given, means=columns.within_means()).take(own).having(values)
+        subjects, group = np.unique(cases.subject, return_inverse=True)
         shares = _shares(group, np.ones(len(own)), len(subjects))
-        means[subjects] = _mean_along(terms, recipe, points, shares, grid)
+        means[subjects] = _mean_along(regressors, recipe, cases, shares, grid)
     return means

@@ -6,9 +6,9 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.expressions import is_constant
-from slfpca_bayes.formulas.study import GROUPS, Column
-from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.formulas.language.expressions import is_constant
+from slfpca_bayes.formulas.records import GROUPS, Column
+from slfpca_bayes.formulas.regressors import Regressors
 
 _COLLINEAR = 1e-6  # of a column's sd
 _TIME, _POSITION = "the mean's trend in time", "the mean's trend along the position"
@@ -40,14 +40,14 @@ class _Span:
         return finer
 
 
-def _screen(terms: Terms, group: str, matrix: Floats, span: _Span, n_units: int) -> list[int]:
+def _screen(regressors: Regressors, group: str, matrix: Floats, span: _Span, n_units: int) -> list[int]:
     """The columns to keep. One that only completes, with its own term, what the mean holds is not kept."""
-    columns, kept = terms.columns[group], []
+    columns, kept = regressors.columns[group], []
     unit = "visit" if group == "noise" else group
     if columns and sum(column.line[1] == 0 for column in columns) > n_units - 2:
-        text = terms.codings[terms.recipes[group][0].argument].formula.text
+        text = regressors.codings[regressors.recipes[group][0].argument].formula.text
         raise DataError(f"formula {text!r} has {len(columns)} columns for only {n_units} {unit}s")
-    for k, (column, recipe) in enumerate(zip(columns, terms.recipes[group], strict=True)):
+    for k, (column, recipe) in enumerate(zip(columns, regressors.recipes[group], strict=True)):
         if is_constant(matrix[:, k]):
             raise DataError(f"term {column.name!r} is constant over all {unit}s; leave it out")
         culprits = set(found := span.add(column.name, matrix[:, k]))
@@ -76,32 +76,35 @@ def _note(column: Column, has_others: bool) -> str:
     )
 
 
-def independent(terms: Terms) -> tuple[Terms, list[str]]:
+def independent(regressors: Regressors) -> tuple[Regressors, list[str]]:
     """Refuse constant and collinear columns, across all levels. Also returns what the user must be told."""
-    study, fitted, span = terms.variables.study, terms.fitted, _Span()
-    curves, (a, b) = study.matcher.curves, np.reshape([c.line for c in terms.columns["subject"]], (-1, 2)).T
-    if study.holds_time:
+    data, fitted, span = regressors.variables.data, regressors.fitted, _Span()
+    curves, (a, b) = (
+        data.matcher.curves,
+        np.reshape([c.line for c in regressors.columns["subject"]], (-1, 2)).T,
+    )
+    if data.holds_time:
         span.add(_TIME, curves.time)
     subject = fitted.subject[curves.subject] * (a + b * curves.time[:, None])
-    kept = {"subject": _screen(terms, "subject", subject, span, len(curves.subjects))}
-    if "formula" not in terms.codings:
+    kept = {"subject": _screen(regressors, "subject", subject, span, len(curves.subjects))}
+    if "formula" not in regressors.codings:
         span.columns = {
             name if name == _TIME else f"{name} (subject level)": x for name, x in span.columns.items()
         }
-    kept["visit"] = _screen(terms, "visit", fitted.visit, span, len(curves))
-    if study.rows is not None and terms.columns["row"]:
-        span = span.spread(study.rows.curve)
-        if study.holds_position:
-            span.add(_POSITION, study.rows.position)
-    kept["row"] = _screen(terms, "row", fitted.row, span, len(fitted.row))
-    kept["noise"] = _screen(terms, "noise", fitted.noise, _Span(), len(curves))
+    kept["visit"] = _screen(regressors, "visit", fitted.visit, span, len(curves))
+    if data.rows is not None and regressors.columns["row"]:
+        span = span.spread(data.rows.curve)
+        if data.holds_position:
+            span.add(_POSITION, data.rows.position)
+    kept["row"] = _screen(regressors, "row", fitted.row, span, len(fitted.row))
+    kept["noise"] = _screen(regressors, "noise", fitted.noise, _Span(), len(curves))
 
-    left = [column for g in GROUPS for k, column in enumerate(terms.columns[g]) if k not in kept[g]]
+    left = [column for g in GROUPS for k, column in enumerate(regressors.columns[g]) if k not in kept[g]]
     if not left:
-        return terms, []
-    columns = {group: [terms.columns[group][k] for k in kept[group]] for group in GROUPS}
-    recipes = {group: [terms.recipes[group][k] for k in kept[group]] for group in GROUPS}
+        return regressors, []
+    columns = {group: [regressors.columns[group][k] for k in kept[group]] for group in GROUPS}
+    recipes = {group: [regressors.recipes[group][k] for k in kept[group]] for group in GROUPS}
     remaining = {column.term for group in GROUPS for column in columns[group]}
     notes = [_note(column, column.term in remaining) for column in left]
-    held = terms.held | {column.name: None for column in left}
-    return replace(terms, columns=columns, recipes=recipes, held=held), notes
+    held = regressors.held | {column.name: None for column in left}
+    return replace(regressors, columns=columns, recipes=recipes, held=held), notes

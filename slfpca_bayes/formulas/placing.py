@@ -1,15 +1,15 @@
 """Each design column's level, and what is left to the mean."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.coding import Coding, Recipe, refuse_gaps
-from slfpca_bayes.formulas.expressions import Evaluator
-from slfpca_bayes.formulas.rules import CheckedFormula, Expression, names_in
-from slfpca_bayes.formulas.study import BY_LEVEL, GROUPS, LEVELS, Column
-from slfpca_bayes.formulas.terms import Terms
-from slfpca_bayes.formulas.variables import Line, Variables, line_through
+from slfpca_bayes.formulas.covariates.variables import Line, Variables, line_through
+from slfpca_bayes.formulas.language.arguments import Formulas
+from slfpca_bayes.formulas.language.coding import Coding, Recipe, refuse_gaps
+from slfpca_bayes.formulas.language.expressions import Evaluator
+from slfpca_bayes.formulas.language.rules import CheckedFormula, Expression, names_in
+from slfpca_bayes.formulas.records import GROUPS, LEVELS, Column
+from slfpca_bayes.formulas.regressors import Regressors
 
 
 def level_of(variables: Variables, factor: Expression) -> str:
@@ -22,8 +22,9 @@ def is_positional(variables: Variables, factor: Expression) -> bool:
     return set(factor.variables) <= set(variables.of_position) and not factor.withins
 
 
-def make_evaluator(variables: Variables, argument: str) -> Evaluator:
-    return Evaluator(argument, variables.categories, frozenset(variables.of_time | variables.of_position))
+def make_evaluator(variables: Variables, argument: str, formula: CheckedFormula) -> Evaluator:
+    unbounded = frozenset(variables.of_time | variables.of_position)
+    return Evaluator(argument, formula.level, variables.categories, unbounded)
 
 
 def term_name(factors: tuple[str, ...]) -> str:
@@ -34,39 +35,34 @@ class _Placer:
     """Fits one formula's factors to the data, and places its columns."""
 
     def __init__(self, variables: Variables, evaluator: Evaluator, formula: CheckedFormula) -> None:
-        argument = evaluator.argument
-        self.variables, self.study, self.argument, self.formula = (
-            variables,
-            variables.study,
-            argument,
-            formula,
-        )
-        self.levels = {
-            name: BY_LEVEL.get(argument) or level_of(variables, f) for name, f in formula.factors.items()
-        }
+        self.variables = variables
+        self.data = variables.data
+        self.argument = evaluator.argument
+        self.formula = formula
+        self.levels = {name: formula.level or level_of(variables, f) for name, f in formula.factors.items()}
         self.positional = {name for name, f in formula.factors.items() if is_positional(variables, f)}
         self.lines: dict[str, list[Line]] = {}  # of the factors that are linear in a time that the mean holds
         self._refuse_constants()
         shapes = {}
         for name, factor in formula.factors.items():
-            if name in self.positional and self.study.rows is None and self.study.holds_position:
+            if name in self.positional and self.data.rows is None and self.data.holds_position:
                 shapes[name] = ("number", [""])  # either it is left to the mean, or its term is refused
                 continue
             by_row = any(variables.levels[own] == "row" for own in factor.variables)
-            level = BY_LEVEL.get(argument, "row" if by_row else "visit")
-            points = variables.fitted(level, by_rows=argument not in BY_LEVEL)
-            block = evaluator.block(factor, points)
-            refuse_gaps(factor, block.values, points)
+            level = formula.level or ("row" if by_row else "visit")
+            cases = variables.fitted(level, by_rows=not formula.level)
+            block = evaluator.block(factor, cases)
+            refuse_gaps(factor, block.values, cases)
             shapes[name] = (block.kind, block.fields)
-            if argument == "formula" and self.levels[name] == "visit" and self.study.holds_time:
+            if self.argument == "formula" and self.levels[name] == "visit" and self.data.holds_time:
                 of_visits = evaluator.block(factor, variables.fitted("visit")).values
-                lines = [line_through(self.study.matcher.curves.time, values) for values in of_visits.T]
+                lines = [line_through(self.data.matcher.curves.time, values) for values in of_visits.T]
                 if all(lines):
                     self.lines[name] = [line for line in lines if line]
         self.coding = Coding(formula, evaluator, shapes, self._implied())
 
     def _refuse_constants(self) -> None:
-        if self.formula.uses_within and self.argument == "subject_formula":
+        if self.formula.uses_within and self.formula.level == "subject":
             raise DataError(
                 f"within() is zero at the subject level; move it from {self.formula.text!r} to "
                 "`visit_formula`"
@@ -74,7 +70,7 @@ class _Placer:
         for name in self.formula.variables:
             if name in self.variables.of_position:
                 continue
-            level = BY_LEVEL.get(self.argument, self.variables.levels[name])
+            level = self.formula.level or self.variables.levels[name]
             values, labels = self.variables.fitted(level)[name], self.variables.categories.get(name)
             if values.min() == values.max():
                 value = labels[int(values[0])] if labels else values[0]
@@ -84,7 +80,7 @@ class _Placer:
         timed, placed = [name for name in term if name in self.lines], self.positional.intersection(term)
         if not term or len(timed) > 1 or len(timed) + len(placed) < len(term):
             return False
-        return self.study.mean_form == "surface" if timed and placed else self.study.holds_position
+        return self.data.mean_form == "surface" if timed and placed else self.data.holds_position
 
     def _implied(self) -> list[tuple[str, ...]]:
         """The mean holds `day`, so `arm:day` is coded as it is in `day + arm:day`."""
@@ -128,18 +124,19 @@ class _Placer:
         return max((self.levels[name] for name in recipe.term), key=LEVELS.index), column, recipe
 
 
-def place_terms(
-    variables: Variables, formulas: Mapping[str, CheckedFormula], first_format: bool = False
-) -> Terms:
-    terms = Terms(variables, {}, {group: [] for group in GROUPS}, {group: [] for group in GROUPS}, {})
-    for argument, formula in formulas.items():
-        evaluator = replace(make_evaluator(variables, argument), first_format=first_format)
+def place_terms(variables: Variables, formulas: Formulas, first_format: bool = False) -> Regressors:
+    regressors = Regressors(
+        formulas, variables, {}, {group: [] for group in GROUPS}, {group: [] for group in GROUPS}, {}
+    )
+    for argument, formula in formulas.checked.items():
+        evaluator = replace(make_evaluator(variables, argument, formula), first_format=first_format)
         placer = _Placer(variables, evaluator, formula)
-        terms.codings[argument], coded = placer.coding, placer.coding.recipes()
+        regressors.codings[argument] = placer.coding
+        coded = placer.coding.recipes()
         for term in formula.terms:
             is_held, holder = placer.holder(term)
             if is_held:
-                terms.held[term_name(term)] = holder
+                regressors.held[term_name(term)] = holder
             elif any(
                 len(placer.coding.shapes[name][1]) < 2 and placer.coding.shapes[name][0] == "categories"
                 for name in term
@@ -149,6 +146,6 @@ def place_terms(
                 )
             else:
                 for group, column, recipe in (placer.place(own) for own in coded if own.term == term):
-                    terms.columns[group].append(column)
-                    terms.recipes[group].append(recipe)
-    return terms
+                    regressors.columns[group].append(column)
+                    regressors.recipes[group].append(recipe)
+    return regressors

@@ -1,14 +1,15 @@
 """Columns of the table that are ready-made products, which setting one of their factors does not change."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.formulas.followers import Sources
-from slfpca_bayes.formulas.study import GROUPS, LEVELS
-from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.errors import warn
+from slfpca_bayes.formulas.dependencies import Sources
+from slfpca_bayes.formulas.records import GROUPS, LEVELS
+from slfpca_bayes.formulas.regressors import Regressors
 
 _LEFT_OVER = 1e-3  # of what the factors alone leave; a product that was rounded leaves less
 _CHANCE = 1e-6  # many pairs of columns are tried, and none should be named by luck
@@ -57,19 +58,21 @@ def _vanishes_with(sources: Sources, column: str, factor: str) -> bool:
     return any(is_zero[group].all() and is_zero.mean() ** group.sum() < _CHANCE for group in groups)
 
 
-def unset_products(terms: Terms, names: Iterable[str]) -> Iterator[str]:
-    """A warning for each column that is not among the set ``names``, but was computed from one of them."""
-    sources = Sources(terms.variables)
+def warn_of_unset_products(regressors: Regressors, names: Iterable[str]) -> None:
+    """Warn of each column that is not among the set ``names``, but was computed from one of them."""
+    sources = Sources(regressors.variables)
     chosen = list(filter(sources.at_hand, names))
-    used = list(filter(sources.at_hand, terms.names(*GROUPS)))
+    used = list(filter(sources.at_hand, regressors.names(*GROUPS)))
     axes = list(filter(sources.at_hand, filter(None, [sources.time, sources.position])))
-    for column in (name for name in used if name not in chosen and sources.source(name) not in axes):
+    for column in (
+        name for name in used if name not in chosen and regressors.variables.source(name) not in axes
+    ):
         for factor in chosen:
             if LEVELS.index(sources.levels[column]) < LEVELS.index(sources.levels[factor]):
                 continue
             others = [name for name in dict.fromkeys([*used, *axes]) if name not in (column, factor)]
             if _vanishes_with(sources, column, factor) or _is_product(sources, column, factor, others):
-                yield (
+                warn(
                     f"{column!r} is a product of {factor!r} and something else, but stays as it was while "
                     f"{factor!r} is set, so the result lacks its part; write that product with ':' in the "
                     f"formula, or set {column!r} as well"

@@ -13,7 +13,7 @@ from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.schema import finite_numbers
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas import warnings
-from slfpca_bayes.formulas.covariates import (
+from slfpca_bayes.formulas.covariates.values import (
     categories_of,
     describe,
     fitted_keys,
@@ -22,9 +22,15 @@ from slfpca_bayes.formulas.covariates import (
     sources,
     values_in,
 )
-from slfpca_bayes.formulas.rules import CheckedFormula
-from slfpca_bayes.formulas.study import BY_LEVEL, LEVELS, Study, without_rows
-from slfpca_bayes.formulas.variables import Line, Variables, line_through, user_positions, without_unused
+from slfpca_bayes.formulas.covariates.variables import (
+    Line,
+    Variables,
+    line_through,
+    user_positions,
+    without_unused,
+)
+from slfpca_bayes.formulas.language.rules import CheckedFormula
+from slfpca_bayes.formulas.records import LEVELS, FittedData, without_rows
 from slfpca_bayes.tables.frames import Table, column, is_dask
 
 _SAME = 1e-7  # relative; a table may have kept single precision
@@ -60,9 +66,9 @@ def _level(
     return "row", note
 
 
-def _match_rows(study: Study, frame: pd.DataFrame, name: str) -> Ints:
+def _match_rows(data: FittedData, frame: pd.DataFrame, name: str) -> Ints:
     """Where each fitted row stands in another table, or −1. Ties are told apart by value, then by order."""
-    matcher, rows, schema = study.matcher, study.require_rows(name), study.matcher.schema
+    matcher, rows, schema = data.matcher, data.require_rows(name), data.matcher.schema
     role = f"to match {name!r}, which changes within visits, to the fitted rows"
     positions = finite_numbers(column(frame, schema.columns.position, role))
     if schema.columns.visit_key:
@@ -94,27 +100,27 @@ def _match_rows(study: Study, frame: pd.DataFrame, name: str) -> Ints:
     return order[np.where(offered[own] > 0, (offered.cumsum() - offered)[own] + occurrence, -1)]
 
 
-def _own_rows(study: Study, table: pd.DataFrame) -> Ints:
+def _own_rows(data: FittedData, table: pd.DataFrame) -> Ints:
     """Where each fitted row stands in the fitted table."""
-    kept = clean(table, study.matcher.schema.columns, study.domain).kept
+    kept = clean(table, data.matcher.schema.columns, data.domain).kept
     place = np.arange(len(table)) if kept is None else kept
-    if len(place) != study.counts.sum():
+    if len(place) != data.counts.sum():
         raise DataError("the table has changed since it was fitted; fit it again")
     return place
 
 
 def _of_rows(
-    study: Study, own: Table | None, extra: Sequence[Table], labels: Labels
+    data: FittedData, own: Table | None, extra: Sequence[Table], labels: Labels
 ) -> tuple[dict[str, Floats], dict[str, list[str]]]:
     """The row covariates in the order of the fitted rows, from any table, and their categories."""
     if not labels:
         return {}, {}
-    rows, found = study.require_rows("a row covariate"), dict[str, Floats]()
+    rows, found = data.require_rows("a row covariate"), dict[str, Floats]()
     for table in [*([] if own is None else [own]), *extra]:
-        frame = study.matcher.schema.frame_of(table.compute(), list(labels)) if is_dask(table) else table
+        frame = data.matcher.schema.frame_of(table.compute(), list(labels)) if is_dask(table) else table
         if not (names := [name for name in labels if name in frame]):
             continue
-        place = _own_rows(study, frame) if table is own else _match_rows(study, frame, names[0])
+        place = _own_rows(data, frame) if table is own else _match_rows(data, frame, names[0])
         for name in names:
             values = np.append(values_in(frame[name], known := labels[name]), np.nan)[place]
             before = found.get(name, values)
@@ -133,32 +139,33 @@ def _of_rows(
     return found, categories
 
 
-def _frames(study: Study, tables: Any, names: Sequence[str]) -> tuple[Table | None, list[Table]]:
+def _frames(data: FittedData, tables: Any, names: Sequence[str]) -> tuple[Table | None, list[Table]]:
     """The fitted table and the further ones, each read once."""
-    schema = study.matcher.schema
+    schema = data.matcher.schema
 
     def read(table: Table) -> Table:
         return table if is_dask(table) else schema.frame_of(table, names)
 
     extra = [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
-    if study.table is None and set(names) & set(schema.columns.labels):
-        extra.append(study.matcher.curves.table(schema))
-    return None if study.table is None else read(study.table), [read(table) for table in extra]
+    if data.table is None and set(names) & set(schema.columns.labels):
+        extra.append(data.matcher.curves.table(schema))
+    return None if data.table is None else read(data.table), [read(table) for table in extra]
 
 
 def _declared_levels(formulas: Mapping[str, CheckedFormula]) -> dict[str, str]:
+    """A covariate that is declared at two levels has the first, which is the coarser."""
     levels: dict[str, str] = {}
-    for argument, level in BY_LEVEL.items():
-        for name in formulas[argument].variables if argument in formulas else ():
-            levels.setdefault(name, level)
+    for formula in formulas.values():
+        if formula.level:
+            levels = dict.fromkeys(formula.variables, formula.level) | levels
     return levels
 
 
 def read_variables(
-    study: Study, formulas: Mapping[str, CheckedFormula], tables: Any
+    data: FittedData, formulas: Mapping[str, CheckedFormula], tables: Any
 ) -> tuple[Variables, list[str]]:
     """The covariates of ``formulas``, which are keyed by their argument, and what is doubtful about them."""
-    matcher, schema, columns = study.matcher, study.matcher.schema, study.matcher.schema.columns
+    matcher, schema, columns = data.matcher, data.matcher.schema, data.matcher.schema.columns
     every = list(dict.fromkeys(name for formula in formulas.values() for name in formula.variables))
     explicit = {name for formula in formulas.values() for name in formula.categorical}
     if columns.value in every:
@@ -172,7 +179,7 @@ def read_variables(
     )
     levels |= dict.fromkeys(of_time, "visit") | dict.fromkeys(of_position, "row")
     stored = [name for name in every if name not in of_time | of_position]
-    own, extra = _frames(study, tables, stored) if stored else (None, [])
+    own, extra = _frames(data, tables, stored) if stored else (None, [])
     frames = sources(schema, own, extra, stored)
 
     unread, notes = [name for name in every if name not in levels], []
@@ -181,20 +188,20 @@ def read_variables(
     for name in unread:
         levels[name], note = _level(matcher, keyed, name, labels[name])
         notes += [note] if note else []
-    _refuse_rows(study, formulas, levels)
+    _refuse_rows(data, formulas, levels)
 
     names = {level: [name for name in stored if levels[name] == level] for level in LEVELS}
     units = gather(matcher, frames, names, explicit)
-    rows, categories = _of_rows(study, own, extra, {name: labels[name] for name in names["row"]})
+    rows, categories = _of_rows(data, own, extra, {name: labels[name] for name in names["row"]})
     levels = {name: levels[name] for name in every}
-    variables = Variables(replace(study, table=None), levels, units, rows, categories, of_time, of_position)
+    variables = Variables(replace(data, table=None), levels, units, rows, categories, of_time, of_position)
     if "formula" in formulas:
         variables = _with_lines(variables, [name for name in unread if name in formulas["formula"].variables])
     return variables, [*warnings.of_values(variables, formulas, frames), *notes]
 
 
-def _refuse_rows(study: Study, formulas: Mapping[str, CheckedFormula], levels: Mapping[str, str]) -> None:
-    columns = study.matcher.schema.columns
+def _refuse_rows(data: FittedData, formulas: Mapping[str, CheckedFormula], levels: Mapping[str, str]) -> None:
+    columns = data.matcher.schema.columns
     unit = "visits" if columns.visit_key else "subjects"
     for argument, formula in formulas.items():
         for name in (name for name in formula.variables if levels[name] == "row"):
@@ -203,13 +210,13 @@ def _refuse_rows(study: Study, formulas: Mapping[str, CheckedFormula], levels: M
                     f"`noise_formula` takes subject and visit covariates, but {name!r} changes within "
                     f"{unit}; use a summary of it, such as its mean in each of the {unit}"
                 )
-            if study.rows is None and name != columns.position:
+            if data.rows is None and name != columns.position:
                 raise without_rows(f"covariate {name!r} changes within {unit}, so it")
 
 
 def _with_lines(variables: Variables, names: Sequence[str]) -> Variables:
     """Note the columns that are the time or the position in another unit, where the mean holds those."""
-    study, of_time, of_position = variables.study, dict[str, Line](), dict[str, Line]()
+    data, of_time, of_position = variables.data, dict[str, Line](), dict[str, Line]()
 
     def line(x: Floats, y: Floats) -> Line | None:
         # A line through a column's few known values says nothing about its gaps elsewhere.
@@ -217,11 +224,11 @@ def _with_lines(variables: Variables, names: Sequence[str]) -> Variables:
 
     for name in names:
         level, n_categories = variables.levels[name], len(variables.categories.get(name, ()))
-        if level == "visit" and study.holds_time and n_categories <= 2:
-            if found := line(study.matcher.curves.time, variables.of_visits[name]):
+        if level == "visit" and data.holds_time and n_categories <= 2:
+            if found := line(data.matcher.curves.time, variables.of_visits[name]):
                 of_time[name] = found
-        elif level == "row" and study.rows and not n_categories:
-            positions = user_positions(study.matcher.schema, study.rows.position)
+        elif level == "row" and data.rows and not n_categories:
+            positions = user_positions(data.matcher.schema, data.rows.position)
             if found := line(positions, variables.rows[name]):
                 of_position[name] = found
     return replace(

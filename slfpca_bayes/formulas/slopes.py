@@ -9,10 +9,10 @@ import numpy as np
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.coding import factors_of
+from slfpca_bayes.formulas.language.coding import factors_of
+from slfpca_bayes.formulas.language.rules import check_formula
 from slfpca_bayes.formulas.placing import is_positional, level_of, term_name
-from slfpca_bayes.formulas.rules import check_formula
-from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.formulas.regressors import Regressors
 
 _FEWEST_SUBJECTS = 3
 _NOTHING = 1e-12  # of a column's sum of squares
@@ -23,10 +23,10 @@ type Place = tuple[str, int]  # a level, and a column of it
 class _WithinSubjects:
     """The visit and row columns, each less its subject's mean and scaled to a sum of squares of one."""
 
-    def __init__(self, terms: Terms) -> None:
-        study, fitted = terms.variables.study, terms.fitted
-        curves = study.matcher.curves
-        visit = study.rows.curve if study.rows and terms.columns["row"] else np.arange(len(curves))
+    def __init__(self, regressors: Regressors) -> None:
+        data, fitted = regressors.variables.data, regressors.fitted
+        curves = data.matcher.curves
+        visit = data.rows.curve if data.rows and regressors.columns["row"] else np.arange(len(curves))
         self.subject: Ints = curves.subject[visit]
         self.time = self._centred(curves.time[visit])
         self.columns = {("visit", k): self._centred(x[visit]) for k, x in enumerate(fitted.visit.T)}
@@ -53,25 +53,28 @@ class _WithinSubjects:
         return bool(x @ x < _NOTHING * (self.columns[place] @ self.columns[place]))
 
 
-def _is_subject_curve(terms: Terms, place: Place) -> bool:
+def _is_subject_curve(regressors: Regressors, place: Place) -> bool:
     """Within a subject such a column is a function of the position, as the subject's own curve is."""
-    variables, factors = terms.variables, factors_of(terms.codings, [terms.recipes[place[0]][place[1]]])
+    variables, factors = (
+        regressors.variables,
+        factors_of(regressors.codings, [regressors.recipes[place[0]][place[1]]]),
+    )
     return all(is_positional(variables, f) or level_of(variables, f) == "subject" for f in factors)
 
 
-def _automatic(terms: Terms, within: _WithinSubjects) -> list[Place]:
+def _automatic(regressors: Regressors, within: _WithinSubjects) -> list[Place]:
     counts = {place: within.n_varying(place) for place in within.columns}
     by_term: dict[str, list[Place]] = {}
     for level, k in within.columns:
-        if counts[level, k] >= _FEWEST_SUBJECTS and not _is_subject_curve(terms, (level, k)):
-            by_term.setdefault(terms.columns[level][k].term, []).append((level, k))
+        if counts[level, k] >= _FEWEST_SUBJECTS and not _is_subject_curve(regressors, (level, k)):
+            by_term.setdefault(regressors.columns[level][k].term, []).append((level, k))
 
     def precedence(places: list[Place]) -> tuple[int, int]:
         """Simpler and more widely varying terms come first, so that `post` has the slope, not `arm:post`."""
-        return len(terms.recipes[places[0][0]][places[0][1]].term), -max(map(counts.__getitem__, places))
+        return len(regressors.recipes[places[0][0]][places[0][1]].term), -max(map(counts.__getitem__, places))
 
     chosen: list[Place] = []
-    spans = [[within.time]] if terms.variables.study.matcher.schema.columns.time else []
+    spans = [[within.time]] if regressors.variables.data.matcher.schema.columns.time else []
     for places in sorted(by_term.values(), key=precedence):
         own = [place for place in places if not any(within.follows(place, span) for span in spans)]
         chosen += own
@@ -79,10 +82,10 @@ def _automatic(terms: Terms, within: _WithinSubjects) -> list[Place]:
     return chosen
 
 
-def _named(terms: Terms, within: _WithinSubjects, name: str) -> list[Place]:
+def _named(regressors: Regressors, within: _WithinSubjects, name: str) -> list[Place]:
     known = {
         frozenset(term): term_name(term)
-        for argument, coding in terms.codings.items()
+        for argument, coding in regressors.codings.items()
         if argument != "noise_formula"
         for term in coding.formula.terms
     }
@@ -95,9 +98,9 @@ def _named(terms: Terms, within: _WithinSubjects, name: str) -> list[Place]:
         raise DataError(
             f"`slopes` names {name!r}, which is no term of the model; {nearest_hint(name, known.values())}"
         )
-    if term in terms.held:
+    if term in regressors.held:
         return []  # a subject's own curve and trend are its slopes on the position and the time
-    places = [(level, k) for level, k in within.columns if terms.columns[level][k].term == term]
+    places = [(level, k) for level, k in within.columns if regressors.columns[level][k].term == term]
     if not (places := [place for place in places if within.n_varying(place)]):
         raise DataError(
             f"`slopes` names {name!r}, which is a subject term; only an effect that can be seen within a "
@@ -106,16 +109,16 @@ def _named(terms: Terms, within: _WithinSubjects, name: str) -> list[Place]:
     return places
 
 
-def with_slopes(terms: Terms, slopes: str | Sequence[str] | None) -> Terms:
-    if not slopes or (slopes == "auto" and not terms.columns["visit"] + terms.columns["row"]):
-        return terms
-    within = _WithinSubjects(terms)
+def with_slopes(regressors: Regressors, slopes: str | Sequence[str] | None) -> Regressors:
+    if not slopes or (slopes == "auto" and not regressors.columns["visit"] + regressors.columns["row"]):
+        return regressors
+    within = _WithinSubjects(regressors)
     if slopes == "auto":
-        chosen = _automatic(terms, within)
+        chosen = _automatic(regressors, within)
     else:
-        chosen = [place for name in slopes for place in _named(terms, within, name)]
+        chosen = [place for name in slopes for place in _named(regressors, within, name)]
     columns = {
         group: [replace(column, slope=(group, k) in chosen) for k, column in enumerate(own)]
-        for group, own in terms.columns.items()
+        for group, own in regressors.columns.items()
     }
-    return replace(terms, columns=columns)
+    return replace(regressors, columns=columns)

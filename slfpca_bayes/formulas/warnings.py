@@ -9,13 +9,13 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import lookalikes
-from slfpca_bayes.data.screening import Tails, far_from_fitted, is_code
+from slfpca_bayes.data.screening.outliers import Tails, far_from_fitted, is_code
 from slfpca_bayes.errors import warn
-from slfpca_bayes.formulas.covariates import describe, numbers
-from slfpca_bayes.formulas.rules import CheckedFormula, names_in
-from slfpca_bayes.formulas.study import LEVELS
-from slfpca_bayes.formulas.terms import Terms
-from slfpca_bayes.formulas.variables import Variables
+from slfpca_bayes.formulas.covariates.values import describe, numbers
+from slfpca_bayes.formulas.covariates.variables import Variables
+from slfpca_bayes.formulas.language.rules import CheckedFormula, names_in
+from slfpca_bayes.formulas.records import LEVELS
+from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.tables.parsing import MISSING
 
 _RARE, _FEWEST_UNITS, _OUTNUMBERED = 0.05, 10, 4
@@ -97,16 +97,16 @@ def _changes_within(matrix: Floats, unit: np.ndarray) -> bool:
     return bool(((groups.max() - groups.min()).to_numpy() > _ROUNDING * np.ptp(matrix, axis=0)).any())
 
 
-def of_terms(terms: Terms) -> Iterator[str]:
+def of_terms(regressors: Regressors) -> Iterator[str]:
     """Terms of `formula` that mean something else than they seem to."""
-    if "formula" not in terms.codings:
+    if "formula" not in regressors.codings:
         return
-    study = terms.variables.study
-    schema, subject = study.matcher.schema, study.matcher.curves.subject
+    data = regressors.variables.data
+    schema, subject = data.matcher.schema, data.matcher.curves.subject
     for coarser, level, unit in zip(
-        LEVELS, LEVELS[1:], (subject, study.rows and study.rows.curve), strict=False
+        LEVELS, LEVELS[1:], (subject, data.rows and data.rows.curve), strict=False
     ):
-        columns, matrix = terms.columns[level], getattr(terms.fitted, level)
+        columns, matrix = regressors.columns[level], getattr(regressors.fitted, level)
         for term in dict.fromkeys(column.term for column in columns):
             if not _changes_within(matrix[:, [column.term == term for column in columns]], np.asarray(unit)):
                 coarser = coarser if schema.columns.visit_key else "subject"
@@ -114,7 +114,7 @@ def of_terms(terms: Terms) -> Iterator[str]:
                     f"term {term!r} is constant within each {coarser}, but is a {level} term because its "
                     f"covariates are not; compute it as a column to make it a {coarser} term"
                 )
-    products = [term for term in terms.codings["formula"].formula.terms if len(term) > 1]
+    products = [term for term in regressors.codings["formula"].formula.terms if len(term) > 1]
     if schema.dates and any(schema.columns.time in term for term in products):
         yield (
             f"{schema.columns.time!r} holds dates, which count days from 1970, so a term that is multiplied "
@@ -131,19 +131,21 @@ def _correlations(matrix: Floats, time: Floats, group: np.ndarray) -> Floats:
     return centred[:, 0] @ centred[:, 1:]
 
 
-def of_trend(terms: Terms) -> Iterator[str]:
+def of_trend(regressors: Regressors) -> Iterator[str]:
     """Where neither the mean nor a term holds the time, a column that goes with it takes its trend."""
-    variables, study = terms.variables, terms.variables.study
-    curves, time = study.matcher.curves, study.matcher.schema.columns.time
-    names = [column.name for level in LEVELS for column in terms.columns[level]]
-    if not time or not names or study.holds_time or variables.of_time.keys() & set(terms.names("visit")):
+    variables, data = regressors.variables, regressors.variables.data
+    curves, time = data.matcher.curves, data.matcher.schema.columns.time
+    names = [column.name for level in LEVELS for column in regressors.columns[level]]
+    if not time or not names or data.holds_time or variables.of_time.keys() & set(regressors.names("visit")):
         return
-    matrix = np.hstack([terms.fitted.subject[curves.subject], terms.fitted.visit, terms.row_means])
+    matrix = np.hstack(
+        [regressors.fitted.subject[curves.subject], regressors.fitted.visit, regressors.row_means]
+    )
     groups = (0 * curves.subject, curves.subject)
     found = np.abs([_correlations(matrix, curves.time, group) for group in groups]).max(0)
     if found.max() > _WITH_TIME:
         yield (
-            f"under mean={study.mean_form!r} nothing holds a trend in {time!r}, so any trend counts as an "
+            f"under mean={data.mean_form!r} nothing holds a trend in {time!r}, so any trend counts as an "
             f"effect of {names[found.argmax()]!r}, which goes with it (correlation {found.max():.2f}) and "
             f"may even change sign; add {time!r} to the formula, unless you know that there is no trend"
         )
@@ -153,7 +155,7 @@ def warn_of_far(variables: Variables, frame: pd.DataFrame, levels: Sequence[str]
     """Warn of a later table's covariates of these ``levels`` that lie far from the fitted ones."""
     names = [name for name in variables.ranges if variables.levels[name] in levels]
     if names and len(frame):
-        frame = variables.study.matcher.schema.frame_of(frame, names)
+        frame = variables.data.matcher.schema.frame_of(frame, names)
         for name in (name for name in names if name in frame):
             if note := far_from_fitted(name, numbers(frame[name]), frame.index, variables.ranges[name]):
                 warn(note)

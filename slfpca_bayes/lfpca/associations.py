@@ -10,10 +10,9 @@ from scipy import stats
 from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.formulas.covariates import fitted_keys
+from slfpca_bayes.formulas.covariates.values import fitted_keys
+from slfpca_bayes.formulas.language.rules import CheckedFormula
 from slfpca_bayes.formulas.reading import read_variables
-from slfpca_bayes.formulas.rules import CheckedFormula
-from slfpca_bayes.formulas.study import BY_LEVEL
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.tables.frames import Table
 
@@ -63,10 +62,11 @@ def associations(
     }
     if not any(names.values()):
         raise DataError("name at least one covariate, as in subject=['age'] or visit=['sleep']")
-    formulas = {argument: CheckedFormula.of_columns(names[level]) for argument, level in BY_LEVEL.items()}
-    (variables, notes), found = read_variables(fit.study, formulas, tables), []
+    formulas = {level: CheckedFormula.of_columns(own, level) for level, own in names.items()}
+    variables, notes = read_variables(fit.fitted_data, formulas, tables)
     for note in notes:
         warn(note)
+    found = []
     for level in fit.levels:
         for term in names[level]:
             values = variables.look_up(variables.units, term, fitted_keys(fit.curves, level), required=True)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from slfpca_bayes.arrays import Floats, slices
-from slfpca_bayes.data.scene import Level, Scene, frame_of, locate, positions_of
+from slfpca_bayes.data.request import Level, Request, locate, positions_of
 from slfpca_bayes.errors import warn
 from slfpca_bayes.gaussian.conditional import point_moments
 from slfpca_bayes.gaussian.likelihood import Elimination
@@ -18,43 +18,42 @@ from slfpca_bayes.splines.statistics import visit_sums
 from slfpca_bayes.tables.frames import Table
 
 
-def scene_visits(fit: Fitted, scene: Scene, serial: bool) -> Visits:
-    """The statistics of a scene's visits: the fitted ones plus those of the given rows."""
-    sums = scene.given.total(visit_sums, None, shared=(fit.visits.basis,))
-    known = scene.fitted_curve >= 0
-    sums[known] += fit.visits.take(scene.fitted_curve[known], scene.starts).sums()
-    times, clock = fit.schema.working_times(scene.time), _scene_clock(fit, scene) if serial else None
+def request_visits(fit: Fitted, request: Request, serial: bool) -> Visits:
+    """The statistics of a request's visits: the fitted ones plus those of the given rows."""
+    sums = request.given.total(visit_sums, None, shared=(fit.visits.basis,))
+    known = request.fitted_curve >= 0
+    sums[known] += fit.visits.take(request.fitted_curve[known], request.starts).sums()
+    times, clock = fit.schema.working_times(request.time), _request_clock(fit, request) if serial else None
     visits = Visits.from_sums(
         fit.visits.basis,
         sums,
         times,
         fit.problem.mean.design(times),
-        scene.starts,
+        request.starts,
         fit.kind == "longitudinal",
         clock,
     )
     return replace(visits, level=fit.visits.level)
 
 
-def _scene_clock(fit: Fitted, scene: Scene) -> Floats:
+def _request_clock(fit: Fitted, request: Request) -> Floats:
     if fit.schema.columns.time:
-        return scene.time
-    clock = label_times(scene.visit_keys)
+        return request.time
+    clock = label_times(request.visit_keys)
     unplaced = np.flatnonzero(np.isnan(clock))
-    if named := [scene.visit_keys[j] for j in unplaced if scene.visit_keys[j] is not None]:
+    if named := [request.visit_keys[j] for j in unplaced if request.visit_keys[j] is not None]:
         warn(
             f"visit {named[0]!r} is not a number or a date, as the fitted ones are, so it is taken as "
-            "unrelated "
-            "to its subject's other visits; label it as they are, and those near it will inform it"
+            "unrelated to its subject's other visits; label it as they are, and those near it will inform it"
         )
     latest, span = np.nanmax(np.append(clock, fit.visits.clock.max())), np.ptp(fit.visits.clock)
     clock[unplaced] = latest + 50 * span * np.arange(1, len(unplaced) + 1)
     return clock
 
 
-def count_repeats(fit: Fitted, scene: Scene) -> int:
+def count_repeats(fit: Fitted, request: Request) -> int:
     """How many given rows have the visit, position and value of a fitted row."""
-    curve, rows = scene.fitted_curve[scene.given.curve], fit.require_rows("a search for repeated rows")
+    curve, rows = request.fitted_curve[request.given.curve], fit.require_rows("a search for repeated rows")
     if not (curve >= 0).any():
         return 0
 
@@ -63,39 +62,39 @@ def count_repeats(fit: Fitted, scene: Scene) -> int:
 
     index = np.concatenate([rows.of_curves(j, j + 1) for j in np.unique(curve[curve >= 0])])
     fitted = set(keys(rows.curve[index], rows.position[index], rows.value[index]))
-    return sum(key in fitted for key in keys(curve, scene.given.position, scene.given.value))
+    return sum(key in fitted for key in keys(curve, request.given.position, request.given.value))
 
 
-def warn_of_repeats(fit: Fitted, scene: Scene) -> None:
+def warn_of_repeats(fit: Fitted, request: Request) -> None:
     if fit.rows is None:
-        if (scene.fitted_curve[scene.given.curve] >= 0).any():
+        if (request.fitted_curve[request.given.curve] >= 0).any():
             warn(
                 "`given` adds rows to fitted visits, and this fit kept no rows to compare them with; any "
                 "that repeat fitted rows count twice"
             )
-    elif repeats := count_repeats(fit, scene):
+    elif repeats := count_repeats(fit, request):
         warn(
-            f"{repeats:,} of the {len(scene.given.curve):,} rows of `given` repeat fitted rows and count "
+            f"{repeats:,} of the {len(request.given.curve):,} rows of `given` repeat fitted rows and count "
             "twice, which makes intervals too narrow; pass only new observations"
         )
 
 
-def request_coords(scene: Scene, dim: str) -> dict[str, Any]:
-    """Coordinates that name each request's subject, visit and time."""
-    coords = {f"{dim}_{role}": (dim, labels) for role, labels in scene.labels.items()}
-    return {dim: np.arange(len(scene.asked)), **coords}
+def request_coords(request: Request, dim: str) -> dict[str, Any]:
+    """Coordinates that name each asked row's subject, visit and time."""
+    coords = {f"{dim}_{role}": (dim, labels) for role, labels in request.labels.items()}
+    return {dim: np.arange(len(request.asked)), **coords}
 
 
 def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.Dataset:
-    frame = frame_of(rows, fit.schema)
-    scene, positions = locate(fit.matcher, frame, given, level), positions_of(frame, fit.schema)
-    warn_of_repeats(fit, scene)
-    visits, parameters = scene_visits(fit, scene, bool(fit.estimate.serial)), fit.parameters
+    frame = fit.schema.frame_of(rows)
+    request, positions = locate(fit.matcher, frame, given, level), positions_of(frame, fit.schema)
+    warn_of_repeats(fit, request)
+    visits, parameters = request_visits(fit, request, bool(fit.estimate.serial)), fit.parameters
     if level == "population":
         parameters = replace(parameters, subject=parameters.subject[:, :0], visit=parameters.visit[:, :0])
     mean, variance = np.empty(len(frame)), np.empty(len(frame))
     for part in slices(len(frame), 100_000):
-        curve, at = scene.asked[part], visits.basis.at(positions[part])
+        curve, at = request.asked[part], visits.basis.at(positions[part])
         mean[part], variance[part] = (
             m[0]
             for m in point_moments(Elimination(visits, parameters), curve, at, with_visit=level == "visit")
@@ -103,7 +102,7 @@ def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.D
         if level == "population":
             variance[part] = mean_variance(fit, at, visits.design[curve])
     estimate, sd = fit.schema.user_values(mean), np.sqrt(variance) * fit.schema.value_unit
-    coords = request_coords(scene, "row") | {"row_position": ("row", fit.schema.user_positions(positions))}
+    coords = request_coords(request, "row") | {"row_position": ("row", fit.schema.user_positions(positions))}
     return xr.Dataset({"estimate": ("row", estimate), "sd": ("row", sd)}, coords)
 
 

@@ -16,7 +16,7 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.estimators.estimate import Estimate
 from slfpca_bayes.estimators.mean import MeanModel
 from slfpca_bayes.estimators.moments import Problem
-from slfpca_bayes.formulas.study import Study
+from slfpca_bayes.formulas.records import FittedData
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Elimination, Parameters
 from slfpca_bayes.gaussian.visits import Visits
@@ -70,10 +70,10 @@ class Fitted:
         return Matcher(self.schema, self.curves)
 
     @property
-    def study(self) -> Study:
+    def fitted_data(self) -> FittedData:
         """What formulas need of this fit."""
         domain, form = self.settings.domain, self.problem.mean.form
-        return Study(self.matcher, self.rows, self.visits.count, self.table, domain, form)
+        return FittedData(self.matcher, self.rows, self.visits.count, self.table, domain, form)
 
     @cached_property
     def parameters(self) -> Parameters:

@@ -10,7 +10,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.observations import RowSource
-from slfpca_bayes.data.repeats import repeated_rows, tally
+from slfpca_bayes.data.screening.repeats import repeated_rows, tally
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Elimination
 from slfpca_bayes.lfpca.record import Fitted

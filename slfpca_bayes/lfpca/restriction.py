@@ -2,20 +2,20 @@
 
 from dataclasses import replace
 
-from slfpca_bayes.formulas.regressors import Kept
+from slfpca_bayes.formulas.records import Kept
 from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.splines.statistics import visit_sums
 
 
 def restricted[F: Fitted](fit: F, kept: Kept) -> F:
-    study = kept.restrict(fit.study)
-    curves, rows = study.matcher.curves, study.rows
+    data = kept.restrict(fit.fitted_data)
+    curves, rows = data.matcher.curves, data.rows
     sums = (
         fit.visits.sums()[kept.curves]
         if rows is None
         else rows.total(visit_sums, None, shared=(fit.visits.basis,))
     )
-    lost = fit.intake.n_used - round(study.counts.sum())
+    lost = fit.intake.n_used - round(data.counts.sum())
     intake = replace(fit.intake, dropped=fit.intake.dropped | {kept.reason: lost})
     problem = problem_of(fit.schema, curves, sums, fit.problem.mean, fit.settings)
     return replace(fit, curves=curves, rows=rows, intake=intake, problem=problem, table=None)

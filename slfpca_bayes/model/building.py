@@ -14,7 +14,9 @@ from slfpca_bayes.families.choice import FAMILIES
 from slfpca_bayes.families.family import EXACT, Family, recording_unit
 from slfpca_bayes.families.gaussian import Gaussian, checked_bounds
 from slfpca_bayes.families.ordinal import Ordinal
-from slfpca_bayes.formulas.regressors import Formulas, Regressors
+from slfpca_bayes.formulas.building import build_regressors
+from slfpca_bayes.formulas.covariates.tables import covariate_tables
+from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.lfpca.clock import require_clock
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.lfpca.restriction import restricted
@@ -100,23 +102,25 @@ def _noise_floor(fit: Fitted, family: Family) -> tuple[Floats, list[str]]:
         f"{len(alike):,} subject(s) never vary in {fit.schema.columns.value!r}: "
         f"{named}{', ...' * (len(alike) > 10)}. "
         f"Their noise sd is held above {family.unit * floor[alike[0]]:.3g}; if they did not really answer, "
-        "leave "
-        "them out, and if this is a short scale, use family='ordinal' or `bounds`"
+        "leave them out, and if this is a short scale, use family='ordinal' or `bounds`"
     ]
 
 
 @serial_blas()
 def build_structure(
-    fit: Fitted, request: Formulas, covariates: Table | Sequence[Table] | None, choices: Choices
+    fit: Fitted, formulas: Formulas, covariates: Table | Sequence[Table] | None, choices: Choices
 ) -> Structure:
-    regressors, kept = Regressors.gather(fit.study, request, covariates)
+    regressors, kept = build_regressors(fit.fitted_data, formulas, covariates)
     notes = [*([kept.message] if kept else []), *regressors.notes]
-    whole, fit = fit, fit if kept is None else restricted(fit, kept)
+    whole = fit
+    if kept is not None:
+        fit = restricted(fit, kept)
     family = _family(fit, choices)
     uncertain = choices.eigenfunctions == "uncertain"
     # Otherwise the mean and the components are taken as the whole truth, which is the paper's model.
     is_open = uncertain or any(regressors.columns.values()) or not family.is_exact
-    bends, untrended = early_bends(fit) if is_open else np.zeros(0), untrended_columns(fit, regressors)
+    bends = early_bends(fit) if is_open else np.zeros(0)
+    untrended = untrended_columns(fit, regressors)
     design = Design(fit, regressors, bends, row_centers(fit, regressors), untrended)
     notes += [
         f"the data cannot tell a trend in the effect of {regressors.columns['subject'][k].name!r} from the "
@@ -146,7 +150,8 @@ def build_structure(
         )
     if noise == "subject":
         floor, of_floor = _noise_floor(fit, family)
-        structure, notes = replace(structure, noise_floor=floor), notes + of_floor
+        structure = replace(structure, noise_floor=floor)
+        notes += of_floor
     if structure.serial and not structure.rank("visit") + len(structure.remainder("visit").names):
         raise DataError(
             "the fit has no visit components to correlate; use eigenfunctions='uncertain' or serial=False"
@@ -167,9 +172,7 @@ def build_structure(
 
 def unconfined(structure: Structure) -> Structure:
     """A model of format 1, set up as its arguments would be today."""
-    request, tables = (
-        replace(structure.regressors.request, slopes="auto"),
-        structure.regressors.covariate_tables(),
-    )
+    formulas = replace(structure.regressors.formulas, slopes="auto")
+    tables = covariate_tables(structure.regressors.variables)
     choices = Choices(structure.eigenfunctions, structure.noise, structure.own_priors)
-    return build_structure(structure.fit, request, tables or None, choices)
+    return build_structure(structure.fit, formulas, tables or None, choices)

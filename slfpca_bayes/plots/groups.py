@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.covariates import numbers
-from slfpca_bayes.formulas.expressions import as_number, category_code
+from slfpca_bayes.formulas.covariates.values import numbers
+from slfpca_bayes.formulas.language.expressions import as_number, category_code
 from slfpca_bayes.lfpca.bins import fitted_rows
 from slfpca_bayes.plots.canvas import STYLES, Canvas, Labels, both_bands, bounds_of, plain, ribbon, zero_line
 from slfpca_bayes.plots.observed import draw_observed_means
@@ -29,7 +29,7 @@ type Groups = str | Sequence[str] | Mapping[str, Sequence[Any]] | None
 
 def typical_values(model: ScoreModel, name: str) -> list[Any]:
     """A column's categories, or its few numbers; of many numbers, the 10th, 50th and 90th percentiles."""
-    variables, schema = model.structure.regressors.terms.variables, model.fit.schema
+    variables, schema = model.structure.regressors.variables, model.fit.schema
     if name in variables.categories:
         return list(variables.categories[name])
     known = variables.of_visits | variables.rows
@@ -66,7 +66,7 @@ def _groups(model: ScoreModel, by: Groups) -> list[list[dict[str, Any]]]:
 
 def _members(model: ScoreModel, name: str, value: Any) -> np.ndarray:
     """Which fitted rows have this value of a column; or, of many numbers, one near to it."""
-    variables, fit = model.structure.regressors.terms.variables, model.fit
+    variables, fit = model.structure.regressors.variables, model.fit
     times = fit.curves.time[fit.require_rows("a group's observed means").curve]
     if name == fit.schema.columns.time:
         values, wanted = times, fit.schema.time_grid([value])[0]

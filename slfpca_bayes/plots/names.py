@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from slfpca_bayes.formulas.coding import Coding, Recipe
+from slfpca_bayes.formulas.language.coding import Coding, Recipe
 from slfpca_bayes.plots.canvas import Labels
 from slfpca_bayes.score_model import ScoreModel
 
@@ -36,7 +36,7 @@ def factors_in(coding: Coding, recipe: Recipe, labels: Labels) -> Iterator[tuple
 
 def column_names(model: ScoreModel, labels: Labels = None) -> dict[str, str]:
     """Such as "arm = therapy × post" for ``arm[T.therapy]:post``. ``labels`` may name whole columns too."""
-    terms, found = model.structure.regressors.terms, {}
+    terms, found = model.structure.regressors, {}
     forms = {"number": "{}", "within": "{}, within subjects", "categories": "{} = {}"}
     for group, columns in terms.columns.items():
         for column, recipe in zip(columns, terms.recipes[group], strict=True):

@@ -10,7 +10,7 @@ from scipy import stats
 
 from slfpca_bayes.arrays import Seed
 from slfpca_bayes.data.labels import label_key
-from slfpca_bayes.data.scene import Level, complete_rows, frame_of, locate, positions_of
+from slfpca_bayes.data.request import Level, complete_rows, locate, positions_of
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import GREY, ORANGE, Canvas, Labels, Source, bounds_of, fit_of, plain, ribbon
@@ -128,7 +128,7 @@ def forecast(
     ``given`` holds the subject's earlier visits, if the fit has not seen them.
     """
     schema = model.fit.schema
-    frame = complete_rows(frame_of(today, schema), schema, "today")
+    frame = complete_rows(schema.frame_of(today), schema, "today")
     if len(np.unique(locate(model.fit.matcher, frame, None, "visit").asked)) > 1:
         raise DataError("`today` must hold the rows of one visit of one subject")
     frame = frame.iloc[np.argsort(positions_of(frame, schema), kind="stable")]
@@ -138,7 +138,7 @@ def forecast(
     )
     counts, history = (
         _spread(np.arange(len(frame) + 1), panels),
-        [] if given is None else [frame_of(given, schema)],
+        [] if given is None else [schema.frame_of(given)],
     )
     canvas = Canvas(model, axes, labels, (1, len(counts)), (2.6, 2.9), sharey=True)
     y = canvas.beside_curves(y)

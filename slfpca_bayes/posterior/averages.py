@@ -8,6 +8,7 @@ import pandas as pd
 
 from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats, serial_blas
+from slfpca_bayes.formulas.dependencies import nearly_held
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.intervals import band
@@ -63,7 +64,7 @@ def average_effects(draws: Draws, prob: float) -> pd.DataFrame:
         add("noise", column.name, values, no_slope, np.nan)
     names = ["level", "term", "estimate", "sd", "lower", "upper", "prob_positive", "slope_sd", "clustered_sd"]
     table = pd.DataFrame(rows, columns=[*names, "slope_sd_lower", "slope_sd_upper"])
-    if held := structure.regressors.nearly_held(structure.visits.design[:, : structure.design.n_own]):
+    if held := nearly_held(structure.regressors, structure.visits.design[:, : structure.design.n_own]):
         columns = structure.fit.schema.columns
         text = "nearly follows from {!r} ({:.0%}), so the mean holds most of this effect"
         notes = [

@@ -1,7 +1,7 @@
 """Posterior or prior draws as the Gaussian core's matrices."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -27,6 +27,8 @@ class Draws:
     values: dict[str, Floats]  # the model's parameters by name, in the user's units
     chain: np.ndarray  # the two coordinates
     draw: np.ndarray
+    # What is costly and belongs to a higher layer, kept by that layer's class for as long as these draws.
+    cache: dict[type, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def from_dataset(cls, structure: Structure, dataset: xr.Dataset) -> Self:

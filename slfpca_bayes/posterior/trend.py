@@ -20,7 +20,7 @@ def why_no_trend(structure: Structure) -> str | None:
         return "a trend needs a time, and this model has none; name a `time` column in sb.fit"
     if fit.problem.pace is None:
         return f"a trend needs subjects who were seen at two values of {time!r}, and there are none"
-    if not fit.problem.mean.has_time and time not in structure.regressors.variables:
+    if not fit.problem.mean.has_time and time not in structure.regressors.variables.levels:
         return (
             f"under mean={fit.problem.mean.form!r} the mean cannot change with {time!r}, so its trend was "
             f"not estimated; fit with mean='auto', or put {time!r} in the formula"

@@ -8,8 +8,10 @@ import pandas as pd
 from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Seed, serial_blas, thread_map
 from slfpca_bayes.data.labels import encode, label_key, ranks
-from slfpca_bayes.data.scene import complete_rows, frame_of, locate
+from slfpca_bayes.data.request import complete_rows, locate
 from slfpca_bayes.errors import DataError, DataWarning
+from slfpca_bayes.formulas.covariates.missing import usable_rows
+from slfpca_bayes.formulas.requested import RequestColumns
 from slfpca_bayes.lfpca.prediction import count_repeats
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction.replay import Replay
@@ -42,10 +44,12 @@ def _label_order(draws: Draws, frame: pd.DataFrame, keys: list[str]) -> dict[str
 def backtest(draws: Draws, table: Table, prob: float, seed: Seed, show: bool) -> pd.DataFrame:
     check_prob(prob)
     fit, rng = draws.structure.fit, np.random.default_rng(seed)
-    schema, frame = fit.schema, complete_rows(frame_of(table, fit.schema), fit.schema, "table")
-    frame = draws.structure.regressors.usable(frame, "table")
+    schema, frame = fit.schema, complete_rows(fit.schema.frame_of(table), fit.schema, "table")
+    regressors = draws.structure.regressors
+    if regressors.formulas.missing == "drop":
+        frame = usable_rows(regressors.variables, frame, "table")
     whole = locate(fit.matcher, frame, frame, "visit")  # refuses bad input before the long work
-    draws.structure.regressors.for_scene(whole, "visit")
+    RequestColumns(regressors, whole).matrices()
     draws.structure.family.cells(schema.answers(whole.given.value), "the table")
     if fit.rows is not None and (repeats := count_repeats(fit, whole)):
         raise DataError(

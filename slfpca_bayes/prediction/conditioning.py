@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.data.scene import Scene
-from slfpca_bayes.formulas.regressors import Matrices
+from slfpca_bayes.data.request import Request
+from slfpca_bayes.formulas.records import Matrices
 from slfpca_bayes.gaussian.points import Points
-from slfpca_bayes.lfpca.prediction import scene_visits
+from slfpca_bayes.lfpca.prediction import request_visits
 from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.model.noise import update_noise
 from slfpca_bayes.model.structure import Structure
@@ -17,19 +17,19 @@ from slfpca_bayes.posterior.draws import Draws
 _VISITS_AT_ONCE = 4000
 
 
-def scene_data(structure: Structure, scene: Scene, matrices: Matrices, level: str) -> Observed:
+def request_data(structure: Structure, request: Request, matrices: Matrices) -> Observed:
     """At the population level nothing is observed."""
-    design, given, known = structure.design, scene.given, np.flatnonzero(scene.fitted_curve >= 0)
+    design, given, known = structure.design, request.given, np.flatnonzero(request.fitted_curve >= 0)
     points = design.points(given.curve, given.position, given.value, matrices.row)
     structure.family.cells(points.value, "`given`")
-    sums = design.sums(points, len(scene.time))
-    sums[known] += structure.sums[scene.fitted_curve[known]]
-    visits = design.visits(scene_visits(structure.fit, scene, bool(structure.serial)), matrices, sums)
+    sums = design.sums(points, len(request.time))
+    sums[known] += structure.sums[request.fitted_curve[known]]
+    visits = design.visits(request_visits(structure.fit, request, bool(structure.serial)), matrices, sums)
     if structure.family.is_exact:
         return Observed(structure.family, visits, None)
-    if len(known) and level != "population":
+    if len(known) and request.level != "population":
         structure.require_answers("a prediction for a fitted subject")
-        index, place = structure.observed.rows_in(scene.fitted_curve[known])
+        index, place = structure.observed.rows_in(request.fitted_curve[known])
         points = Points.joined([structure.observed.rows.take(index, known[place]), points])
     # A stranger's noise differs much from draw to draw, so the sites have further to go.
     return Observed(structure.family, visits, points, sweeps=2 if len(given.curve) else 1)
@@ -53,15 +53,15 @@ def noise_floors(structure: Structure, fitted_subject: np.ndarray) -> Floats:
     return np.broadcast_to(structure.noise_floor, structure.visits.n_subjects + 1)[fitted_subject]
 
 
-def scene_noise(draws: Draws, scene: Scene, observed: Observed, rng: np.random.Generator) -> Floats:
-    """σ² of the scene's subjects: as fitted, unless they are new or have further rows."""
-    noise, changed = draws.noise_of(scene.fitted_subject), scene.fitted_subject < 0
-    changed[scene.subject[scene.given.curve]] = True
+def request_noise(draws: Draws, request: Request, observed: Observed, rng: np.random.Generator) -> Floats:
+    """σ² of the request's subjects: as fitted, unless they are new or have further rows."""
+    noise, changed = draws.noise_of(request.fitted_subject), request.fitted_subject < 0
+    changed[request.subject[request.given.curve]] = True
     if changed.any():
-        starts = np.append(0, np.diff(scene.starts)[changed].cumsum())
-        own = observed.of_visits(np.flatnonzero(changed[scene.subject]), starts)
+        starts = np.append(0, np.diff(request.starts)[changed].cumsum())
+        own = observed.of_visits(np.flatnonzero(changed[request.subject]), starts)
         noise[:, changed] = learnt_noise(
-            draws, own, noise_floors(draws.structure, scene.fitted_subject[changed]), rng
+            draws, own, noise_floors(draws.structure, request.fitted_subject[changed]), rng
         )
     return noise
 

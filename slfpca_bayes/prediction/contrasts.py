@@ -11,7 +11,9 @@ import xarray as xr
 
 from slfpca_bayes.arrays import Floats, serial_blas
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.formulas.expressions import category_code
+from slfpca_bayes.formulas import averages
+from slfpca_bayes.formulas.dependencies import near_dependencies
+from slfpca_bayes.formulas.language.expressions import category_code
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.limits import check_memory
 from slfpca_bayes.model.structure import Structure
@@ -23,7 +25,7 @@ from slfpca_bayes.prediction.response import Response
 def _mean_curve(draws: Draws, at: Mapping[str, Any], grid: Floats, response: Response) -> Floats:
     """(D, positions). Visits' covariates weigh as their rows do."""
     structure, design = draws.structure, draws.structure.design
-    setting = structure.regressors.setting(at, grid)
+    setting = averages.setting(structure.regressors, at, grid)
     times = structure.fit.schema.working_times(setting.time)
     visits = replace(structure.visits, **design.context(times, setting.subject, setting.visit, setting.noise))
     splines = position_grid(structure.fit, grid)[1]
@@ -45,13 +47,13 @@ def _within_visits(draws: Draws, at: Mapping[str, Any]) -> Floats:
     return (visits.metric()[s:, s:] - between) * np.outer(free, free)
 
 
-def _warn_of_followers(draws: Draws, changed: list[str], held: list[str]) -> None:
+def _warn_of_dependencies(draws: Draws, changed: list[str], held: list[str]) -> None:
     """Where one column is set and a near twin is not, the result is for visits unlike any in the data."""
     regressors = draws.structure.regressors
     chosen = [*changed, *held]
-    others = [name for name in regressors.variables if name not in chosen]
-    pairs = [(name, other) for name, other, _ in regressors.followers(chosen)]
-    pairs += [(source, name) for name, source, _ in regressors.followers(others) if source in chosen]
+    others = [name for name in regressors.variables.levels if name not in chosen]
+    pairs = [(name, other) for name, other, _ in near_dependencies(regressors, chosen)]
+    pairs += [(source, name) for name, source, _ in near_dependencies(regressors, others) if source in chosen]
     for name, other in dict.fromkeys(pairs):
         partners = [column for column in changed if column != name]
         if partners and not all(regressors.interact(partner, other) for partner in partners):
@@ -67,8 +69,8 @@ def with_own_time(
 ) -> dict[str, Any]:
     """A group that nearly follows from the time, such as "after", with its own median time."""
     regressors, schema = structure.regressors, structure.fit.schema
-    variables = regressors.terms.variables
-    for name, source, _ in regressors.followers([*group, *others]):
+    variables = regressors.variables
+    for name, source, _ in near_dependencies(regressors, [*group, *others]):
         if source == schema.columns.time and name in group and name in variables.of_visits:
             labels = variables.categories.get(name)
             code = category_code(group[name], labels) if labels else pd.to_numeric(group[name], "coerce")
@@ -81,9 +83,9 @@ def with_own_time(
 def _time_cancels(structure: Structure, changed: list[str]) -> bool:
     """Whether a difference in differences is the same, on the latent scale, whatever time each side has."""
     regressors, time = structure.regressors, structure.fit.schema.columns.time
-    if not time or len(changed) < 2 or time in changed or regressors.request.subject_formula:
+    if not time or len(changed) < 2 or time in changed or regressors.formulas.has_trends:
         return False
-    following = {name for name, source, _ in regressors.followers(changed) if source == time}
+    following = {name for name, source, _ in near_dependencies(regressors, changed) if source == time}
     return len(following) == 1 and not any(regressors.interact(name, time) for name in changed)
 
 
@@ -113,7 +115,7 @@ def _in_words(at: Mapping[str, Any]) -> str:
 def mean_curve(draws: Draws, at: Any, positions: Any, scale: str) -> xr.DataArray:
     at, grid = _checked_at(at), _grid(draws, positions)
     values = _mean_curve(draws, at, grid, Response(draws, "population", scale))
-    _warn_of_followers(draws, [], list(at))
+    _warn_of_dependencies(draws, [], list(at))
     return _labelled(draws, values, grid, _in_words(at) or "all", scale)
 
 
@@ -139,8 +141,8 @@ def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> 
         corner = with_own_time(draws.structure, corner, at) if moves_time else corner
         values += (-1) ** sum(sides) * _mean_curve(draws, at | corner, grid, response)
     if response.is_latent or moves_time:
-        _warn_of_followers(draws, list(change), list(at))
+        _warn_of_dependencies(draws, list(change), list(at))
     else:  # nothing cancels on a bent scale
-        _warn_of_followers(draws, [], [*change, *at])
+        _warn_of_dependencies(draws, [], [*change, *at])
     label = ", by ".join(f"{name}: {this} less {that}" for name, (this, that) in change.items())
     return _labelled(draws, values, grid, label + f", at {_in_words(at)}" * bool(at), scale)

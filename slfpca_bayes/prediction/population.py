@@ -68,9 +68,9 @@ class Population:
                 "of the scores and not over the fitted people; it can be far off where most answers lie at "
                 "one end of the scale, so save the model with rows=True, or use scale='latent'"
             )
-        if "population" not in vars(draws):
-            vars(draws)["population"] = cls._fitted(draws) if has_rows else cls._normal(draws)
-        return vars(draws)["population"]
+        if cls not in draws.cache:
+            draws.cache[cls] = cls._fitted(draws) if has_rows else cls._normal(draws)
+        return draws.cache[cls]
 
     @classmethod
     def _normal(cls, draws: Draws) -> Self:

@@ -1,87 +1,84 @@
 """Predicted values, trajectories, bands and threshold probabilities, in the user's units."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.arguments import check_prob, interval
 from slfpca_bayes.arrays import Floats, Seed, serial_blas
-from slfpca_bayes.data.scene import Level, Scene, fitted_scene, frame_of, locate, positions_of
+from slfpca_bayes.data.request import Level, Request, fitted_request, locate, positions_of
+from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.averages import along_curves
+from slfpca_bayes.formulas.covariates.missing import usable_rows
+from slfpca_bayes.formulas.requested import RequestColumns
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.lfpca.prediction import request_coords, warn_of_repeats
 from slfpca_bayes.likelihood.predictive import with_noise
 from slfpca_bayes.limits import check_memory
-from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.intervals import BOUNDS, band, margins
-from slfpca_bayes.prediction.conditioning import scene_data, scene_noise
+from slfpca_bayes.prediction.conditioning import request_data, request_noise
 from slfpca_bayes.prediction.forecast import Drawn, Forecast
 from slfpca_bayes.prediction.response import Response
 from slfpca_bayes.tables.frames import Table
 
+type At = Mapping[str, Any] | None  # row covariates that are set
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments that all four share."""
 
-    draws: Draws
-    table: Table | None
-    given: Table | None
-    level: Level
-    noise: bool
-    scale: str
-    at: Mapping[str, Any] | None
-    seed: Seed
+def request_for(structure: Structure, table: Table | None, given: Table | None, level: Level) -> Request:
+    """Without a ``table``, the request is for every fitted curve."""
+    fit, regressors = structure.fit, structure.regressors
+    if table is None and given is None:
+        return fitted_request(fit.curves, fit.schema, level)
+    asked = fit.curve_table() if table is None else fit.schema.frame_of(table)
+    if given is not None and regressors.formulas.missing == "drop":
+        given = usable_rows(regressors.variables, fit.schema.frame_of(given), "given", [asked])
+    request = locate(fit.matcher, asked, given, level)
+    warn_of_repeats(fit, request)
+    return request
 
-    @cached_property
-    def response(self) -> Response:
-        return Response(self.draws, self.level, self.scale, self.noise)
 
-    @cached_property
-    def frame(self) -> pd.DataFrame:
-        fit = self.draws.structure.fit
-        return fit.curve_table() if self.table is None else frame_of(self.table, fit.schema)
+def _forecast(columns: RequestColumns, response: Response, rng: np.random.Generator) -> Forecast:
+    draws, request = response.draws, columns.request
+    if response.noise or (request.level == "visit" and not response.is_latent):
+        columns.require_noise()
+    observed = request_data(draws.structure, request, columns.matrices())
+    asked = request.asked
+    if request.level == "population" and not response.noise:  # curves at one time are one curve
+        first, index = np.unique(request.time, return_index=True, return_inverse=True)[1:]
+        asked = first[index[asked]]
+    return Forecast(draws, observed, request_noise(draws, request, observed, rng), asked)
 
-    @cached_property
-    def scene(self) -> Scene:
-        fit, given = self.draws.structure.fit, self.given
-        if self.table is None and given is None:
-            return fitted_scene(fit.curves, fit.schema, self.level)
-        if given is not None:
-            given = self.draws.structure.regressors.usable(frame_of(given, fit.schema), "given", [self.frame])
-        scene = locate(fit.matcher, self.frame, given, self.level)
-        warn_of_repeats(fit, scene)
-        return scene
 
-    def start(self) -> tuple[Forecast, np.random.Generator]:
-        structure, scene, rng = self.draws.structure, self.scene, np.random.default_rng(self.seed)
-        matrices = structure.regressors.for_scene(scene, self.level)
-        if self.noise or (self.level == "visit" and not self.response.is_latent):
-            structure.regressors.require_noise(scene, matrices, self.level)
-        observed = scene_data(structure, scene, matrices, self.level)
-        asked = scene.asked
-        if self.level == "population" and not self.noise:  # curves at one time are one curve
-            first, index = np.unique(scene.time, return_index=True, return_inverse=True)[1:]
-            asked = first[index[asked]]
-        return Forecast(self.draws, observed, scene_noise(self.draws, scene, observed, rng), asked), rng
+def _each_curve(
+    request: Request,
+    response: Response,
+    grid: Floats,
+    at: At,
+    seed: Seed,
+    levels: list[str],
+    work: Callable[[Drawn, Floats], None],
+) -> None:
+    """Hand ``work`` the draws of each asked curve at ``levels``, and its basis (b(s), w) on ``grid``."""
+    if at and request.level == "population":
+        raise DataError("level='population' is the mean alone; `mean_curve` takes `at` for the population")
+    structure = response.draws.structure
+    columns = RequestColumns(structure.regressors, request)
+    splines = position_grid(structure.fit, grid)[1]
+    means, unit, follows = along_curves(columns, grid, at)
+    centers = structure.design.row_centers
+    centers = np.where(follows, splines @ centers, structure.fit.visits.level @ centers)
 
-    def along(self, grid: Floats) -> Callable[[Drawn], Floats]:
-        """The function that gives a curve's basis (b(s), w) on ``grid``."""
-        structure, splines = self.draws.structure, position_grid(self.draws.structure.fit, grid)[1]
-        if self.at and self.level == "population":
-            raise DataError(
-                "level='population' is the mean alone; `mean_curve` takes `at` for the population"
-            )
-        means, subject, follows = structure.regressors.along_curves(self.scene, grid, self.at, self.level)
-        centers = structure.design.row_centers
-        centers = np.where(follows, splines @ centers, structure.fit.visits.level @ centers)
-        return lambda curve: np.hstack([splines, means[subject[curve.requests[0]]] - centers])
+    def with_basis(curve: Drawn) -> None:
+        work(curve, np.hstack([splines, means[unit[curve.requests[0]]] - centers]))
+
+    rng = np.random.default_rng(seed)
+    _forecast(columns, response, rng).each_curve(levels, with_basis, rng)
 
 
 def _values(response: Response, curve: Drawn, basis: Floats, level: int = 0) -> Floats:
@@ -89,38 +86,37 @@ def _values(response: Response, curve: Drawn, basis: Floats, level: int = 0) -> 
 
 
 @serial_blas()
-def predict(request: Request) -> xr.DataArray:
-    draws, structure, fit = request.draws, request.draws.structure, request.draws.structure.fit
-    if request.table is None:
-        raise DataError("`predict` needs a table of the rows to predict")
+def predict(request: Request, response: Response, seed: Seed) -> xr.DataArray:
+    draws = response.draws
+    structure, schema = draws.structure, draws.structure.fit.schema
     check_memory(
-        (len(draws), len(request.frame)), "predict the rows in parts, or use `bands`, which keeps no draws"
+        (len(draws), len(request.asked)), "predict the rows in parts, or use `bands`, which keeps no draws"
     )
-    scene, positions = request.scene, positions_of(request.frame, fit.schema)
-    basis = structure.design.basis(
-        positions, structure.regressors.at_rows(scene, request.frame, request.level)
-    )
-    forecast, rng = request.start()
-    values = forecast.at_points(request.level, basis, request.response, rng)
-    coords = request_coords(scene, "row") | {"row_position": ("row", fit.schema.user_positions(positions))}
-    return draws.labelled(values, ("row",), coords, fit.schema.columns.value)
+    positions = positions_of(request.frames[0], schema)
+    columns = RequestColumns(structure.regressors, request)
+    basis = structure.design.basis(positions, columns.at_asked_rows())
+    rng = np.random.default_rng(seed)
+    values = _forecast(columns, response, rng).at_points(request.level, basis, response, rng)
+    coords = request_coords(request, "row") | {"row_position": ("row", schema.user_positions(positions))}
+    return draws.labelled(values, ("row",), coords, schema.columns.value)
 
 
 @serial_blas()
-def trajectories(request: Request, positions: Any) -> xr.DataArray:
-    draws, fit, scene = request.draws, request.draws.structure.fit, request.scene
-    grid = fit.schema.grid(positions)
-    shape = (len(draws), len(scene.asked), len(grid))
+def trajectories(request: Request, response: Response, at: At, seed: Seed, positions: Any) -> xr.DataArray:
+    draws = response.draws
+    schema = draws.structure.fit.schema
+    grid = schema.grid(positions)
+    shape = (len(draws), len(request.asked), len(grid))
     check_memory(shape, "ask for fewer curves or positions at a time, or use `bands`, which keeps no draws")
-    basis_of, (forecast, rng), out = request.along(grid), request.start(), np.empty(shape)
+    out = np.empty(shape)
 
-    def work(curve: Drawn) -> None:
+    def work(curve: Drawn, basis: Floats) -> None:
         for k in curve.requests:
-            out[:, k] = _values(request.response, curve, basis_of(curve))
+            out[:, k] = _values(response, curve, basis)
 
-    forecast.each_curve([request.level], work, rng)
-    coords = request_coords(scene, "curve") | {"position": grid}
-    return draws.labelled(out, ("curve", "position"), coords, fit.schema.columns.value)
+    _each_curve(request, response, grid, at, seed, [request.level], work)
+    coords = request_coords(request, "curve") | {"position": grid}
+    return draws.labelled(out, ("curve", "position"), coords, schema.columns.value)
 
 
 def _latent_band(response: Response, curve: Drawn, basis: Floats, prob: float, simultaneous: bool) -> Floats:
@@ -137,53 +133,44 @@ def _latent_band(response: Response, curve: Drawn, basis: Floats, prob: float, s
 
 def _answer_band(response: Response, curve: Drawn, basis: Floats, prob: float, simultaneous: bool) -> Floats:
     """With noise, the estimate is still the expected answer, and the bounds are possible ones."""
-    family, expected = (
-        response.draws.structure.family,
-        replace(response, noise=False) if response.noise else response,
-    )
+    family = response.draws.structure.family
     if response.noise:
         noisy = _latent_band(response, curve, basis, prob, simultaneous)[1:]
         edges = np.tile(response.draws.reference.edges, (2, 1))
-        mean = family.in_answers(_values(expected, curve, basis).mean(0))
+        mean = family.in_answers(_values(replace(response, noise=False), curve, basis).mean(0))
         return np.vstack([mean, family.answer((noisy - family.center) / family.unit, edges)])
     return band(_values(response, curve, basis), prob, simultaneous, family.ramp().limits)
 
 
 @serial_blas()
-def bands(request: Request, positions: Any, prob: float, simultaneous: bool) -> xr.Dataset:
+def bands(
+    request: Request, response: Response, at: At, seed: Seed, positions: Any, prob: float, simultaneous: bool
+) -> xr.Dataset:
     check_prob(prob)
-    scene, response, grid = (
-        request.scene,
-        request.response,
-        request.draws.structure.fit.schema.grid(positions),
-    )
-    check_memory((3, len(scene.asked), len(grid)), "ask for fewer curves or positions at a time")
-    basis_of, (forecast, rng), out = (
-        request.along(grid),
-        request.start(),
-        np.empty((3, len(scene.asked), len(grid))),
-    )
+    grid = response.draws.structure.fit.schema.grid(positions)
+    shape = (3, len(request.asked), len(grid))
+    check_memory(shape, "ask for fewer curves or positions at a time")
+    out = np.empty(shape)
     summary = _latent_band if response.is_latent else _answer_band
 
-    def work(curve: Drawn) -> None:
-        out[:, curve.requests] = summary(response, curve, basis_of(curve), prob, simultaneous)[:, None]
+    def work(curve: Drawn, basis: Floats) -> None:
+        out[:, curve.requests] = summary(response, curve, basis, prob, simultaneous)[:, None]
 
-    forecast.each_curve([request.level], work, rng)
+    _each_curve(request, response, grid, at, seed, [request.level], work)
     return xr.Dataset(
         {name: (("curve", "position"), values) for name, values in zip(BOUNDS, out, strict=True)},
-        request_coords(scene, "curve") | {"position": grid},
+        request_coords(request, "curve") | {"position": grid},
         {
             "prob": prob,
             "level": request.level,
             "simultaneous": int(simultaneous),
-            "noise": int(request.noise),
-            "scale": request.scale,
+            "noise": int(response.noise),
+            "scale": response.scale,
         },
     )
 
 
-def _window_grid(request: Request, positions: Any, window: Any) -> Floats:
-    schema = request.draws.structure.fit.schema
+def _window_grid(schema: Schema, positions: Any, window: Any) -> Floats:
     low, high = schema.domain if window is None else interval("window", window)
     schema.working_positions(np.array([low, high]))
     grid = schema.grid(positions, (low, high))
@@ -194,35 +181,38 @@ def _window_grid(request: Request, positions: Any, window: Any) -> Floats:
 
 @serial_blas()
 def probability(
-    request: Request, below: float | None, above: float | None, window: Any, positions: Any, relative: bool
+    request: Request,
+    response: Response,
+    at: At,
+    seed: Seed,
+    below: float | None,
+    above: float | None,
+    window: Any,
+    positions: Any,
+    relative: bool,
 ) -> xr.DataArray:
     if not all(bound is None or isinstance(bound, Real) for bound in (below, above)):
         raise DataError("a threshold is one number; call `probability` once for each")
-    low, high = -np.inf if below is None else float(below), np.inf if above is None else float(above)
+    low = -np.inf if below is None else float(below)
+    high = np.inf if above is None else float(above)
     if (below is None and above is None) or not low < high:
         raise DataError("give a threshold as `below` or `above`; with both, `below` must be the smaller")
-    if relative and "visit" not in request.draws.structure.fit.levels:
+    structure = response.draws.structure
+    if relative and "visit" not in structure.fit.levels:
         raise DataError(
             "`relative` compares a visit with its subject, and the single-level model has no visits"
         )
-    basis_of, usual = (
-        request.along(_window_grid(request, positions, window)),
-        Response(request.draws, "subject", request.scale),
-    )
-    (forecast, rng), out = request.start(), np.empty(len(request.scene.asked))
+    grid = _window_grid(structure.fit.schema, positions, window)
+    usual = Response(response.draws, "subject", response.scale)
+    out = np.empty(len(request.asked))
 
-    def work(curve: Drawn) -> None:
-        basis = basis_of(curve)
-        values = _values(request.response, curve, basis)
+    def work(curve: Drawn, basis: Floats) -> None:
+        values = _values(response, curve, basis)
         if relative:
             own = _values(usual, curve, basis, 1)
-            values -= (
-                request.draws.structure.family.in_answers(own)
-                if request.noise and not usual.is_latent
-                else own
-            )
+            values -= structure.family.in_answers(own) if response.noise and not usual.is_latent else own
         passed = (values < low) | (values > high)
-        out[curve.requests] = passed.mean() if request.noise else passed.any(1).mean()
+        out[curve.requests] = passed.mean() if response.noise else passed.any(1).mean()
 
-    forecast.each_curve(["visit", "subject"][: 1 + relative], work, rng)
-    return xr.DataArray(out, request_coords(request.scene, "curve"), ("curve",), "probability")
+    _each_curve(request, response, grid, at, seed, ["visit", "subject"] if relative else ["visit"], work)
+    return xr.DataArray(out, request_coords(request, "curve"), ("curve",), "probability")

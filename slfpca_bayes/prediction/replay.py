@@ -12,10 +12,11 @@ import pandas as pd
 from scipy import special
 
 from slfpca_bayes.arrays import Floats, Ints, slices, subject_runs
-from slfpca_bayes.data.scene import Scene
+from slfpca_bayes.data.request import Request
+from slfpca_bayes.formulas.requested import RequestColumns
 from slfpca_bayes.gaussian.conditional import point_moments
 from slfpca_bayes.gaussian.likelihood import noise_by_visit
-from slfpca_bayes.lfpca.prediction import scene_visits
+from slfpca_bayes.lfpca.prediction import request_visits
 from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.likelihood.predictive import Predictive
 from slfpca_bayes.posterior.draws import Draws
@@ -25,25 +26,28 @@ _VISITS_AT_ONCE, _BATCH_FLOATS = 4000, 3_000_000
 
 
 class Replay:
-    """``scene`` has one subject, whose given rows are also its requests.
+    """``request`` has one subject, whose given rows are also its asked rows.
 
     ``order`` ranks the visits' labels.
     """
 
-    def __init__(self, draws: Draws, scene: Scene, order: dict[Any, int]) -> None:
-        self.draws, self.scene, self.structure, fit = draws, scene, draws.structure, draws.structure.fit
-        self.plain = scene_visits(fit, scene, bool(self.structure.serial))
-        self.matrices = self.structure.regressors.replay(scene)
-        self.place = np.argsort(np.lexsort((np.array([order[key] for key in scene.visit_keys]), scene.time)))
-        # The subject's new rows come first, and then its fitted ones.
-        parts, self.fitted_row = (
-            [(scene.given.curve, scene.given.position, scene.given.value)],
-            np.zeros((0, self.structure.design.n_row)),
+    def __init__(self, draws: Draws, request: Request, order: dict[Any, int]) -> None:
+        self.draws = draws
+        self.request = request
+        self.structure = draws.structure
+        fit = draws.structure.fit
+        self.plain = request_visits(fit, request, bool(self.structure.serial))
+        self.columns = RequestColumns(self.structure.regressors, request)
+        self.place = np.argsort(
+            np.lexsort((np.array([order[key] for key in request.visit_keys]), request.time))
         )
-        if (i := scene.fitted_subject[0]) >= 0:
+        # The subject's new rows come first, and then its fitted ones.
+        parts = [(request.given.curve, request.given.position, request.given.value)]
+        self.fitted_row = np.zeros((0, self.structure.design.n_row))
+        if (i := request.fitted_subject[0]) >= 0:
             rows = fit.require_rows("a backtest of fitted subjects")
             index = rows.of_curves(*fit.curves.starts[i : i + 2])
-            # A scene lists a subject's fitted visits first, in their own order.
+            # A request lists a subject's fitted visits first, in their own order.
             parts.append((rows.curve[index] - fit.curves.starts[i], rows.position[index], rows.value[index]))
             self.fitted_row = (
                 self.structure.regressors.fitted.row[index]
@@ -64,7 +68,7 @@ class Replay:
         by_visit, by_row, at = [], [], []
         for k, first in zip(targets, starts, strict=False):
             seen, kept = self._seen(k)[1], in_order[: self.place[self.curve[k]] + 1]
-            matrices = self.matrices(seen[: len(self.scene.asked)])
+            matrices = self.columns.matrices(seen[: len(self.request.asked)])
             row = np.vstack([matrices.row, self.fitted_row])
             by_visit.append((kept, matrices.subject[0 * kept], matrices.visit[kept], matrices.noise[kept]))
             by_row.append(
@@ -86,7 +90,7 @@ class Replay:
 
     def _law(self, targets: Ints, rng: np.random.Generator) -> Predictive:
         (observed, basis), draws = self._pasts(targets), self.draws
-        floor = noise_floors(self.structure, np.repeat(self.scene.fitted_subject, len(targets)))
+        floor = noise_floors(self.structure, np.repeat(self.request.fitted_subject, len(targets)))
         at, last = (
             replace(draws.parameters, noise=learnt_noise(draws, observed, floor, rng)),
             observed.visits.starts[1:] - 1,
@@ -133,7 +137,7 @@ class Replay:
 
     def forecasts(self, prob: float, rng: np.random.Generator) -> pd.DataFrame:
         """In time order, and indexed by the request."""
-        count = len(self.scene.asked)
+        count = len(self.request.asked)
         targets = np.lexsort((self.position[:count], self.place[self.curve[:count]]))
         runs = subject_runs(np.append(0, (self.place[self.curve[targets]] + 1).cumsum()), _VISITS_AT_ONCE)
         return pd.concat([self._forecasts(targets[a:b], prob, rng) for a, b in pairwise(runs)])

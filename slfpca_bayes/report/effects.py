@@ -27,7 +27,7 @@ class Effect(NamedTuple):
 def each_effect(material: Material) -> Iterator[Effect]:
     if material.model is None or material.effects is None:
         return
-    terms = material.model.structure.regressors.terms
+    terms = material.model.structure.regressors
     book = Phrasebook(material, terms)
     for level, rows in material.effects.groupby("level", sort=False):
         for k, (_, row) in enumerate(rows.iterrows()):

@@ -50,10 +50,10 @@ def _draw(material: Material, plot: Callable[..., Figure], caption: str, *more: 
 def _groupings(material: Material, model: ScoreModel) -> list[list[str]]:
     """The contrast's columns; then pairs that interact; then the other subject and visit covariates."""
     regressors, asked = model.structure.regressors, material.question
-    variables = regressors.terms.variables
+    variables = regressors.variables
     names = [
         name
-        for name in regressors.terms.names("subject", "visit")
+        for name in regressors.names("subject", "visit")
         if name in variables.of_visits and len(variables.categories.get(name, ())) <= len(STYLES)
     ]
     names += [
@@ -71,7 +71,7 @@ def _groupings(material: Material, model: ScoreModel) -> list[list[str]]:
 
 
 def _groups(material: Material, model: ScoreModel) -> list[Picture]:
-    found, variables = [], model.structure.regressors.terms.variables
+    found, variables = [], model.structure.regressors.variables
     if model.fit.rows is None and model.structure.regressors.columns["row"]:
         return []  # a mean with covariates set may need the rows to average over
     for group in _groupings(material, model):

@@ -14,6 +14,7 @@ from slfpca_bayes.arguments import check_choice, interval
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError, SlfpcaWarning, warn
 from slfpca_bayes.families.binary import Binary
+from slfpca_bayes.formulas.averages import setting
 from slfpca_bayes.plots.canvas import Source, family_of, fit_of, quantity
 from slfpca_bayes.plots.names import column_names
 from slfpca_bayes.posterior.features import features
@@ -54,7 +55,7 @@ class Question:
         with collected():  # the contrast itself will raise them
             for side in (0, 1):
                 corner = {name: pair[side] for name, pair in self.change.items()}
-                model.structure.regressors.setting(at | corner, schema.grid(2))
+                setting(model.structure.regressors, at | corner, schema.grid(2))
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ def _likelihood(material: Material, structure: Structure) -> str:
 
 def _terms(material: Material, structure: Structure) -> str:
     regressors, position = structure.regressors, material.position
-    columns, request = regressors.columns, regressors.request
+    columns, formulas = regressors.columns, regressors.formulas
 
     def named(*groups: str, sloped: bool = False) -> str:
         own = [column.term for group in groups for column in columns[group] if column.slope or not sloped]
@@ -137,8 +137,8 @@ def _terms(material: Material, structure: Structure) -> str:
         if structure.confined
         else f"smooth curves along {position}"
     )
-    has_trends = request.subject_formula and columns["subject"] and material.fit.schema.columns.time
-    texts = [text for argument, text in request.texts.items() if argument != "noise_formula"]
+    has_trends = formulas.has_trends and columns["subject"] and material.fit.schema.columns.time
+    texts = [text for argument, text in formulas.texts.items() if argument != "noise_formula"]
     centred = ", where within(x) is x less the subject's own mean" * any("within(" in text for text in texts)
     parts = [
         (" + ".join(texts), f"The covariates were {{}}{centred}."),

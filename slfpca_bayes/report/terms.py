@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slfpca_bayes.formulas.coding import Recipe
-from slfpca_bayes.formulas.terms import Terms
+from slfpca_bayes.formulas.language.coding import Recipe
+from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.plots.names import Factor, factor_of, factors_in
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.words import listed
@@ -26,7 +26,7 @@ class Wording:
 
 
 class Phrasebook:
-    def __init__(self, material: Material, terms: Terms) -> None:
+    def __init__(self, material: Material, terms: Regressors) -> None:
         self.material, self.terms = material, terms
 
     def _is_date(self, factor: Factor) -> bool:
@@ -61,7 +61,8 @@ class Phrasebook:
             for code in other.term
             if code not in recipe.term
         ]
-        if recipe.argument == "subject_formula" and (time := self.material.fit.schema.columns.time):
+        has_trend = self.terms.codings[recipe.argument].formula.level == "subject"
+        if has_trend and (time := self.material.fit.schema.columns.time):
             found.append(f"{self.material.name(time)} is at its mean")
         return list(dict.fromkeys(found))
 

@@ -5,8 +5,9 @@ import os
 import uuid
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -21,13 +22,33 @@ _OF_NETCDF = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimi
 _ONLY_A_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 
 
-def as_group(arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> xr.Dataset:
-    """Arrays share the dimensions of one length, since each dimension costs as much to write as an array."""
-    variables = {
-        name: ([f"axis_{k}_of_{n}" for k, n in enumerate(array.shape)], array)
-        for name, array in arrays.items()
-    }
-    return xr.Dataset(variables, attrs={"settings": json.dumps(settings)})
+@dataclass(frozen=True)
+class State:
+    """The contents of the group ``fit_state`` or ``model_state``, under the format's own names."""
+
+    arrays: dict[str, Any]
+    settings: dict[str, Any]  # plain JSON
+
+    @classmethod
+    def from_group(cls, group: xr.Dataset) -> Self:
+        arrays = {str(name): array.values for name, array in group.items()}
+        return cls(arrays, json.loads(group.attrs["settings"]))
+
+    def to_group(self) -> xr.Dataset:
+        """Arrays share the dimensions of one length, since a dimension costs as much to write as an array."""
+        variables = {
+            name: ([f"axis_{k}_of_{n}" for k, n in enumerate(array.shape)], array)
+            for name, array in self.arrays.items()
+        }
+        return xr.Dataset(variables, attrs={"settings": json.dumps(self.settings)})
+
+    def __or__(self, other: "State") -> "State":
+        return State(self.arrays | other.arrays, self.settings | other.settings)
+
+
+def as_tuple(saved: Any) -> Any:
+    """JSON gives a tuple back as a list."""
+    return tuple(saved) if isinstance(saved, list) else saved
 
 
 @contextmanager
@@ -93,8 +114,8 @@ def _dataset(group: h5py.Group) -> xr.Dataset:
     return xr.decode_cf(xr.Dataset(variables, attrs=_attributes(group))).load()
 
 
-def read(path: str | os.PathLike[str], unread: Collection[str]) -> tuple[str, dict[str, xr.Dataset]]:
-    """What the file holds, and its groups but for those ``unread``, in memory."""
+def read(path: str | os.PathLike[str], unread: Collection[str]) -> tuple[int, dict[str, xr.Dataset]]:
+    """The file's format version, and its groups but for those ``unread``, in memory."""
     with h5py.File(Path(path).expanduser(), "r") as file:
         about = _attributes(file)
         if about.get("format") != FORMAT:
@@ -104,4 +125,5 @@ def read(path: str | os.PathLike[str], unread: Collection[str]) -> tuple[str, di
                 f"{str(path)!r} has format version {about['format_version']}, from a newer "
                 f"slfpca-bayes; this one reads up to {FORMAT_VERSION}, so upgrade it"
             )
-        return about["content"], {name: _dataset(file[name]) for name in file if name not in unread}
+        groups = {name: _dataset(file[name]) for name in file if name not in unread}
+        return int(about["format_version"]), groups

@@ -1,14 +1,12 @@
 """A fit's groups in the saved file."""
 
-import json
-from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.data.observations import Intake, Rows
@@ -19,88 +17,205 @@ from slfpca_bayes.estimators.mean import MeanModel
 from slfpca_bayes.lfpca.dataset import to_dataset
 from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.lfpca.settings import Settings
-from slfpca_bayes.saving.file import as_group
+from slfpca_bayes.saving.file import State, as_tuple
 from slfpca_bayes.splines.basis import Basis
 
 GROUPS = ("decomposition", "fit_state", "fit_rows")
-_ROW_FIELDS = ("curve", "position", "value", "labels")
+
+
+def _write_schema(schema: Schema) -> dict[str, Any]:
+    return {
+        "columns": {
+            "value": schema.columns.value,
+            "position": schema.columns.position,
+            "subject": schema.columns.subject,
+            "visit": schema.columns.visit,
+            "time": schema.columns.time,
+        },
+        "value_center": schema.value_center,
+        "value_unit": schema.value_unit,
+        "domain": schema.domain,
+        "time_center": schema.time_center,
+        "time_unit": schema.time_unit,
+        "time_range": schema.time_range,
+        "dates": schema.dates,
+        "zone": schema.zone,
+        "simulated": schema.simulated,
+        "categories": schema.categories,
+        "codes": schema.codes,
+        "value_range": schema.value_range,
+        "coarseness": schema.coarseness,
+        "missing": schema.missing,
+    }
+
+
+def _read_schema(saved: dict[str, Any]) -> Schema:
+    columns, missing = saved["columns"], saved["missing"]
+    return Schema(
+        columns=Columns(
+            value=columns["value"],
+            position=columns["position"],
+            subject=columns["subject"],
+            visit=columns["visit"],
+            time=columns["time"],
+        ),
+        value_center=saved["value_center"],
+        value_unit=saved["value_unit"],
+        domain=as_tuple(saved["domain"]),
+        time_center=saved["time_center"],
+        time_unit=saved["time_unit"],
+        time_range=as_tuple(saved["time_range"]),
+        dates=saved["dates"],
+        zone=saved["zone"],
+        simulated=saved["simulated"],
+        categories=as_tuple(saved["categories"]),
+        codes=as_tuple(saved["codes"]),
+        value_range=as_tuple(saved["value_range"]),
+        coarseness=saved["coarseness"],
+        missing=missing and {name: tuple(codes) for name, codes in missing.items()},
+    )
+
+
+def _write_settings(settings: Settings) -> dict[str, Any]:
+    return {
+        "method": settings.method,
+        "mean": settings.mean,
+        "domain": settings.domain,
+        "n_basis": settings.n_basis,
+        "pve": settings.pve,
+        "n_components": settings.n_components,
+        "smoothing": settings.smoothing,
+        "time_scale": settings.time_scale,
+        "beta": settings.beta,
+        "serial": settings.serial,
+    }
+
+
+def _read_settings(saved: dict[str, Any]) -> Settings:
+    return Settings(
+        method=saved["method"],
+        mean=saved["mean"],
+        domain=as_tuple(saved["domain"]),
+        n_basis=saved["n_basis"],
+        pve=saved["pve"],
+        n_components=as_tuple(saved["n_components"]),
+        smoothing=saved["smoothing"],
+        time_scale=saved["time_scale"],
+        beta=saved["beta"],
+        serial=saved["serial"],
+    )
+
+
+def _write_estimate(estimate: Estimate) -> State:
+    arrays = {
+        "mean": estimate.mean,
+        "mean_covariance": estimate.mean_covariance,
+        "subject_values": estimate.subject.values,
+        "subject_vectors": estimate.subject.vectors,
+        "visit_values": estimate.visit.values,
+        "visit_vectors": estimate.visit.vectors,
+    }
+    saved = {
+        "noise": estimate.noise,
+        "smoothing": estimate.smoothing,
+        "supported": estimate.supported,
+        "converged": estimate.converged,
+        "notes": estimate.notes,
+        "serial": estimate.serial,
+    }
+    return State(arrays, {"estimate": saved})
+
+
+def _read_estimate(state: State) -> Estimate:
+    arrays, saved = state.arrays, state.settings["estimate"]
+    return Estimate(
+        mean=arrays["mean"],
+        mean_covariance=arrays["mean_covariance"],
+        subject=Components(arrays["subject_values"], arrays["subject_vectors"]),
+        visit=Components(arrays["visit_values"], arrays["visit_vectors"]),
+        noise=saved["noise"],
+        smoothing=saved["smoothing"],
+        supported=as_tuple(saved["supported"]),
+        converged=saved["converged"],
+        notes=as_tuple(saved["notes"]),
+        serial=as_tuple(saved["serial"]),
+    )
+
+
+def _write_rows(rows: Rows) -> xr.Dataset:
+    arrays = {"curve": rows.curve, "position": rows.position, "value": rows.value, "labels": rows.labels}
+    return xr.Dataset({name: ("row", array) for name, array in arrays.items() if array is not None})
+
+
+def _read_rows(group: xr.Dataset, n_curves: int) -> Rows:
+    labels = group["labels"].values if "labels" in group else None
+    rows = Rows(group["curve"].values, group["position"].values, group["value"].values, n_curves, labels)
+    if not 0 <= rows.curve.min() <= rows.curve.max() < n_curves:
+        raise ValueError("its rows name curves that it does not have")
+    return rows
 
 
 def fit_groups(fit: Fitted, rows: bool) -> dict[str, xr.Dataset]:
-    curves, estimate, visits, mean = fit.curves, fit.estimate, fit.visits, fit.problem.mean
+    curves, mean = fit.curves, fit.problem.mean
     arrays = {
         "subjects": as_array(curves.subjects),
         "curve_subject": curves.subject,
         "curve_visit": as_array(curves.visit),
         "curve_time": curves.time,
-        "sums": visits.sums(),
-        "mean": estimate.mean,
-        "mean_covariance": estimate.mean_covariance,
+        "sums": fit.visits.sums(),
     }
-    for level in ("subject", "visit"):
-        arrays |= {f"{level}_{field}": array for field, array in vars(getattr(estimate, level)).items()}
-    scalars = ("noise", "smoothing", "supported", "converged", "notes", "serial")
-    settings = {
-        "schema": asdict(fit.schema),
-        "intake": asdict(fit.intake),
-        "settings": asdict(fit.settings),
+    saved = {
+        "schema": _write_schema(fit.schema),
+        "intake": {"n_read": fit.intake.n_read, "dropped": fit.intake.dropped},
+        "settings": _write_settings(fit.settings),
         "mean": {"form": mean.form, "size": mean.size, "time_range": mean.time_range},
-        "estimate": {name: getattr(estimate, name) for name in scalars},
         "n_components": fit.n_components,
         "notes": fit.notes,
     }
-    groups = {"decomposition": to_dataset(fit, 101, 21), "fit_state": as_group(arrays, settings)}
+    state = State(arrays, saved) | _write_estimate(fit.estimate)
+    groups = {"decomposition": to_dataset(fit, 101, 21), "fit_state": state.to_group()}
     if rows and fit.rows is not None:
-        arrays = {name: getattr(fit.rows, name) for name in _ROW_FIELDS}
-        groups["fit_rows"] = xr.Dataset(
-            {name: ("row", array) for name, array in arrays.items() if array is not None}
-        )
+        groups["fit_rows"] = _write_rows(fit.rows)
     return groups
 
 
-def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
-
-
-def restore_fit(groups: Mapping[str, xr.Dataset]) -> Fitted:
-    state = {str(name): array.values for name, array in groups["fit_state"].items()}
-    saved = json.loads(groups["fit_state"].attrs["settings"], object_hook=with_tuples)
-    schema = Schema(**saved["schema"] | {"columns": Columns(**saved["schema"]["columns"])})
-    curves = Curves(
-        pd.Index(state["subjects"]),
-        state["curve_subject"],
-        pd.Index(state["curve_visit"]),
-        state["curve_time"],
-    )
-    mean, settings, times = (
-        MeanModel(saved["mean"]["form"], Basis(saved["mean"]["size"]), saved["mean"]["time_range"]),
-        Settings(**saved["settings"]),
-        schema.working_times(curves.time),
-    )
-    subject, visit = (
-        Components(state[f"{level}_values"], state[f"{level}_vectors"]) for level in ("subject", "visit")
-    )
-    estimate = Estimate(state["mean"], state["mean_covariance"], subject, visit, **saved["estimate"])
-    rows = None
-    if "fit_rows" in groups:
-        fields = {name: array.values for name, array in groups["fit_rows"].items()}
-        rows = Rows(fields["curve"], fields["position"], fields["value"], len(curves), fields.get("labels"))
-
-    # The compiled kernels trust their shapes, so a file must not be able to lie about them.
-    c, order = mean.size, mean.size * (1 + bool(schema.columns.time))
-    shapes = (state["sums"].shape, estimate.mean.shape, len(subject.vectors), len(visit.vectors), len(times))
-    ordered = (
-        np.array_equal(np.unique(curves.subject), np.arange(len(curves.subjects)))
+def _check_shapes(schema: Schema, curves: Curves, sums: Floats, mean: MeanModel, estimate: Estimate) -> None:
+    """The compiled kernels trust their shapes, so a file must not be able to lie about them."""
+    agree = (
+        sums.shape == (len(curves), 5 * mean.size - 4)
+        and estimate.mean.shape == (mean.size, mean.width)
+        and len(estimate.subject.vectors) == mean.size * (2 if schema.columns.time else 1)
+        and len(estimate.visit.vectors) == mean.size
+        and len(estimate.serial) in (0, 2, 4)
+        and len(curves.time) == len(curves)
+        and np.array_equal(np.unique(curves.subject), np.arange(len(curves.subjects)))
         and (np.diff(curves.subject) >= 0).all()
     )
-    if shapes != ((len(curves), 5 * c - 4), (c, mean.width), order, c, len(curves)) or not ordered:
+    if not agree:
         raise ValueError("its arrays do not fit together")
-    if len(estimate.serial) not in (0, 2, 4):
-        raise ValueError("its serial parameters do not fit together")
-    if rows and not 0 <= rows.curve.min() <= rows.curve.max() < len(curves):
-        raise ValueError("its rows name curves that it does not have")
-    problem = problem_of(schema, curves, state["sums"], mean, settings)
-    intake = Intake(**saved["intake"])
+
+
+def read_fit(state: State, rows: xr.Dataset | None) -> Fitted:
+    arrays, saved = state.arrays, state.settings
+    schema = _read_schema(saved["schema"])
+    settings = _read_settings(saved["settings"])
+    estimate = _read_estimate(state)
+    curves = Curves(
+        subjects=pd.Index(arrays["subjects"]),
+        subject=arrays["curve_subject"],
+        visit=pd.Index(arrays["curve_visit"]),
+        time=arrays["curve_time"],
+    )
+    mean = MeanModel(saved["mean"]["form"], Basis(saved["mean"]["size"]), tuple(saved["mean"]["time_range"]))
+    _check_shapes(schema, curves, arrays["sums"], mean, estimate)
     return Fitted(
-        schema, curves, intake, settings, problem, estimate, saved["n_components"], saved["notes"], rows
+        schema=schema,
+        curves=curves,
+        intake=Intake(n_read=saved["intake"]["n_read"], dropped=saved["intake"]["dropped"]),
+        settings=settings,
+        problem=problem_of(schema, curves, arrays["sums"], mean, settings),
+        estimate=estimate,
+        n_components=tuple(saved["n_components"]),
+        notes=tuple(saved["notes"]),
+        rows=None if rows is None else _read_rows(rows, len(curves)),
     )

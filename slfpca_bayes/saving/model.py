@@ -1,16 +1,14 @@
 """A score model's groups in the saved file: ArviZ's own, the fit's, and the model's state."""
 
-import json
 import os
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from slfpca_bayes.families.choice import FAMILIES
-from slfpca_bayes.families.gaussian import Gaussian
-from slfpca_bayes.formulas.regressors import Regressors
+from slfpca_bayes.families.family import Family
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor, Freedom, make_anchor
 from slfpca_bayes.model.priors import Prior
@@ -18,38 +16,122 @@ from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.model.terms.design import Design
 from slfpca_bayes.model.terms.remainders import Remainder
 from slfpca_bayes.prediction.replicates import with_units_indexed
-from slfpca_bayes.saving.file import as_group, write
-from slfpca_bayes.saving.fit import GROUPS, fit_groups, with_tuples
+from slfpca_bayes.saving.file import State, as_tuple, write
+from slfpca_bayes.saving.fit import GROUPS, fit_groups
+from slfpca_bayes.saving.regressors import read_regressors, write_regressors
 
-STATE = "model_state"
+# Each family's own keys in the file, and the field that each fills.
+_FAMILY_FIELDS = {
+    "gaussian": {"step": "step", "bounds": "bounds"},
+    "student": {"step": "step", "bounds": "bounds"},
+    "ordinal": {"codes": "codes", "given": "given"},
+    "binary": {"codes": "codes", "given": "given"},
+}
 
 
-def _state(structure: Structure, rows: bool) -> xr.Dataset:
-    arrays, settings = structure.regressors.state(rows)
+def _write_family(family: Family) -> dict[str, Any]:
+    own = {key: getattr(family, field) for key, field in _FAMILY_FIELDS[family.name].items()}
+    return {"name": family.name, "center": family.center, "unit": family.unit} | own
+
+
+def _read_family(saved: dict[str, Any]) -> Family:
+    own = {field: as_tuple(saved[key]) for key, field in _FAMILY_FIELDS[saved["name"]].items()}
+    return FAMILIES[saved["name"]](center=saved["center"], unit=saved["unit"], **own)
+
+
+def _write_anchor(anchor: Anchor) -> State:
+    arrays = {"mean": anchor.mean}
+    for level, components in anchor.components.items():
+        arrays[f"{level}_variances"] = components.values
     # The directions are stored, since an eigensolver elsewhere might choose other signs.
-    for name, freedom in structure.anchor.freedom.items():
-        arrays |= {f"{name}_{field}": array for field, array in vars(freedom).items()}
-    arrays |= {f"{level}_variances": own.values for level, own in structure.anchor.components.items()}
-    arrays |= {"mean": structure.anchor.mean}
+    for name, freedom in anchor.freedom.items():
+        arrays[f"{name}_directions"] = freedom.directions
+        arrays[f"{name}_prior_mean"] = freedom.prior_mean
+        arrays[f"{name}_prior_sd"] = freedom.prior_sd
+    return State(arrays, {"uncertain": list(anchor.freedom)})
+
+
+def _read_anchor(state: State, fit: Fitted) -> Anchor:
+    """The eigenfunctions are the fit's. The reshaping refuses arrays of any other size."""
+    arrays = state.arrays
+    fitted = make_anchor(fit, False, False)
+    components = {
+        level: replace(own, values=arrays[f"{level}_variances"].reshape(own.values.shape))
+        for level, own in fitted.components.items()
+    }
+    freedom = {
+        name: Freedom(arrays[f"{name}_directions"], arrays[f"{name}_prior_mean"], arrays[f"{name}_prior_sd"])
+        for name in state.settings["uncertain"]
+    }
+    return Anchor(arrays["mean"].reshape(fitted.mean.shape), components, freedom)
+
+
+def write_structure(structure: Structure, rows: bool) -> State:
+    design = structure.design
+    arrays = {"bends": design.bends, "noise_floor": structure.noise_floor}
     arrays |= {f"{level}_remainder": own.shapes for level, own in structure.remainders.items()}
-    arrays |= {"bends": structure.design.bends, "noise_floor": structure.noise_floor}
-    if structure.design.n_row:
-        arrays |= {"row_centers": structure.design.row_centers, "sums": structure.sums}
-    settings |= {
+    if design.n_row:
+        arrays |= {"row_centers": design.row_centers, "sums": structure.sums}
+    saved = {
         "eigenfunctions": structure.eigenfunctions,
         "noise": structure.noise,
         "priors": {name: prior.to_dict() for name, prior in structure.own_priors.items()},
-        "uncertain": list(structure.anchor.freedom),
-        "family": {"name": structure.family.name, **asdict(structure.family)},
+        "family": _write_family(structure.family),
         "remainders": {level: own.names for level, own in structure.remainders.items()},
         "serial": structure.serial,
         "notes": structure.notes,
         "confined": structure.confined,
         "shares_slope_scales": structure.shares_slope_scales,
         "detail": structure.detail,
-        "untrended": structure.design.untrended,
+        "untrended": design.untrended,
     }
-    return as_group(arrays, settings)
+    regressors = write_regressors(structure.regressors, rows)
+    return regressors | _write_anchor(structure.anchor) | State(arrays, saved)
+
+
+def _check_shapes(structure: Structure) -> None:
+    """The compiled kernels trust their shapes, so a file must not be able to lie about them."""
+    design, fit = structure.design, structure.fit
+    width = len(fit.visits.basis.pairs(design.n_row)) + design.size + 2
+    agree = (
+        structure.sums.shape == (len(fit.curves), width)
+        and design.row_centers.shape == (design.splines, len(structure.regressors.columns["row"]))
+        and len(structure.serial) in (0, 2, 4)
+    )
+    if not agree:
+        raise ValueError("its arrays do not fit together")
+
+
+def read_structure(state: State, fit: Fitted) -> Structure:
+    arrays, saved = state.arrays, state.settings
+    design = Design(
+        fit=fit,
+        regressors=read_regressors(state, fit.fitted_data),
+        bends=arrays["bends"],
+        row_centers=arrays.get("row_centers", np.zeros((fit.visits.size, 0))),
+        untrended=tuple(saved["untrended"]),
+    )
+    remainders = {
+        level: Remainder(names, arrays[f"{level}_remainder"]) for level, names in saved["remainders"].items()
+    }
+    structure = Structure(
+        design=design,
+        sums=arrays["sums"] if design.n_row else fit.visits.sums(),
+        anchor=_read_anchor(state, fit),
+        family=_read_family(saved["family"]),
+        eigenfunctions=saved["eigenfunctions"],
+        noise=saved["noise"],
+        remainders=remainders,
+        serial=tuple(saved["serial"]),
+        noise_floor=arrays["noise_floor"],
+        own_priors={name: Prior(**prior) for name, prior in saved["priors"].items()},
+        notes=tuple(saved["notes"]),
+        confined=saved["confined"],
+        shares_slope_scales=saved["shares_slope_scales"],
+        detail=saved["detail"],
+    )
+    _check_shapes(structure)
+    return structure
 
 
 def save_model(
@@ -58,64 +140,12 @@ def save_model(
     groups = {} if idata is None else {name: group.to_dataset() for name, group in idata.children.items()}
     if not rows:
         groups = {name: group for name, group in groups.items() if "row" not in group.dims}
-    write(groups | fit_groups(structure.fit, rows) | {STATE: _state(structure, rows)}, "score model", path)
+    groups |= fit_groups(structure.fit, rows)
+    groups["model_state"] = write_structure(structure, rows).to_group()
+    write(groups, "score model", path)
 
 
-def _from_first_format(fit: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arrays and the settings that format 1 lacks."""
-    family = {"name": Gaussian.name, "center": fit.schema.value_center, "unit": fit.schema.value_unit}
-    settings = {"family": family, "remainders": {}, "serial": (), "notes": (), "confined": True}
-    return {"bends": np.zeros(0), "noise_floor": np.zeros(1)}, settings
-
-
-def _anchor(fit: Fitted, arrays: dict[str, Any], uncertain: list[str]) -> Anchor:
-    """Before format 3, the mean and the variances were the fit's under every family."""
-    fitted, fields = make_anchor(fit, False, False), ("directions", "prior_mean", "prior_sd")
-    components = {
-        level: replace(own, values=arrays.get(f"{level}_variances", own.values).reshape(own.values.shape))
-        for level, own in fitted.components.items()
-    }
-    freedom = {name: Freedom(*(arrays[f"{name}_{field}"] for field in fields)) for name in uncertain}
-    return Anchor(arrays.get("mean", fitted.mean).reshape(fitted.mean.shape), components, freedom)
-
-
-def restore_model(fit: Fitted, groups: dict[str, xr.Dataset]) -> tuple[Structure, xr.DataTree | None]:
-    arrays = {str(name): array.values for name, array in groups[STATE].items()}
-    settings = json.loads(groups[STATE].attrs["settings"])
-    if "family" not in settings:
-        arrays, settings = (
-            new | old for new, old in zip(_from_first_format(fit), (arrays, settings), strict=True)
-        )
-    regressors = Regressors.restore(fit.study, arrays, settings)
-    centers = arrays.get("row_centers", np.zeros((fit.visits.size, 0)))
-    design = Design(fit, regressors, arrays["bends"], centers, tuple(settings.get("untrended", ())))
-    sums = arrays["sums"] if design.n_row else fit.visits.sums()
-    # The compiled kernels trust their shapes, so a file must not be able to lie about them.
-    if sums.shape != (len(fit.curves), len(fit.visits.basis.pairs(design.n_row)) + design.size + 2) or (
-        design.row_centers.shape != (design.splines, len(regressors.columns["row"]))
-        or len(settings["serial"]) not in (0, 2, 4)
-    ):
-        raise ValueError("its arrays do not fit together")
-    family = with_tuples(settings["family"])
-    structure = Structure(
-        design,
-        sums,
-        _anchor(fit, arrays, settings["uncertain"]),
-        FAMILIES[family.pop("name")](**family),
-        settings["eigenfunctions"],
-        settings["noise"],
-        {
-            level: Remainder(names, arrays[f"{level}_remainder"])
-            for level, names in settings["remainders"].items()
-        },
-        tuple(settings["serial"]),
-        arrays["noise_floor"],
-        {name: Prior(**prior) for name, prior in settings["priors"].items()},
-        tuple(settings["notes"]),
-        settings["confined"],
-        settings.get("shares_slope_scales", False),  # no model did before format 3
-        settings.get("detail", 1.0),
-    )
-    arviz = {name: group for name, group in groups.items() if name not in (STATE, *GROUPS)}
+def read_idata(groups: dict[str, xr.Dataset]) -> xr.DataTree | None:
+    arviz = {name: group for name, group in groups.items() if name not in ("model_state", *GROUPS)}
     arviz |= {name: with_units_indexed(own) for name, own in arviz.items() if name.endswith("_predictive")}
-    return structure, xr.DataTree.from_dict(arviz) if arviz else None
+    return xr.DataTree.from_dict(arviz) if arviz else None

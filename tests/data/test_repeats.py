@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import slfpca_bayes as sb
-from slfpca_bayes.data.repeats import Tally, coarseness, repeated_rows, tally
+from slfpca_bayes.data.screening.repeats import Tally, coarseness, repeated_rows, tally
 from tests.data.diary import FORMS, RATINGS, TABLE, assert_same, diary, fit_of, in_form
 
 EARLY = TABLE["day"] <= 3

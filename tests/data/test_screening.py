@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from slfpca_bayes.data.screening import Tails
+from slfpca_bayes.data.screening.outliers import Tails
 
 RNG = np.random.default_rng(0)
 HONEST = {

@@ -10,4 +10,4 @@ def table():
 
 @pytest.fixture(scope="session")
 def study(table):
-    return fit(table).study
+    return fit(table).fitted_data

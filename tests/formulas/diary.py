@@ -1,13 +1,19 @@
 """A simulated diary with covariates of every level, and short ways to read formulas on it."""
 
+import json
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import slfpca_bayes as sb
+from slfpca_bayes.data.request import locate
 from slfpca_bayes.errors import SlfpcaWarning
-from slfpca_bayes.formulas.regressors import Formulas, Regressors
+from slfpca_bayes.formulas.building import build_regressors
+from slfpca_bayes.formulas.language.arguments import Formulas
+from slfpca_bayes.formulas.requested import RequestColumns
+from slfpca_bayes.saving.file import State
+from slfpca_bayes.saving.regressors import read_regressors, write_regressors
 
 ROLES = {"value": "y", "position": "hour", "subject": "id", "visit": "day", "time": "day"}
 GRID = np.linspace(9, 21, 5)
@@ -36,8 +42,20 @@ def fit(table, **options):
         )
 
 
-def read(study, formula=None, tables=None, **request):
-    return Regressors.gather(study, Formulas(formula, **request), tables)[0]
+def read(study, formula=None, tables=None, **options):
+    return build_regressors(study, Formulas(formula, **options), tables)[0]
+
+
+def requested(regressors, asked, given=None, level="visit"):
+    return RequestColumns(regressors, locate(regressors.variables.data.matcher, asked, given, level))
+
+
+def restored(regressors, study, rows=True):
+    """By way of what a file would hold."""
+    state = write_regressors(regressors, rows)
+    return read_regressors(
+        State(state.arrays, json.loads(json.dumps(state.settings, allow_nan=False))), study
+    )
 
 
 def names(regressors):

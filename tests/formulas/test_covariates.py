@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
-from slfpca_bayes.data.scene import locate
 from tests.conftest import quiet_fit, short_run, small_study
+from tests.formulas.diary import requested
 
 DRAWS = ("chain", "draw")
 
@@ -122,8 +122,8 @@ def test_within_uses_the_frozen_the_given_or_the_training_mean(typing, people):
     new = study.table.query("id == 52")
 
     def within(row, given):
-        scene = locate(model.fit.matcher, row.assign(day=99, T=5, sleep=9.0), given, "visit")
-        return model.structure.regressors.for_scene(scene, "visit").visit[scene.asked[0], 0]
+        columns = requested(model.structure.regressors, row.assign(day=99, T=5, sleep=9.0), given)
+        return columns.matrices().visit[columns.request.asked[0], 0]
 
     later = people.head(1).assign(day=98, T=4, sleep=2.0, hours_awake=1, speed=4)
     assert within(people.head(1), later) == pytest.approx(9 - people.query("id == 1")["sleep"].mean())

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import slfpca_bayes as sb
-from slfpca_bayes.formulas.regressors import Formulas, Regressors
+from slfpca_bayes.formulas.building import build_regressors
+from slfpca_bayes.formulas.language.arguments import Formulas
 from tests.formulas.diary import by_subject, by_visit, fit, names, read, slopes, within
 
 
@@ -92,14 +93,14 @@ def test_categories_of_time_give_up_the_line_that_the_mean_holds(study):
 
 def test_a_product_with_time_that_the_data_cannot_show_is_noted(table):
     followed = table[(table.arm == "therapy") | (table.day == 1)]
-    found = read(fit(followed.assign(day=followed.day - 1)).study, "arm * day")
+    found = read(fit(followed.assign(day=followed.day - 1)).fitted_data, "arm * day")
     assert names(found) == {"subject": ["arm[T.therapy]"]}
     assert "'arm:day' is a straight line" in found.notes[0]
 
 
 def test_a_single_level_model_has_subject_and_row_terms(table):
     table = table[table.day < 3].reset_index(drop=True)
-    found = read(fit(table, visit=None, time=None).study, "age + within(sleep)", noise_formula="arm")
+    found = read(fit(table, visit=None, time=None).fitted_data, "age + within(sleep)", noise_formula="arm")
     assert names(found) == {"subject": ["age"], "row": ["within(sleep)"], "noise": ["arm[T.therapy]"]}
     assert_allclose(found.fitted.row[:, 0], within(table, "sleep"), atol=1e-12)
 
@@ -143,10 +144,10 @@ def test_dropping_gives_the_columns_of_the_complete_rows(table):
         company=table.company.mask((table.id == 5) & (table.day == 1), "pets"),
         y=table.y.mask(table.index % 17 == 0),
     )
-    study, formula = fit(gaps).study, "arm + sleep + within(stress) + company"
+    study, formula = fit(gaps).fitted_data, "arm + sleep + within(stress) + company"
     with pytest.raises(sb.DataError, match=r"'arm' is missing for 1 subject.*'5'.*missing=\"drop\""):
         read(study, formula)
-    found, kept = Regressors.gather(study, Formulas(formula, missing="drop"))
+    found, kept = build_regressors(study, Formulas(formula, missing="drop"))
     whole, fitted = gaps.dropna(), gaps.dropna(subset="y")
     assert names(found)["row"] == ["within(stress)", "company[T.family]", "company[T.friends]"]
     assert_allclose(found.fitted.row[:, 0], within(whole, "stress"), atol=1e-12)

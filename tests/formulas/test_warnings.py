@@ -9,9 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
-from slfpca_bayes.data.scene import locate
-from slfpca_bayes.formulas.regressors import Formulas, Regressors
-from tests.formulas.diary import GRID, by_subject, fit, names, read
+from slfpca_bayes.data.request import locate
+from slfpca_bayes.formulas.averages import along_curves, setting
+from slfpca_bayes.formulas.building import build_regressors
+from slfpca_bayes.formulas.dependencies import near_dependencies
+from slfpca_bayes.formulas.language.arguments import Formulas
+from tests.formulas.diary import GRID, by_subject, fit, names, read, requested, restored
 from tests.real_data import shared
 
 
@@ -30,10 +33,10 @@ def test_spellings_of_one_category_are_one(study, table):
     assert_allclose(found.fitted.row, clean.fitted.row)
 
     new = table.head(1).assign(id=99, arm=" therapy", company="friends ", dose="2.0")
-    scene = locate(study.matcher, new, None, "visit")
-    assert clean.for_scene(scene, "visit").subject.tolist() == [[1, 0, 1]]
-    assert clean.at_rows(scene, new, "visit").tolist() == [[0, 1]]
-    assert clean.setting({"arm": "therapy "}, GRID).subject[:, 0].all()
+    columns = requested(clean, new)
+    assert columns.matrices().subject.tolist() == [[1, 0, 1]]
+    assert columns.at_asked_rows().tolist() == [[0, 1]]
+    assert setting(clean, {"arm": "therapy "}, GRID).subject[:, 0].all()
 
 
 def test_categories_that_may_be_one_are_shown(study, table):
@@ -45,7 +48,7 @@ def test_a_category_that_may_mean_missing_is_shown_and_lists_are_refused(study, 
     table = table.assign(arm=table.arm.mask(table.id == 3, "NA"))
     (note,) = read(replace(study, table=table), "arm").notes
     assert "na_values={'arm': ['NA']}" in note
-    found = read(fit(table, na_values={"arm": ["NA"]}).study, "arm", missing="drop")
+    found = read(fit(table, na_values={"arm": ["NA"]}).fitted_data, "arm", missing="drop")
     assert names(found) == {"subject": ["arm[T.therapy]"]} and len(found.fitted.subject) == 23
     with pytest.raises(sb.DataError, match="'tags' holds lists"):
         read(having(study, tags=[["a"]] * len(table)), "tags")
@@ -67,13 +70,13 @@ def test_a_covariate_file_may_spell_its_keys_as_floats(study, table, tmp_path):
 def test_a_code_for_missing_is_named_and_its_remedy_works(table, name, rows, code, level, parted):
     coded = table.assign(**{name: table[name].mask(where := table.eval(rows), code)})
     data = dd.from_pandas(coded, npartitions=3) if parted else coded
-    study = fit(data).study
+    study = fit(data).fitted_data
     for found in (read(study, f"scale({name})"), read(study, **{f"{level}_formula": name})):
         (note,) = found.notes
         assert f"{name!r} is {code} in 1 {level}(s), such as row {where.idxmax()}," in note
         assert f"na_values={{{name!r}: [{code}]}}" in note
-    study = fit(data, na_values={name: [code]}).study
-    found, kept = Regressors.gather(study, Formulas(name, missing="drop"))
+    study = fit(data, na_values={name: [code]}).fitted_data
+    found, kept = build_regressors(study, Formulas(name, missing="drop"))
     assert found.notes == () and kept.message.startswith(f"dropped {where.sum()} of")
 
 
@@ -85,7 +88,7 @@ def test_far_values_in_rows_other_tables_and_associations(study, table):
     with pytest.warns(sb.DataWarning, match="'bmi' is 999"):
         fit(table).associations(subject=["bmi"], covariates=people)
     with pytest.raises(sb.DataError, match="'bmi' is missing for 1 subject"):
-        read(fit(table, na_values=999).study, "bmi", people)
+        read(fit(table, na_values=999).fitted_data, "bmi", people)
 
 
 def test_a_long_tail_is_no_alarm_under_a_logarithm(study):
@@ -97,14 +100,11 @@ def test_a_long_tail_is_no_alarm_under_a_logarithm(study):
 @pytest.mark.parametrize("name", ["age", "sleep", "stress"])
 def test_far_values_in_later_tables(study, table, name):
     new = table[table.id == 1].assign(id=99)
-    arrays, settings = read(study, "age + sleep + stress").state(rows=False)
-    found = Regressors.restore(replace(study, rows=None), arrays, settings)
+    found = restored(read(study, "age + sleep + stress"), replace(study, rows=None), rows=False)
     with pytest.warns(sb.DataWarning, match=f"{name!r} is far from the fitted .* 999 in row {new.index[0]};"):
-        found.for_scene(
-            locate(study.matcher, new.head(1)[["id", "day"]], new.assign(**{name: 999}), "visit"), "visit"
-        )
+        requested(found, new.head(1)[["id", "day"]], new.assign(**{name: 999})).matrices()
     with pytest.warns(sb.DataWarning, match="'stress' is far"):
-        found.at_rows(locate(study.matcher, new, None, "visit"), new.assign(stress=-99), "visit")
+        requested(found, new.assign(stress=-99)).at_asked_rows()
 
 
 def test_a_slip_that_changes_a_level_is_shown_and_a_rare_event_is_not(study, table):
@@ -122,7 +122,7 @@ def test_terms_that_may_be_misread_are_noted(study, table):
     assert "constant within each visit, but is a row term" in note
     dated = fit(
         table.assign(date=pd.Timestamp("2024-03-01") + pd.to_timedelta(table.day, "D")), time="date"
-    ).study
+    ).fitted_data
     assert "1 January 1970" in read(dated, "arm * date").notes[0]
     assert read(dated, "arm * day").notes == read(dated, "arm + date").notes == ()
 
@@ -132,9 +132,9 @@ def test_given_rows_are_read_as_the_fit_read_its_own(table):
     rated = table.assign(y=pd.qcut(table.y, 4, labels))
     matcher, new = fit(rated, na_values=999).matcher, table.head(3).assign(id="1.0", day=1)
     with pytest.warns(sb.DataWarning, match="dropped 1 of the 3"):
-        scene = locate(matcher, new, new.assign(y=["often", "999", "never"]), "visit")
-    assert_allclose(matcher.schema.user_values(scene.given.value), [3, 1])
-    assert scene.fitted_subject.tolist() == [0]
+        request = locate(matcher, new, new.assign(y=["often", "999", "never"]), "visit")
+    assert_allclose(matcher.schema.user_values(request.given.value), [3, 1])
+    assert request.fitted_subject.tolist() == [0]
 
 
 def test_a_far_value_and_a_lookalike_visit_in_given_are_warned_of(table):
@@ -149,8 +149,8 @@ def test_a_far_value_and_a_lookalike_visit_in_given_are_warned_of(table):
 def test_the_trial_raises_no_alarm(time):
     table = pd.read_csv(shared("data/trial.csv"))
     roles = {"value": "cheerful", "position": "beep", "subject": "subject", "time": time, "domain": None}
-    request = Formulas("arm * post + within(pleasantness) + neuroticism", missing="drop")
-    found, _ = Regressors.gather(fit(table, **roles).study, request)
+    formulas = Formulas("arm * post + within(pleasantness) + neuroticism", missing="drop")
+    found, _ = build_regressors(fit(table, **roles).fitted_data, formulas)
     assert found.notes == ()
     assert (
         found.describe()
@@ -169,7 +169,10 @@ def test_the_trial_raises_no_alarm(time):
             ],
         }[time]
     )
-    followers = [pair[:2] for pair in found.followers(["post"]) + found.followers(["arm", "pleasantness"])]
+    followers = [
+        pair[:2]
+        for pair in near_dependencies(found, ["post"]) + near_dependencies(found, ["arm", "pleasantness"])
+    ]
     assert followers == [("post", "day")] * (time == "day")
     used = table.dropna(subset=["cheerful", "pleasantness", "neuroticism"])
     expected = used.pleasantness - used.groupby("subject").pleasantness.transform("mean")
@@ -193,12 +196,12 @@ def test_setting_a_factor_of_a_ready_made_product_names_the_product(kind, study,
     found = read(having(study, both=product(table)), formula)
     at = {factor: "therapy" if factor == "arm" else 1}
     with pytest.warns(sb.DataWarning, match=f"'both' is a product of '{factor}'"):
-        found.setting(at, GRID)
-    found.setting(at | {"both": 1}, GRID)
-    found.setting({"both": 1}, GRID)
+        setting(found, at, GRID)
+    setting(found, at | {"both": 1}, GRID)
+    setting(found, {"both": 1}, GRID)
     if factor == "stress":
         with pytest.warns(sb.DataWarning, match="'both' is a product"):
-            found.along_curves(locate(study.matcher, table.head(1), None, "visit"), GRID, at)
+            along_curves(requested(found, table.head(1)), GRID, at)
 
 
 @pytest.mark.filterwarnings("error")
@@ -206,7 +209,7 @@ def test_other_columns_are_not_taken_for_products(study, table):
     rare = (table.id == 3) & (table.day == 6)
     found = read(having(study, ill=rare * 1), "arm * post + age + sleep * stress + company + ill")
     for name, value in {"arm": "control", "post": 0, "day": 2, "sleep": 7, "company": "alone"}.items():
-        assert len(found.setting({name: value}, GRID).time) == 24 * 8
+        assert len(setting(found, {name: value}, GRID).time) == 24 * 8
 
 
 def test_a_column_that_would_take_the_trend_is_named(study, table):

@@ -14,6 +14,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
+from slfpca_bayes.saving.file import State, read
+from slfpca_bayes.saving.migrations import migrate_fit, migrate_model
 from tests.conftest import quiet_fit, short_run, small_study
 from tests.pinned import quietly
 from tests.saved import write_bb69bc2
@@ -217,3 +219,35 @@ def test_files_of_release_bb69bc2_keep_their_figures(case):
     for figure, values in json.loads((SAVED / "v2_bb69bc2_results.json").read_text())[name].items():
         slack = 0.05 if approximate and figure.startswith("given") else 1e-9
         assert_allclose(found[figure], values, rtol=1e-7, atol=slack, err_msg=figure)
+
+
+def test_correlated_visits_of_format_2_keep_the_prior_that_they_were_sampled_under(tmp_path):
+    model = quietly(lambda: sb.load(SAVED / "v2_slow.nc"))
+    model.save(tmp_path / "again.nc")
+    for own in (model, quietly(lambda: sb.load(tmp_path / "again.nc"))):
+        assert repr(own.priors["serial_independence"]) == "Beta(alpha=1.5, beta=1.5)"
+    assert "person_prior" not in model.pymc_model.named_vars
+    assert "person_prior" in quietly(lambda: sb.ScoreModel(model.fit)).pymc_model.named_vars
+
+
+@pytest.mark.filterwarnings("ignore:the effect curves in")
+@pytest.mark.parametrize("name", ["v1_longitudinal_model", "v2_every_term", "v2_binary"])
+def test_what_is_written_has_the_names_that_the_migrations_give(name, tmp_path):
+    """The old files never change, so neither can a name in the format without a migration."""
+    model = sb.load(SAVED / f"{name}.nc")
+    model.save(tmp_path / "again.nc")
+
+    def contents(path):
+        version, groups = read(path, unread=["decomposition"])
+        fit = migrate_fit(State.from_group(groups["fit_state"]), version)
+        return fit, migrate_model(State.from_group(groups["model_state"]), version, model.fit)
+
+    for old, new in zip(contents(SAVED / f"{name}.nc"), contents(tmp_path / "again.nc"), strict=True):
+        assert set(old.arrays) - set(new.arrays) <= {"subject_center", "visit_center"}
+        assert set(new.arrays) <= set(old.arrays)
+        kept = {key: value for key, value in old.settings.items() if key not in ("formulas", "terms")}
+        assert {key: type(value) for key, value in json.loads(json.dumps(kept)).items()} == {
+            key: type(value) for key, value in new.settings.items()
+        }
+        for key in {"schema", "settings", "estimate", "intake", "family", "request", "columns"} & set(kept):
+            assert json.loads(json.dumps(kept[key])) == new.settings[key]

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.formulas.regressors import Column, Matrices, Regressors
+from slfpca_bayes.formulas.records import Column, Matrices
+from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.gaussian.points import Points
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.record import Fitted
@@ -40,7 +41,7 @@ def early_bends(fit: Fitted) -> Floats:
 
 def untrended_columns(fit: Fitted, regressors: Regressors) -> tuple[int, ...]:
     """The columns of `subject_formula` whose trend the data cannot show, as where a group was seen once."""
-    if regressors.request.subject_formula is None or fit.visits.multipliers.shape[1] < 2:
+    if not regressors.formulas.has_trends or fit.visits.multipliers.shape[1] < 2:
         return ()
     columns, time = regressors.fitted.subject, fit.visits.time
     columns = (columns - columns.mean(0))[fit.visits.subject]
@@ -99,7 +100,7 @@ class Design:
     @cached_property
     def curves(self) -> list[Curve]:
         count = {level: len(self.regressors.columns[level]) for level in ("subject", "visit")}
-        trends = self.regressors.request.subject_formula is not None and self.powers > 1
+        trends = self.regressors.formulas.has_trends and self.powers > 1
         subject = [
             Curve("subject", k, trend)
             for trend in (False, True)[: 1 + trends]

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.formulas.coding import Recipe
+from slfpca_bayes.formulas.language.coding import Recipe
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.model.terms.effects import Effects, column_gram, orthogonaliser
 
@@ -81,9 +81,7 @@ class Slopes:
         if not self.shares_scales:
             return []
         design = self.effects.design
-        recipes = [
-            design.regressors.terms.recipes[level][k] for level, own in design.sloped.items() for k in own
-        ]
+        recipes = [design.regressors.recipes[level][k] for level, own in design.sloped.items() for k in own]
         products: dict[str, dict[int, Recipe]] = {}
         for place, recipe in enumerate(recipes):
             products.setdefault(":".join(name for name, _ in recipe.parts), {})[place] = recipe
@@ -92,7 +90,7 @@ class Slopes:
     def _factor(self, name: str, recipes: dict[int, Recipe]) -> Factor | None:
         """A product of variables as a factor, if one of them is. Its levels are all their combinations."""
         places, first = list(recipes), next(iter(recipes.values()))
-        described = self.effects.design.regressors.terms.codings[first.argument].shapes
+        described = self.effects.design.regressors.codings[first.argument].shapes
         variables, is_factor = [], False
         for k, (variable, _) in enumerate(first.parts):
             kind, labels = described[variable]

@@ -10,10 +10,10 @@ from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.labels import as_array, encode
-from slfpca_bayes.data.later import screened_values
 from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.observations import Rows
 from slfpca_bayes.data.schema import Schema, finite_numbers, time_numbers
+from slfpca_bayes.data.screening.later import screened_values
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.frames import Table, column
 
@@ -22,13 +22,14 @@ LEVELS = ("population", "subject", "visit")
 
 
 @dataclass(frozen=True)
-class Scene:
-    """The subjects that a request concerns, with all their fitted, given and requested visits.
+class Request:
+    """What to predict: the subjects concerned, with all their fitted, given and requested visits.
 
     A subject's visits stand together. A request above the visit level gets an empty stand-in visit,
     whose key is None.
     """
 
+    level: Level
     subject_keys: list[str]
     fitted_subject: Ints  # (subjects,): the place in the fit, or −1
     starts: Ints  # (subjects + 1,)
@@ -37,8 +38,8 @@ class Scene:
     time: Floats  # (visits,): numeric, in the user's unit
     asked: Ints  # the visit of each requested row
     given: Rows
-    labels: dict[str, np.ndarray] = field(default_factory=dict)  # subject, visit and time of each request
-    frames: tuple[pd.DataFrame, ...] = ()  # where new covariates may be found
+    labels: dict[str, np.ndarray] = field(default_factory=dict)  # subject, visit and time of each asked row
+    frames: tuple[pd.DataFrame, ...] = ()  # the asked rows, then any given; they may hold new covariates
     given_frame: pd.DataFrame | None = None  # the table's rows behind `given`, in its order
 
     @property
@@ -46,18 +47,23 @@ class Scene:
         return np.repeat(np.arange(len(self.subject_keys)), np.diff(self.starts))
 
 
-def fitted_scene(curves: Curves, schema: Schema, level: Level) -> Scene:
+def fitted_request(curves: Curves, schema: Schema, level: Level) -> Request:
     """The request for every fitted curve."""
     check_choice("level", level, LEVELS)
-    every, none = np.arange(len(curves)), Rows(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), len(curves))
+    every = np.arange(len(curves))
     coords = curves.coords(schema)
-    labels = {name.removeprefix("curve_"): coords[name][1] for name in coords if name != "curve"}
-    subjects, keys = np.arange(len(curves.subjects)), list[str | None](curves.visit_keys)
-    return Scene(curves.subject_keys, subjects, curves.starts, keys, every, curves.time, every, none, labels)
-
-
-def frame_of(table: Table, schema: Schema) -> pd.DataFrame:
-    return schema.frame_of(table)
+    return Request(
+        level=level,
+        subject_keys=curves.subject_keys,
+        fitted_subject=np.arange(len(curves.subjects)),
+        starts=curves.starts,
+        visit_keys=list(curves.visit_keys),
+        fitted_curve=every,
+        time=curves.time,
+        asked=every,
+        given=Rows(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), len(curves)),
+        labels={name.removeprefix("curve_"): coords[name][1] for name in coords if name != "curve"},
+    )
 
 
 def _require(name: str | None, missing: np.ndarray, frame: pd.DataFrame) -> None:
@@ -106,7 +112,8 @@ class _Builder:
         return self.subjects[key]
 
     def _visit(self, subject: str, visit: str | None, time: float) -> int:
-        (index, visits), name = self._subject(subject), self.schema.columns.time
+        index, visits = self._subject(subject)
+        name = self.schema.columns.time
         slot = ("at", time) if visit is None else visit
         if slot not in visits:
             if np.isnan(time):
@@ -172,27 +179,32 @@ class _Builder:
         return place, labels
 
 
-def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Level) -> Scene:
+def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Level) -> Request:
     """Set up a request at ``level`` for the rows of ``asked``, with the further observations ``given``."""
     check_choice("level", level, LEVELS)
     if not len(asked):
         raise DataError("the table of what to predict has no rows")
-    builder, schema, curves = _Builder(matcher), matcher.schema, matcher.curves
+    schema, curves = matcher.schema, matcher.curves
+    builder = _Builder(matcher)
     place, labels = builder.add(asked, level)
-    frames, observed, position, value = [asked], np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
+    frames = [asked]
+    observed, position, value = np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
     complete = None
-    if given is not None and len(frame := frame_of(given, schema)):
+    if given is not None and len(frame := schema.frame_of(given)):
         frames.append(frame)
         frame = complete = complete_rows(frame, schema, "given")
-        observed, position = builder.add(frame, "visit")[0], positions_of(frame, schema)
+        observed = builder.add(frame, "visit")[0]
+        position = positions_of(frame, schema)
         value = screened_values(frame, schema, observed, position)
 
     subject, keys, fitted, time = zip(*builder.visits, strict=True)
     order = np.argsort(subject, kind="stable")
-    moved, times = np.argsort(order), np.array(time)[order]
+    moved = np.argsort(order)
+    times = np.array(time)[order]
     schema.warn_beyond(times)
     builder.warn_of_lookalikes()
-    return Scene(
+    return Request(
+        level,
         list(builder.subjects),
         np.array([curves.subject_of.get(key, -1) for key in builder.subjects]),
         np.concatenate([[0], np.cumsum(np.bincount(subject))]),

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.formulas.study import LEVELS, Column
-from slfpca_bayes.formulas.terms import Terms
-from slfpca_bayes.formulas.variables import Variables
+from slfpca_bayes.formulas.covariates.variables import Variables
+from slfpca_bayes.formulas.records import LEVELS, Column
+from slfpca_bayes.formulas.regressors import Regressors
 
 _NEARLY = 0.9
 _MOST_PIECES, _UNITS_A_PIECE = 30, 10
@@ -37,16 +37,18 @@ def _explained(y: Floats, x: Floats, pieces: int) -> float:
     )
 
 
-def nearly_held(terms: Terms, time_design: Floats) -> dict[str, float]:
-    study, shares = terms.variables.study, dict[Column, float]()
-    if study.holds_time:
-        design, visit = np.column_stack([np.ones(len(time_design)), time_design]), terms.fitted.visit
+def nearly_held(regressors: Regressors, time_design: Floats) -> dict[str, float]:
+    """The R² of each column that the mean nearly holds. ``time_design`` is the mean's, (J, d)."""
+    data = regressors.variables.data
+    shares: dict[Column, float] = {}
+    if data.holds_time:
+        design, visit = np.column_stack([np.ones(len(time_design)), time_design]), regressors.fitted.visit
         weights, _, rank, _ = np.linalg.lstsq(design, visit)
         unexplained = ((visit - design @ weights) ** 2).sum(0) / max(len(visit) - int(rank), 1)
-        shares |= zip(terms.columns["visit"], 1 - unexplained / visit.var(0, ddof=1), strict=True)
-    if study.holds_position and study.rows is not None and len(terms.fitted.row):
-        for column, values in zip(terms.columns["row"], terms.fitted.row.T, strict=True):
-            shares[column] = _explained(values[:, None], study.rows.position, _pieces(len(values)))
+        shares |= zip(regressors.columns["visit"], 1 - unexplained / visit.var(0, ddof=1), strict=True)
+    if data.holds_position and data.rows is not None and len(regressors.fitted.row):
+        for column, values in zip(regressors.columns["row"], regressors.fitted.row.T, strict=True):
+            shares[column] = _explained(values[:, None], data.rows.position, _pieces(len(values)))
     return {column.name: min(float(share), 1.0) for column, share in shares.items() if share > _NEARLY}
 
 
@@ -55,45 +57,43 @@ class Sources:
 
     def __init__(self, variables: Variables) -> None:
         self.variables = variables
-        self.study = variables.study
-        self.time = self.study.matcher.schema.columns.time
-        self.position = self.study.matcher.schema.columns.position
+        self.data = variables.data
+        self.time = self.data.matcher.schema.columns.time
+        self.position = self.data.matcher.schema.columns.position
         self.levels = variables.levels | {self.position: "row"} | ({self.time: "visit"} if self.time else {})
-
-    def source(self, name: str) -> str:
-        """A column that is the time or the position in another unit stands for that."""
-        if name in self.variables.of_position:
-            return self.position
-        return self.time if self.time and name in self.variables.of_time else name
 
     def at_hand(self, name: str) -> bool:
         if name == self.position:
-            return self.study.rows is not None
+            return self.data.rows is not None
         return name in self.levels and (self.levels[name] != "row" or name in self.variables.rows)
 
     def values(self, name: str, level: str) -> Floats:
         if name == self.position:
-            return self.study.require_rows(name).position
+            return self.data.require_rows(name).position
         if name == self.time and name not in self.variables.levels:
-            return self.study.matcher.curves.time[self.units("visit", level)]
+            return self.data.matcher.curves.time[self.units("visit", level)]
         return self.variables.fitted(level)[name]
 
     def units(self, coarser: str, level: str) -> Ints:
         """The unit of the ``coarser`` level to which each unit of ``level`` belongs."""
-        points = self.variables.fitted(level)
+        cases = self.variables.fitted(level)
         if coarser == level:
-            return np.arange(len(points))
-        return points.subject if coarser == "subject" else self.study.require_rows(level).curve
+            return np.arange(len(cases))
+        return cases.subject if coarser == "subject" else self.data.require_rows(level).curve
 
 
-def followers(terms: Terms, names: Iterable[str]) -> list[tuple[str, str, float]]:
-    variables, study, sources = terms.variables, terms.variables.study, Sources(terms.variables)
-    curves, time, levels = study.matcher.curves, sources.time, sources.levels
-    names, found = list(filter(sources.at_hand, names)), []
-    used = [*terms.names(*LEVELS), *([time] if time and study.holds_time else []), sources.position]
-    taken = set(map(sources.source, names))
-    unset = [name for name in dict.fromkeys(map(sources.source, used)) if name not in taken]
-    sizes = {"subject": len(curves.subjects), "visit": len(curves), "row": int(study.counts.sum())}
+def near_dependencies(regressors: Regressors, names: Iterable[str]) -> list[tuple[str, str, float]]:
+    """(set column, unset column, R²) wherever one of ``names`` nearly follows from another column."""
+    variables = regressors.variables
+    data = variables.data
+    sources = Sources(variables)
+    curves, time, levels = data.matcher.curves, sources.time, sources.levels
+    names = list(filter(sources.at_hand, names))
+    used = [*regressors.names(*LEVELS), *([time] if time and data.holds_time else []), sources.position]
+    taken = set(map(variables.source, names))
+    unset = [name for name in dict.fromkeys(map(variables.source, used)) if name not in taken]
+    sizes = {"subject": len(curves.subjects), "visit": len(curves), "row": int(data.counts.sum())}
+    found = []
     for name in names:
         for other in filter(sources.at_hand, unset):
             coarser, finer = sorted((levels[name], levels[other]), key=LEVELS.index)

@@ -11,8 +11,8 @@ from formulaic.parser.types import Factor, Term
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.expressions import Evaluator, Points
-from slfpca_bayes.formulas.rules import CheckedFormula, Expression, names_in
+from slfpca_bayes.formulas.language.expressions import Cases, Evaluator
+from slfpca_bayes.formulas.language.rules import CheckedFormula, Expression, names_in
 
 type Part = tuple[str, int]  # a factor, and one of its columns
 
@@ -77,29 +77,29 @@ def variables_of(codings: Mapping[str, Coding], recipes: Sequence[Recipe]) -> li
     return list(dict.fromkeys(name for factor in factors_of(codings, recipes) for name in factor.variables))
 
 
-def evaluate(codings: Mapping[str, Coding], recipes: Sequence[Recipe], points: Points) -> Floats:
+def evaluate(codings: Mapping[str, Coding], recipes: Sequence[Recipe], cases: Cases) -> Floats:
     """(points, recipes). A column is NaN where it lacks a covariate; any other gap is refused."""
-    matrix, blocks = np.ones((len(points), len(recipes))), dict(points.factors)
-    for k, recipe in enumerate(recipes if len(points) else ()):
+    matrix, blocks = np.ones((len(cases), len(recipes))), dict(cases.factors)
+    for k, recipe in enumerate(recipes if len(cases) else ()):
         coding = codings[recipe.argument]
         for name, field in recipe.parts:
             if (key := (recipe.argument, name)) not in blocks:
                 factor = coding.formula.factors[name]
-                blocks[key] = coding.evaluator.block(factor, points).values
-                refuse_gaps(factor, blocks[key], points)
+                blocks[key] = coding.evaluator.block(factor, cases).values
+                refuse_gaps(factor, blocks[key], cases)
                 if not factor.withins:
-                    points.factors[key] = blocks[key]
+                    cases.factors[key] = blocks[key]
             matrix[:, k] *= blocks[key][:, field]
     return matrix
 
 
-def refuse_gaps(factor: Expression, values: Floats, points: Points) -> None:
+def refuse_gaps(factor: Expression, values: Floats, cases: Cases) -> None:
     gaps = ~np.isfinite(values).all(1)
     for name in names_in(factor.tree, beside_means=True) if gaps.any() else ():
-        gaps &= ~np.isnan(points[name])
+        gaps &= ~np.isnan(cases[name])
     if gaps.any():
         k = int(np.argmax(gaps))
         raise DataError(
-            f"term {factor.name!r} is {values[k][~np.isfinite(values[k])][0]} for {points.describe(k)}; look "
+            f"term {factor.name!r} is {values[k][~np.isfinite(values[k])][0]} for {cases.describe(k)}; look "
             "for a logarithm or root out of range, or a constant being scaled"
         )

@@ -60,13 +60,14 @@ class CheckedFormula:
     variables: tuple[str, ...]
     categorical: frozenset[str]  # the variables that stand alone inside C()
     uses_within: bool
+    level: str | None = None  # declared for all its terms; otherwise each term's is read from the data
 
     @classmethod
-    def of_columns(cls, names: Sequence[str]) -> Self:
+    def of_columns(cls, names: Sequence[str], level: str) -> Self:
         """These columns as they are, whatever their names hold."""
         factors = {name: Expression(name, ast.Name(f"`{name}`"), (name,)) for name in names}
         terms = tuple((name,) for name in factors)
-        return cls(" + ".join(factors), factors, terms, tuple(factors), frozenset(), False)
+        return cls(" + ".join(factors), factors, terms, tuple(factors), frozenset(), False, level)
 
 
 class _Checker:

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.data.repeats import coarseness, repeated_rows, tally
 from slfpca_bayes.data.schema import Schema
-from slfpca_bayes.data.screening import far_from_fitted
+from slfpca_bayes.data.screening.outliers import far_from_fitted
+from slfpca_bayes.data.screening.repeats import coarseness, repeated_rows, tally
 from slfpca_bayes.errors import warn
 
 _LEVEL = 0.05  # looser than a fit's, since a forecast may rest on a handful of rows

@@ -1,12 +1,9 @@
 """What formulas are given, and the records that they give back."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.matching import Matcher
@@ -16,11 +13,10 @@ from slfpca_bayes.tables.frames import Table
 
 LEVELS = ("subject", "visit", "row")  # from the coarsest to the finest
 GROUPS = (*LEVELS, "noise")
-BY_LEVEL = {"subject_formula": "subject", "visit_formula": "visit"}  # the arguments that fix their level
 
 
 @dataclass(frozen=True)
-class Study:
+class FittedData:
     """What formulas need of a fit."""
 
     matcher: Matcher
@@ -29,9 +25,6 @@ class Study:
     table: Table | None  # the fitted table
     domain: tuple[float, float] | None  # as passed to the fit
     mean_form: str  # as fitted, so never "auto"
-
-    def __post_init__(self) -> None:
-        check_choice("mean_form", self.mean_form, ("surface", "linear", "curve", "zero"))
 
     @property
     def holds_time(self) -> bool:
@@ -52,37 +45,6 @@ def without_rows(purpose: str) -> DataError:
         f"{purpose} needs the rows, and this fit holds only their statistics (it was fitted on Dask or saved "
         "with rows=False); fit a table that is in memory"
     )
-
-
-@dataclass(frozen=True)
-class Formulas:
-    formula: str | None = None
-    subject_formula: str | None = None
-    visit_formula: str | None = None
-    noise_formula: str | None = None
-    slopes: str | Sequence[str] | None = "auto"
-    missing: str = "raise"
-
-    def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("raise", "drop"))
-        if self.formula is not None and (self.subject_formula, self.visit_formula) != (None, None):
-            raise DataError(
-                "`formula` takes the place of `subject_formula` and `visit_formula`; put all terms in it, "
-                "and their levels are read from the data"
-            )
-        slopes: Any = self.slopes
-        if isinstance(slopes, list | tuple | set) and all(isinstance(term, str) for term in slopes):
-            object.__setattr__(self, "slopes", list(slopes))
-        elif slopes is not None and not (isinstance(slopes, str) and slopes == "auto"):
-            raise DataError(
-                f"`slopes` must be 'auto', None or a list of terms, such as ['sleep'], not {slopes!r}"
-            )
-
-    @property
-    def texts(self) -> dict[str, str]:
-        """The formulas that were given, by their argument."""
-        names = ("formula", *BY_LEVEL, "noise_formula")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
 @dataclass(frozen=True)
@@ -125,16 +87,16 @@ class Kept:
     reason: str
     message: str
 
-    def restrict(self, study: Study) -> Study:
+    def restrict(self, data: FittedData) -> FittedData:
         """The study of these visits and rows alone. It has no table, whose rows would no longer line up."""
-        old, keep = study.matcher.curves, self.curves
+        old, keep = data.matcher.curves, self.curves
         subjects, subject = np.unique(old.subject[keep], return_inverse=True)
         curves = Curves(old.subjects[subjects], subject, old.visit[keep], old.time[keep])
-        rows, counts = study.rows, study.counts[keep]
+        rows, counts = data.rows, data.counts[keep]
         if rows is not None:
             used = keep[rows.curve] if self.rows is None else self.rows
             curve, labels = (np.cumsum(keep) - 1)[rows.curve[used]], rows.index.to_numpy()[used]
             rows = Rows(curve, rows.position[used], rows.value[used], len(curves), labels)
             counts = np.bincount(curve, minlength=len(curves)).astype(float)
-        matcher = Matcher(study.matcher.schema, curves)
-        return replace(study, matcher=matcher, rows=rows, counts=counts, table=None)
+        matcher = Matcher(data.matcher.schema, curves)
+        return replace(data, matcher=matcher, rows=rows, counts=counts, table=None)

@@ -16,8 +16,7 @@ from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.matching import row_keys
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.rules import Expression, names_in, subject_mean_in
-from slfpca_bayes.formulas.study import BY_LEVEL
+from slfpca_bayes.formulas.language.rules import Expression, names_in, subject_mean_in
 
 _ROUNDING = 1e-11  # a difference this small beside its parts is zero
 _MOST_REPEATS = 5_000_000
@@ -44,7 +43,7 @@ def is_constant(x: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class Points:
+class Cases:
     """Subjects, visits or rows at which columns are wanted. Covariates are fetched as they are needed."""
 
     fetch: Callable[[str], Floats]  # numbers, or the codes of categories; NaN where missing
@@ -98,6 +97,7 @@ class Evaluator:
     """Evaluates the factors of one formula. The first points that it meets must be the fitted ones."""
 
     argument: str
+    level: str | None  # that the formula declares
     categories: Mapping[str, list[str]]
     unbounded: frozenset[str]  # the time and the position, whose splines continue beyond the fitted values
     states: dict[str, dict[Any, Any]] = field(default_factory=dict)
@@ -108,10 +108,10 @@ class Evaluator:
     def key(self, call: ast.Call) -> str:
         return f"{self.argument}: {ast.unparse(call)}"
 
-    def block(self, factor: Expression, points: Points) -> Block:
+    def block(self, factor: Expression, cases: Cases) -> Block:
         try:
             with np.errstate(all="ignore"):
-                return _as_block(self.value(factor.tree, points), 0 if self.first_format else 1)
+                return _as_block(self.value(factor.tree, cases), 0 if self.first_format else 1)
         except DataError:
             raise
         except _Constant:
@@ -127,57 +127,57 @@ class Evaluator:
             )
             raise DataError(f"cannot evaluate the formula's term {factor.name!r}: {cause}") from None
 
-    def value(self, node: ast.expr, points: Points) -> Any:
+    def value(self, node: ast.expr, cases: Cases) -> Any:
         match node:
             case ast.Name(id=quoted):
                 name = quoted[1:-1]
                 return (
-                    _Categories(points[name], self.categories[name])
+                    _Categories(cases[name], self.categories[name])
                     if name in self.categories
-                    else points[name]
+                    else cases[name]
                 )
             case ast.UnaryOp(op=op, operand=operand):
-                return _OPERATORS[type(op)](self.value(operand, points))
+                return _OPERATORS[type(op)](self.value(operand, cases))
             case ast.BinOp() if call := subject_mean_in(node):
                 if (key := self.key(call)) not in self.means:
-                    self.value(call, points)
-                return points.means.get(key, self.means[key])[points.subject]
+                    self.value(call, cases)
+                return cases.means.get(key, self.means[key])[cases.subject]
             case ast.BinOp(op=op, left=left, right=right):
-                return _OPERATORS[type(op)](self.value(left, points), self.value(right, points))
+                return _OPERATORS[type(op)](self.value(left, cases), self.value(right, cases))
             case ast.Call(func=ast.Name(id=name)):
-                return self._call(name, node, points)
+                return self._call(name, node, cases)
         return ast.literal_eval(node)
 
-    def _call(self, name: str, call: ast.Call, points: Points) -> Any:
-        x, others = self.value(call.args[0], points), [ast.literal_eval(other) for other in call.args[1:]]
+    def _call(self, name: str, call: ast.Call, cases: Cases) -> Any:
+        x, others = self.value(call.args[0], cases), [ast.literal_eval(other) for other in call.args[1:]]
         options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
         if name == "C":
-            return self._categories(self.key(call), x, points, **options)
+            return self._categories(self.key(call), x, cases, **options)
         if name != "I" and isinstance(x, _Categories):
             raise TypeError(name)
         if name in _PLAIN or name == "within":
             if others or options:
                 raise ValueError(f"{name}() takes one argument")
-            return _PLAIN[name](x) if name in _PLAIN else self._within(self.key(call), x, points)
+            return _PLAIN[name](x) if name in _PLAIN else self._within(self.key(call), x, cases)
         if name == "bs" and self.unbounded.issuperset(names_in(call.args[0])):
             options.setdefault("extrapolation", "extend")
         if (key := self.key(call)) not in self.states:
             self.states[key] = {}
-            _LEARNING[name](_weighted(x, points), *others, **options, _state=self.states[key])
+            _LEARNING[name](_weighted(x, cases), *others, **options, _state=self.states[key])
             if name == "bs" and not self.first_format:
                 self.states[key]["knots"] = _sorted_knots(**self.states[key])
         return _LEARNING[name](x, *others, **options, _state=self.states[key])
 
-    def _within(self, key: str, x: Floats, points: Points) -> Floats:
+    def _within(self, key: str, x: Floats, cases: Cases) -> Floats:
         if np.ndim(x) != 1:
             raise ValueError("within() takes one column")
         if key not in self.means:
-            weights = _fitted_weights(points)
-            own = np.bincount(points.subject, weights * x) / np.bincount(points.subject, weights)
+            weights = _fitted_weights(cases)
+            own = np.bincount(cases.subject, weights * x) / np.bincount(cases.subject, weights)
             self.means[key] = np.append(own, np.average(x, weights=weights))
-        return _difference(x, points.means.get(key, self.means[key])[points.subject])
+        return _difference(x, cases.means.get(key, self.means[key])[cases.subject])
 
-    def _categories(self, key: str, x: Any, points: Points, levels: Any = None) -> _Categories:
+    def _categories(self, key: str, x: Any, cases: Cases, levels: Any = None) -> _Categories:
         if isinstance(x, _Categories):
             if levels is None:
                 return x
@@ -185,10 +185,10 @@ class Evaluator:
             known, found = [-1.0 - k if code is None else code for k, code in enumerate(codes)], x.codes
         else:
             if levels is None and key not in self.states:
-                _fitted_weights(points)
+                _fitted_weights(cases)
                 self.states[key] = {"levels": np.unique(x[~np.isnan(x)]).tolist()}
             known, found = [as_number(level) for level in levels or self.states[key]["levels"]], x
-        spell = str if levels or self.argument in BY_LEVEL else label_key
+        spell = str if levels or self.level else label_key
         labels = [spell(level) for level in levels or known]
         if len(set(known)) < len(known):
             raise ValueError("`levels` names a category twice")
@@ -200,7 +200,7 @@ class Evaluator:
             k = int(np.argmax(unseen))
             label = x.labels[int(found[k])] if isinstance(x, _Categories) else label_key(found[k])
             raise DataError(
-                f"{key.partition(': ')[2].replace('`', '')} is {label!r} for {points.describe(k)}, a "
+                f"{key.partition(': ')[2].replace('`', '')} is {label!r} for {cases.describe(k)}, a "
                 f"category that the fit has not seen or that `levels` lacks; {nearest_hint(label, labels)}"
             )
         return _Categories(np.where(np.isnan(found), np.nan, order[nearest]), labels)
@@ -223,15 +223,15 @@ def category_code(value: Any, labels: list[str]) -> float | None:
     return None
 
 
-def _fitted_weights(points: Points) -> Floats:
-    if points.weights is None:
+def _fitted_weights(cases: Cases) -> Floats:
+    if cases.weights is None:
         raise DataError("the formula no longer gives the columns that the saved draws belong to")
-    return points.weights
+    return cases.weights
 
 
-def _weighted(x: Any, points: Points) -> Any:
+def _weighted(x: Any, cases: Cases) -> Any:
     """``x`` with each point as often as it has rows, as a table of rows would hold it."""
-    weights = _fitted_weights(points)
+    weights = _fitted_weights(cases)
     if np.ndim(x) != 1:
         return x
     if is_constant(x):

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.formulas.covariates import keys_of_rows, values_in
-from slfpca_bayes.formulas.study import Kept
-from slfpca_bayes.formulas.variables import Variables, without_unused
+from slfpca_bayes.formulas.covariates.values import keys_of_rows, values_in
+from slfpca_bayes.formulas.covariates.variables import Variables, without_unused
+from slfpca_bayes.formulas.records import Kept
 
 
 def _gaps(variables: Variables) -> dict[str, np.ndarray]:
@@ -37,15 +37,15 @@ def refuse_missing(variables: Variables) -> None:
 def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
     if not (gaps := _gaps(variables)):
         return variables, None
-    study, curves = variables.study, variables.study.matcher.curves
+    data, curves = variables.data, variables.data.matcher.curves
     visits, rows = np.ones(len(curves), dtype=bool), None
     for name in gaps.keys() - variables.rows.keys():
         visits &= ~np.isnan(variables.of_visits[name])
-    if study.rows is not None:
-        rows = visits[study.rows.curve]
+    if data.rows is not None:
+        rows = visits[data.rows.curve]
         for name in gaps.keys() & variables.rows.keys():
             rows &= ~gaps[name]
-        visits = np.bincount(study.rows.curve[rows], minlength=len(curves)) > 0
+        visits = np.bincount(data.rows.curve[rows], minlength=len(curves)) > 0
 
     causes = "; ".join(
         f"{name!r} is missing for {gap.sum():,} {variables.levels[name]}(s)" for name, gap in gaps.items()
@@ -55,13 +55,13 @@ def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
         raise DataError(
             f'missing="drop" leaves {n_subjects} subject(s), since {causes}; leave out such terms'
         )
-    n_rows = int(study.counts.sum())
+    n_rows = int(data.counts.sum())
     lost = {
-        "rows": (n_rows - int(study.counts[visits].sum() if rows is None else rows.sum()), n_rows),
+        "rows": (n_rows - int(data.counts[visits].sum() if rows is None else rows.sum()), n_rows),
         "visits": (int((~visits).sum()), len(curves)),
         "subjects": (len(curves.subjects) - n_subjects, len(curves.subjects)),
     }
-    if not study.matcher.schema.columns.visit_key:
+    if not data.matcher.schema.columns.visit_key:
         del lost["visits"]
     counts = ", ".join(f"{count:,} of {total:,} {unit}" for unit, (count, total) in lost.items())
     reason = f"{' or '.join(map(repr, gaps))} is missing"
@@ -71,19 +71,19 @@ def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
 
 def _restricted(variables: Variables, kept: Kept) -> Variables:
     """The covariates of what was kept. A category that went with the dropped rows is forgotten."""
-    study = kept.restrict(variables.study)
+    data = kept.restrict(variables.data)
     rows, categories = {name: values[kept.rows] for name, values in variables.rows.items()}, {}
     for name, labels in variables.row_categories.items():
         rows[name], categories[name] = without_unused(rows[name], labels)
-    units = variables.units.fitted_to(study.matcher)
-    return replace(variables, study=study, units=units, rows=rows, row_categories=categories)
+    units = variables.units.fitted_to(data.matcher)
+    return replace(variables, data=data, units=units, rows=rows, row_categories=categories)
 
 
-def usable(
-    variables: Variables, frame: pd.DataFrame, name: str, others: Sequence[pd.DataFrame]
+def usable_rows(
+    variables: Variables, frame: pd.DataFrame, name: str, others: Sequence[pd.DataFrame] = ()
 ) -> pd.DataFrame:
     """New observations, less those with a gap that neither the fit nor another row fills."""
-    matcher, columns = variables.study.matcher, variables.study.matcher.schema.columns
+    matcher, columns = variables.data.matcher, variables.data.matcher.schema.columns
     table = matcher.schema.frame_of(frame, list(variables.levels))
     if not (names := [key for key in _stored(variables) if key in table]) or columns.subject not in table:
         return frame

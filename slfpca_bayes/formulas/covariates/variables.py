@@ -12,9 +12,9 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.covariates import Covariates, Key, describe, fitted_keys, values_in
-from slfpca_bayes.formulas.expressions import Points
-from slfpca_bayes.formulas.study import Study, without_rows
+from slfpca_bayes.formulas.covariates.values import Covariates, Key, describe, fitted_keys, values_in
+from slfpca_bayes.formulas.language.expressions import Cases
+from slfpca_bayes.formulas.records import FittedData, without_rows
 from slfpca_bayes.tables.frames import column
 
 type Line = tuple[float, float]
@@ -46,7 +46,7 @@ def without_unused(codes: Floats, labels: Sequence[str]) -> tuple[Floats, list[s
 
 @dataclass(frozen=True)
 class Variables:
-    study: Study
+    data: FittedData
     levels: dict[str, str]  # of every column that a formula names
     units: Covariates  # of subjects and visits, fitted or not
     rows: dict[str, Floats]  # of the fitted rows; empty if they were not kept
@@ -65,6 +65,13 @@ class Variables:
         return [
             name for name, level in self.levels.items() if level == "row" and name not in self.of_position
         ]
+
+    def source(self, name: str) -> str:
+        """A column that is the time or the position in another unit stands for that."""
+        columns = self.data.matcher.schema.columns
+        if name in self.of_position:
+            return columns.position
+        return columns.time if columns.time and name in self.of_time else name
 
     def at_times(self, name: str, times: Floats) -> Floats:
         values = self.of_time[name][0] + self.of_time[name][1] * times
@@ -88,7 +95,7 @@ class Variables:
 
     def in_frame(self, frame: pd.DataFrame, name: str) -> Floats:
         """A covariate of new rows, all of which must have it."""
-        series = column(self.study.matcher.schema.frame_of(frame, [name]), name, "covariate")
+        series = column(self.data.matcher.schema.frame_of(frame, [name]), name, "covariate")
         values = values_in(series, self.categories.get(name))
         if (missing := np.isnan(values)).any():
             raise DataError(
@@ -116,7 +123,7 @@ class Variables:
     @cached_property
     def of_visits(self) -> dict[str, Floats]:
         """The subject and visit covariates of the fitted visits."""
-        curves, found = self.study.matcher.curves, {}
+        curves, found = self.data.matcher.curves, {}
         for name, level in self.levels.items():
             if name in self.of_time:
                 found[name] = self.at_times(name, curves.time)
@@ -125,29 +132,29 @@ class Variables:
                 found[name] = values[curves.subject] if level == "subject" else values
         return found
 
-    def fitted(self, level: str, by_rows: bool = True) -> Points:
+    def fitted(self, level: str, by_rows: bool = True) -> Cases:
         """The fitted subjects, visits or rows. Visits weigh as their rows do, or else alike."""
-        curves = self.study.matcher.curves
+        curves = self.data.matcher.curves
 
         def visit(j: int) -> str:
-            single = level == "subject" or not self.study.matcher.schema.columns.visit_key
+            single = level == "subject" or not self.data.matcher.schema.columns.visit_key
             return describe(
                 (curves.subject_keys[curves.subject[j]], None if single else curves.visit_keys[j])
             )
 
-        weights = self.study.counts if by_rows and level == "visit" else np.ones(len(curves))
-        visits = Points(lambda name: self.of_visits[name], curves.subject, visit, weights)
+        weights = self.data.counts if by_rows and level == "visit" else np.ones(len(curves))
+        visits = Cases(lambda name: self.of_visits[name], curves.subject, visit, weights)
         if level != "row":
             return visits if level == "visit" else visits.take(curves.starts[:-1])
-        rows = self.study.require_rows("a term that changes from row to row")
+        rows = self.data.require_rows("a term that changes from row to row")
 
         def fetch(name: str) -> Floats:
             if name in self.of_position:
-                return self.at_positions(user_positions(self.study.matcher.schema, rows.position))[name]
+                return self.at_positions(user_positions(self.data.matcher.schema, rows.position))[name]
             if self.levels[name] == "row" and name not in self.rows:
                 raise without_rows(f"averaging over {name!r}")
             return self.rows[name] if name in self.rows else visits[name][rows.curve]
 
-        return Points(
+        return Cases(
             fetch, curves.subject[rows.curve], lambda k: f"row {rows.index[k]}", np.ones(len(rows.curve))
         )

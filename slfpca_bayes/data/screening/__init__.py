@@ -1,0 +1,1 @@
+"""What is wrong or doubtful about a table's rows and its design."""

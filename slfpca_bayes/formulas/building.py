@@ -1,0 +1,30 @@
+"""From formulas and tables to design columns: the way into this package."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from slfpca_bayes.formulas import warnings
+from slfpca_bayes.formulas.covariates.missing import drop_missing, refuse_missing
+from slfpca_bayes.formulas.independence import independent
+from slfpca_bayes.formulas.language.arguments import Formulas
+from slfpca_bayes.formulas.placing import place_terms
+from slfpca_bayes.formulas.reading import read_variables
+from slfpca_bayes.formulas.records import FittedData, Kept
+from slfpca_bayes.formulas.regressors import Regressors
+from slfpca_bayes.formulas.slopes import with_slopes
+from slfpca_bayes.tables.frames import Table
+
+
+def build_regressors(
+    data: FittedData, formulas: Formulas, tables: Table | Sequence[Table] | None = None
+) -> tuple[Regressors, Kept | None]:
+    """The columns of ``data``, or of `Kept.restrict` of it where something was dropped."""
+    variables, notes = read_variables(data, formulas.checked, tables)
+    kept = None
+    if formulas.missing == "drop":
+        variables, kept = drop_missing(variables)
+    else:
+        refuse_missing(variables)
+    regressors, of_columns = independent(place_terms(variables, formulas))
+    notes += [*of_columns, *warnings.of_terms(regressors), *warnings.of_trend(regressors)]
+    return replace(with_slopes(regressors, formulas.slopes), notes=tuple(notes)), kept

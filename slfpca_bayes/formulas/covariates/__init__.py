@@ -1,0 +1,1 @@
+"""The values of covariates, each at its own level."""

@@ -1,0 +1,1 @@
+"""What a formula may say, and how its terms become columns."""
