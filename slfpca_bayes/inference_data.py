@@ -11,11 +11,8 @@ import xarray as xr
 from slfpca_bayes.arrays import Seed, limited_threads, n_threads, serial_blas
 from slfpca_bayes.checks.sampling import ADDED, shortfall
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.inference.factors import Factors
-from slfpca_bayes.inference.run import density_of
-from slfpca_bayes.inference.shape_evidence import shape_products
-from slfpca_bayes.inference.slow_pace import slow_pace
-from slfpca_bayes.mcmc.run import MOST_DRAWS, Change, Sampler, labelled
+from slfpca_bayes.inference.run import density_of, labelled, posterior_of, sample_stats_of, target_of
+from slfpca_bayes.mcmc.run import MOST_DRAWS, Sampler
 from slfpca_bayes.model.graph.building import OBSERVED
 from slfpca_bayes.model.parameters import coordinates
 from slfpca_bayes.model.structure import Structure
@@ -59,23 +56,18 @@ def _run_chains(
     attrs = {ADDED: json.dumps(added)} if added else {}
     attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
 
-    def summarised(posterior: xr.Dataset) -> xr.Dataset:
+    def summarised() -> xr.Dataset:
+        posterior = posterior_of(sampler, density, coordinates(structure))
         found = Draws.from_dataset(structure, posterior)
         return with_reported(posterior.assign(derived.variance_summaries(found)), found).assign_attrs(attrs)
 
     is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
-    changes: list[Change] = [
-        Factors.of(shape_products(structure), density.places),
-        *slow_pace(structure, density.places),
-    ]
-    sampler = Sampler(
-        density, coordinates(structure), rng, show, changes, is_tune_exact=is_tune_exact, **settings
-    )
+    sampler = Sampler(target_of(structure, density), rng, show, is_tune_exact=is_tune_exact, **settings)
     if draws is None:
-        sampler.draw_until(lambda posterior: shortfall(summarised(posterior)))
+        sampler.draw_until(lambda: shortfall(summarised()))
     else:
         sampler.draw(draws)
-    return summarised(sampler.posterior()), sampler.statistics()
+    return summarised(), sample_stats_of(sampler)
 
 
 @serial_blas()
@@ -105,7 +97,8 @@ def sample(
 
 
 def sample_prior(structure: Structure, model: pm.Model, n_draws: int, seed: Seed) -> dict[str, xr.Dataset]:
-    rng, variables = np.random.default_rng(seed), [*model.free_RVs, *model.deterministics]
+    rng = np.random.default_rng(seed)
+    variables = [*model.free_RVs, *model.deterministics]
     arrays = pm.draw(variables, n_draws, random_seed=rng, mode="FAST_COMPILE")
     shaped = {
         v.name: np.reshape(a, (n_draws, *np.shape(a)[np.ndim(a) - v.ndim :]))

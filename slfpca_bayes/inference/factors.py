@@ -5,17 +5,15 @@ adds to one column of E·L another column of E must take away. So each row of E 
 that it would have given L, were the likelihood normal in the product.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.compiling import brief, helper
-from slfpca_bayes.inference.scales import Scales, place
-from slfpca_bayes.mcmc.mode import LogDensity
+from slfpca_bayes.mcmc.change import Placed
 
 
 class Product(NamedTuple):
@@ -34,8 +32,8 @@ class Product(NamedTuple):
     spread: float
 
 
-class _Rows(NamedTuple):
-    """For E = turn·Ẽ, row a of Ẽ has the precision diag(prior_a) + strength_a·LLᵀ."""
+class Factor(NamedTuple):
+    """A `Change` from offsets to E = turn·Ẽ. Row a of Ẽ has the precision diag(prior_a) + strength_a·LLᵀ."""
 
     matrix: Ints  # (m, k): where E stands among the coordinates
     factor: Ints  # (k, k): likewise L, with its diagonal as logarithms
@@ -45,43 +43,51 @@ class _Rows(NamedTuple):
     prior_pull: Floats
     pull: Floats
     cross: Floats
-    scales: Scales
 
+    @classmethod
+    def of(cls, product: Product, places: Mapping[str, Ints]) -> "Factor":
+        """``places`` says where each variable stands in x."""
+        matrix, diagonal, lower = product.names
+        k = product.pull.shape[1]
+        factor = np.diag(places[diagonal][:k])
+        factor[np.tril_indices(k, -1)] = places[lower][: k * (k - 1) // 2] if k > 1 else ()
+        precision = product.prior_sd**-2.0
+        # No turn makes every column's prior diagonal. The last column, which the data fix least, has the say.
+        strength, turn = linalg.eigh(product.curvature, np.diag(precision[:, -1]))
+        pulls = (turn.T @ part for part in (precision * product.prior_mean, product.pull, product.cross))
+        arrays = (places[matrix], factor, turn, np.maximum(strength, 0), (turn**2).T @ precision, *pulls)
+        return cls._make(map(np.ascontiguousarray, arrays))
 
-def _rows(product: Product, places: Mapping[str, Ints]) -> _Rows:
-    (matrix, diagonal, lower), k = product.names, product.pull.shape[1]
-    factor, precision = np.diag(places[diagonal][:k]), product.prior_sd**-2.0
-    factor[np.tril_indices(k, -1)] = places[lower][: k * (k - 1) // 2] if k > 1 else ()
-    # No turn makes every column's prior diagonal. The last column, which the data fix least, has the say.
-    strength, turn = linalg.eigh(product.curvature, np.diag(precision[:, -1]))
-    pulls = (turn.T @ part for part in (precision * product.prior_mean, product.pull, product.cross))
-    arrays = (
-        places[matrix],
-        factor,
-        turn,
-        np.maximum(strength, 0),
-        (turn**2).T @ precision,
-        *pulls,
-    )
-    scales = Scales(places[diagonal], product.noise, product.spread)
-    return _Rows._make([*map(np.ascontiguousarray, arrays), scales])
+    def place(self, y: Floats) -> Placed:
+        m, k = self.matrix.shape
+        x = y.copy()
+        offsets = np.zeros((2, m, k))
+        roots = np.zeros((m, k, k))
+        log_jacobian = _place(self, x, offsets, roots)
+
+        def pull_back(gradient: Floats) -> Floats:
+            _pull_back(self, x, offsets, roots, gradient)
+            return gradient
+
+        return Placed(x, log_jacobian, pull_back)
 
 
 @helper
-def _factor(rows: _Rows, x: Floats, out: Floats) -> None:
+def _factor(rows: Factor, x: Floats, out: Floats) -> None:
     for i in range(len(out)):
         for j in range(i + 1):
             out[i, j] = np.exp(x[rows.factor[i, j]]) if i == j else x[rows.factor[i, j]]
 
 
 @brief
-def _place(rows: _Rows, x: Floats, offsets: Floats, roots: Floats, slopes: Floats) -> float:
+def _place(rows: Factor, x: Floats, offsets: Floats, roots: Floats) -> float:
     """Turn the offsets z in ``x`` into E, and give the log of that change's Jacobian, less a constant.
 
     A row of Ẽ is Rᵀ(z + c), for its covariance RᵀR and its mean Rᵀc. ``offsets``, (2, m, k), is left with z
-    and c, and ``roots``, (m, k, k), with the lower triangular R. Both come as zeros. ``slopes`` is `place`'s.
+    and c, and ``roots``, (m, k, k), with the lower triangular R. Both come as zeros.
     """
-    (m, k), log_jacobian = rows.matrix.shape, place(rows.scales, x, slopes)
+    m, k = rows.matrix.shape
+    log_jacobian = 0.0
     work = np.zeros((3, k, k))
     factor, square, cholesky = work[0], work[1], work[2]
     _factor(rows, x, factor)
@@ -91,7 +97,8 @@ def _place(rows: _Rows, x: Floats, offsets: Floats, roots: Floats, slopes: Float
                 square[i, j] += factor[i, n] * factor[j, n]
     for a in range(m):
         for i in range(k):
-            offsets[0, a, i], x[rows.matrix[a, i]] = x[rows.matrix[a, i]], 0.0
+            offsets[0, a, i] = x[rows.matrix[a, i]]
+            x[rows.matrix[a, i]] = 0.0
     for a in range(m):
         root = roots[a]
         for i in range(k):
@@ -122,16 +129,16 @@ def _place(rows: _Rows, x: Floats, offsets: Floats, roots: Floats, slopes: Float
 
 
 @brief
-def _pull_back(
-    rows: _Rows, x: Floats, offsets: Floats, roots: Floats, slopes: Floats, gradient: Floats
-) -> None:
+def _pull_back(rows: Factor, x: Floats, offsets: Floats, roots: Floats, gradient: Floats) -> None:
     """Turn the ``gradient`` at ``x`` into that by the offsets and L, with the Jacobian's part."""
     m, k = rows.matrix.shape
-    work, by_offsets = np.zeros((4, k, k)), np.zeros((m, k))
+    work = np.zeros((4, k, k))
+    by_offsets = np.zeros((m, k))
     factor, by_factor, by_square, half = work[0], work[1], work[2], work[3]
     _factor(rows, x, factor)
     for a in range(m):
-        root, by = roots[a], by_offsets[a]
+        root = roots[a]
+        by = by_offsets[a]
         for j in range(k):
             entry = 0.0
             for b in range(m):
@@ -157,46 +164,3 @@ def _pull_back(
             for n in range(k):
                 by_factor[i, j] += (by_square[i, n] + by_square[n, i]) * factor[n, j]
             gradient[rows.factor[i, j]] += by_factor[i, j] * (factor[i, i] if i == j else 1.0)
-    for i, where in enumerate(rows.scales.where):
-        gradient[where] = gradient[where] * slopes[0, i] + slopes[1, i]
-
-
-def _room(rows: _Rows) -> tuple[Floats, Floats, Floats]:
-    m, k = rows.matrix.shape
-    return np.zeros((2, m, k)), np.zeros((m, k, k)), np.empty((2, len(rows.scales.where)))
-
-
-@dataclass(frozen=True)
-class Factors:
-    """A `Change` to offsets for some matrices, and to `Scales` for their factors."""
-
-    parts: tuple[_Rows, ...] = ()
-
-    @classmethod
-    def of(cls, products: Sequence[Product], places: Mapping[str, Ints]) -> Self:
-        """``places`` says where each variable stands in x."""
-        return cls(tuple(_rows(product, places) for product in products))
-
-    def start(self, x: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """The offsets are about standard normal."""
-        start, scale = x.copy(), scale.copy()
-        for rows in self.parts:
-            sds = rows.scales.where
-            start[rows.matrix], start[sds] = 0.0, rows.scales.coordinates(x[sds])
-            scale[rows.matrix] = scale[sds] = 1.0
-        return start, scale
-
-    def points(self, draws: Floats) -> tuple[Floats, Floats]:
-        x = draws.copy()
-        return x, np.array([sum(_place(rows, own, *_room(rows)) for rows in self.parts) for own in x])
-
-    def density(self, density: LogDensity) -> LogDensity:
-        def of_offsets(y: Floats) -> tuple[float, Floats]:
-            x, kept = y.copy(), [(rows, _room(rows)) for rows in self.parts]
-            log_jacobian = sum(_place(rows, x, *room) for rows, room in kept)
-            value, gradient = density(x)
-            for rows, room in kept:
-                _pull_back(rows, x, *room, gradient)
-            return value + log_jacobian, gradient
-
-        return of_offsets if self.parts else density

@@ -69,9 +69,9 @@ class _Ascent:
         wiggles = self.fit_linear()
         noise = self.fit_noise()
         self.settle_sites()
-        knees = self.fit_scales()
+        errors = self.fit_scales()
         self.settle_sites()
-        return InitialFit(self.observed, self.with_subject_noise(self.values), noise, wiggles, knees)
+        return InitialFit(self.observed, self.with_subject_noise(self.values), noise, wiggles, errors)
 
     def point(self) -> Unknowns:
         return assemble(self.structure, self.with_subject_noise(self.values))
@@ -124,11 +124,11 @@ class _Ascent:
         return evidence
 
     def fit_scales(self) -> dict[str, Floats]:
-        """Each scale's posterior root mean square on a grid, with the rest held. Returns the knees."""
+        """Each scale's posterior on a grid, with the rest held. Returns the variances' errors."""
         visits = self.observed.as_gaussian(self.point())[0]
         grid = self.unit * _SCALE_GRID
         names = [name for name in SCALES if name in self.table and not self.table[name].is_implied]
-        knees = {name: np.empty(len(self.values[name])) for name in names}
+        errors = {name: np.empty(len(self.values[name])) for name in names}
         for name in names:
             for k, prior_sd in enumerate(self.table[name].prior.parameters["sigma"]):
                 scales = np.tile(self.values[name], (len(grid), 1))
@@ -139,8 +139,8 @@ class _Ascent:
                 variance = weights @ grid**2
                 error = np.sqrt(weights @ (grid**2 - variance) ** 2)
                 self.values[name][k] = np.sqrt(variance)
-                knees[name][k] = max(error, variance / 4) ** 0.5  # so coarse a grid can show no less
-        return knees
+                errors[name][k] = max(error, variance / 4)  # so coarse a grid can show no less
+        return errors
 
     def fit_latent(self) -> None:
         """Those of `_LATENT`, by a few steps of L-BFGS in their logarithms, with a weak pull to the start."""

@@ -1,8 +1,22 @@
-"""A structure's PyMC model, and its log density."""
+"""From a PyMC model to the sampler's target, and from its draws back to labelled variables."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import pymc as pm
+import xarray as xr
 
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.inference.factors import Factor
 from slfpca_bayes.inference.initial_fit import initial_fit
+from slfpca_bayes.inference.scales import Scales
+from slfpca_bayes.inference.shape_evidence import shape_products
+from slfpca_bayes.inference.slow_pace import slow_pace
+from slfpca_bayes.mcmc.change import Change
+from slfpca_bayes.mcmc.mode import is_finite
+from slfpca_bayes.mcmc.run import Sampler, Target
 from slfpca_bayes.model.graph.building import LOCAL, starting_values
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.tape.density import Density
@@ -10,3 +24,55 @@ from slfpca_bayes.tape.density import Density
 
 def density_of(structure: Structure, model: pm.Model) -> Density:
     return Density(model, starting_values(structure, initial_fit(structure)), LOCAL)
+
+
+def plain_target(density: Density) -> Target:
+    """In the PyMC model's own coordinates."""
+    if not is_finite(*density(density.start)):
+        raise DataError(
+            "the model's density is not finite at the fitted values; check its priors and additions"
+        )
+    return Target(density, (), density.start, density.scale, density.local, density.n_known)
+
+
+def target_of(structure: Structure, density: Density) -> Target:
+    """In coordinates that take the funnels and ridges out of the score model's posterior."""
+    places = density.places
+    products = shape_products(structure)
+    factors = [Factor.of(product, places) for product in products]
+    scales = Scales.of(structure, products, places)
+
+    start = density.start.copy()
+    scale = density.scale.copy()
+    start[scales.where] = scales.coordinates(start[scales.where])
+    for factor in factors:  # their offsets are about standard normal
+        start[factor.matrix] = 0.0
+        scale[factor.matrix] = 1.0
+    changes: Sequence[Change] = [*factors, scales, *slow_pace(structure, places)]
+    return plain_target(density)._replace(changes=changes, start=start, scale=scale)
+
+
+def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats], chains: int) -> xr.Dataset:
+    """Arrays of (draws, ...) as a Dataset with the model's dimensions."""
+    variables = {}
+    for name, array in arrays.items():
+        named = model.named_vars_to_dims.get(name) or [None] * (array.ndim - 1)
+        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(named)]
+        variables[name] = (("chain", "draw", *dims), array.reshape(chains, -1, *array.shape[1:]))
+    dataset = xr.Dataset(variables)
+    known = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None} | coords
+    return dataset.assign_coords(
+        {dim: known.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    )
+
+
+def posterior_of(sampler: Sampler, density: Density, coords: dict[str, Any]) -> xr.Dataset:
+    """The model's free variables and deterministics, at the draws so far."""
+    points = sampler.points()
+    arrays = density.variables(points.reshape(-1, points.shape[-1]))
+    return labelled(density.model, coords, arrays, len(points)).assign_attrs(sampler.attributes())
+
+
+def sample_stats_of(sampler: Sampler) -> xr.Dataset:
+    found = xr.Dataset({name: (("chain", "draw"), own) for name, own in sampler.sample_stats().items()})
+    return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})

@@ -7,39 +7,73 @@ sd's logarithm only where v cannot be told from zero.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.compiling import helper
+from slfpca_bayes.compiling import brief
+from slfpca_bayes.inference.factors import Product
+from slfpca_bayes.inference.initial_fit import initial_fit
+from slfpca_bayes.mcmc.change import Placed
+from slfpca_bayes.model.structure import Structure
 
 
 class Scales(NamedTuple):
-    where: Ints  # where the sds' logarithms stand among the coordinates
+    """A `Change` from z to the sds' logarithms."""
+
+    where: Ints  # where they stand among the coordinates
     noise: Floats  # v₀
-    spread: float  # κ
+    spread: Floats  # κ
+
+    @classmethod
+    def of(cls, structure: Structure, products: Sequence[Product], places: Mapping[str, Ints]) -> "Scales":
+        """For the sds of components whose shapes are uncertain, and those of remainders and slopes."""
+        known = {product.names[1]: (product.noise, product.spread) for product in products}
+        by_subjects = (2 / structure.visits.n_subjects) ** 0.5
+        for name, error in initial_fit(structure).variance_errors.items():
+            known[name] = error / by_subjects, by_subjects  # near zero, v's standard error is κ·v₀
+        where = [place for name in known for place in places[name]]
+        noise = [own for noises, _ in known.values() for own in noises]
+        spread = [own for noises, own in known.values() for _ in noises]
+        return cls(np.array(where, dtype=np.int64), np.array(noise), np.array(spread))
 
     def coordinates(self, log_sd: Floats) -> Floats:
+        """z, from the sds' logarithms."""
         u = np.log1p(np.exp(2 * log_sd) / self.noise) / self.spread
         p = (u + np.sqrt(u * u + 4 * u)) / 2
         return p + np.log(-np.expm1(-p))
 
+    def place(self, y: Floats) -> Placed:
+        x = y.copy()
+        slopes, jacobian_slopes = np.empty((2, len(self.where)))
+        log_jacobian = _place(*self, x, slopes, jacobian_slopes)
 
-@helper
-def place(scales: Scales, x: Floats, slopes: Floats) -> float:
+        def pull_back(gradient: Floats) -> Floats:
+            gradient[self.where] = gradient[self.where] * slopes + jacobian_slopes
+            return gradient
+
+        return Placed(x, log_jacobian, pull_back)
+
+
+@brief
+def _place(
+    where: Ints, noise: Floats, spread: Floats, x: Floats, slopes: Floats, jacobian_slopes: Floats
+) -> float:
     """Turn z in ``x`` into the sds' logarithms, and give the log of that change's Jacobian.
 
-    ``slopes``, (2, sds), is left with the derivatives of both by z.
+    The last two arguments are left with the derivatives of both by z.
     """
     log_jacobian = 0.0
-    for k, where in enumerate(scales.where):
-        z = x[where]
-        p, share = max(z, 0.0) + math.log1p(math.exp(-abs(z))), 1 / (1 + math.exp(-z))
-        ratio = math.expm1(scales.spread * p * p / (1 + p))  # v/v₀
-        rate = scales.spread * share * p * (p + 2) / (1 + p) ** 2
-        x[where] = math.log(scales.noise[k] * ratio) / 2
-        slopes[0, k] = rate * (1 + 1 / ratio) / 2
-        slopes[1, k] = 1 - share + share * (1 / p + 1 / (p + 2) - 2 / (1 + p)) - rate / ratio
-        log_jacobian += math.log(slopes[0, k])
+    for k in range(len(where)):
+        z = x[where[k]]
+        p = max(z, 0.0) + math.log1p(math.exp(-abs(z)))
+        share = 1 / (1 + math.exp(-z))  # dp/dz
+        ratio = math.expm1(spread[k] * p * p / (1 + p))  # v/v₀
+        rate = spread[k] * share * p * (p + 2) / (1 + p) ** 2
+        x[where[k]] = math.log(noise[k] * ratio) / 2
+        slopes[k] = rate * (1 + 1 / ratio) / 2
+        jacobian_slopes[k] = 1 - share + share * (1 / p + 1 / (p + 2) - 2 / (1 + p)) - rate / ratio
+        log_jacobian += math.log(slopes[k])
     return log_jacobian

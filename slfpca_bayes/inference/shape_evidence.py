@@ -14,7 +14,8 @@ _EXPLAINED = (0.01, 0.9)  # bounds, since the share is only a guide where visits
 
 
 def _prior(structure: Structure, level: str) -> tuple[Floats, Floats]:
-    freedom, own = structure.anchor.freedom[level], structure.own_priors.get(f"{level}_shape")
+    freedom = structure.anchor.freedom[level]
+    own = structure.own_priors.get(f"{level}_shape")
     if own is None:
         return freedom.prior_mean, freedom.prior_sd
     zero = np.zeros(freedom.prior_sd.shape)
@@ -22,19 +23,26 @@ def _prior(structure: Structure, level: str) -> tuple[Floats, Floats]:
 
 
 def shape_products(structure: Structure) -> list[Product]:
-    """The likelihood at the rough fit, as a normal one for the loadings (Φ̂ + Φ̂⊥E)·L of each level.
+    """The likelihood at the initial fit, as a normal one for the loadings (Φ̂ + Φ̂⊥E)·L of each level.
 
     Every column is given the same information: what there would be if the scores were known, times the share
     of their variance that the data explain.
     """
     if not (levels := [level for level in structure.fit.levels if level in structure.anchor.freedom]):
         return []
-    initial, design, unit, found = initial_fit(structure), structure.design, structure.family.unit, []
+    initial = initial_fit(structure)
+    design = structure.design
+    unit = structure.family.unit
     visits, at = initial.observed.as_gaussian(assemble(structure, initial.values))
-    known, gradient = information(visits, at), value_and_gradient(visits, at)[1]
+    known = information(visits, at)
+    gradient = value_and_gradient(visits, at)[1]
+    found = []
     for level in levels:
-        names, prior = (f"{level}_shape", f"{level}_sd", f"{level}_coupling"), _prior(structure, level)
-        k, gram, is_subject = prior[0].shape[1], getattr(known, level).expected, level == "subject"
+        names = f"{level}_shape", f"{level}_sd", f"{level}_coupling"
+        prior = _prior(structure, level)
+        k = prior[0].shape[1]
+        gram = getattr(known, level).expected
+        is_subject = level == "subject"
         count = visits.n_subjects if is_subject else len(visits.time)
         border = design.bordering(*((design.powers, visits.multipliers.shape[1]) if is_subject else (1, 1)))
         loadings = getattr(at, level)[:, : structure.rank(level)]

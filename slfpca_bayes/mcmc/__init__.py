@@ -1,1 +1,1 @@
-"""A log density in, draws out. It knows nothing of curves."""
+"""A log density in, draws out. It knows nothing of curves or of PyMC."""

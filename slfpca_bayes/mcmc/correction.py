@@ -27,9 +27,15 @@ class _Map:
     turn: Floats
 
     def divergence(self, points: Floats, gradients: Floats) -> float:
-        z, slope, n = (points - self.shift) / self.scale, gradients * self.scale, len(self.turn)
+        z = (points - self.shift) / self.scale
+        slope = gradients * self.scale
+        n = len(self.turn)
         shared = np.linalg.solve(self.turn, z[:, :n].T).T + slope[:, :n] @ self.turn
         return float((np.sum(shared**2) + np.sum((z + slope)[:, n:] ** 2)) / len(z))
+
+
+def fisher_divergence(points: Floats, gradients: Floats) -> float:
+    return float(np.sum((points + gradients) ** 2) / len(points))
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:
@@ -69,15 +75,17 @@ def corrected(whitening: Whitening, points: Floats, gradients: Floats) -> tuple[
     """
     n = len(whitening.shared)
     halves = list(zip(np.array_split(points, 2), np.array_split(gradients, 2), strict=True))
-    before = least = float(np.sum((points + gradients) ** 2) / len(points))
-    chosen, previous = None, np.inf
+    before = least = fisher_divergence(points, gradients)
+    chosen = None
+    previous = np.inf
     for ridge in _RIDGES:
         loss = sum(_fitted(*seen, n, ridge).divergence(*held) for seen, held in (halves, halves[::-1])) / 2
         if not loss < previous:
             break
         previous = loss
         if loss < least:
-            chosen, least = ridge, loss
+            chosen = ridge
+            least = loss
     if chosen is None:
         return whitening, 0.0
     best = _fitted(points, gradients, n, chosen)

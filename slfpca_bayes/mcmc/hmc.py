@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.mcmc.mode import LogDensity
+from slfpca_bayes.mcmc.change import LogDensity
 from slfpca_bayes.mcmc.segment import DIVERGENT, Segment
 from slfpca_bayes.progress import Advance
 
@@ -21,7 +21,8 @@ _JITTER = 0.15  # of the step, so that no direction's period stays in time with 
 # Most of a path's error in the energy is the trapezoid rule's, at its two ends. So the end steps are shorter,
 # and this much of a step's kick moves inwards from each end, as in Gregory's rule. A full correction would
 # move 1/(12·length), but long steps do better with less.
-_END_STEP, _END_SHIFT = 0.8, 0.075
+_END_STEP = 0.8
+_END_SHIFT = 0.075
 
 
 class Path(NamedTuple):
@@ -52,7 +53,8 @@ def _schedule(steps: int) -> Floats:
 
 def _stepped(density: LogDensity, at: _State, before: float, turn: float, after: float) -> _State:
     """The standard normal's exact motion, between two kicks from the rest of the gradient."""
-    momentum, cosine, sine = at.momentum + before * (at.gradient + at.point), math.cos(turn), math.sin(turn)
+    momentum = at.momentum + before * (at.gradient + at.point)
+    cosine, sine = math.cos(turn), math.sin(turn)
     point, momentum = cosine * at.point + sine * momentum, cosine * momentum - sine * at.point
     value, gradient = density(point)
     return _State(point, momentum + after * (gradient + point), value, gradient)
@@ -63,7 +65,9 @@ def _moved(density: LogDensity, start: _State, schedule: Floats, slack: float) -
 
     Failing that, the chain stays and turns round.
     """
-    at, energy, errors = start, start.energy, list[float]()
+    at = start
+    energy = start.energy
+    errors: list[float] = []
     for count, step in enumerate(_CHANCES * schedule.tolist(), 1):
         at = _stepped(density, at, *step)
         errors.append(at.energy - energy)
@@ -76,8 +80,11 @@ def _moved(density: LogDensity, start: _State, schedule: Floats, slack: float) -
 
 
 def run(density: LogDensity, start: Floats, advance: Advance, draws: int, path: Path, seed: int) -> Segment:
-    rng, states, rows = np.random.default_rng(seed), [], list[dict[str, Any]]()
-    at, fresh = _State(start, rng.standard_normal(len(start)), *density(start)), 1 - path.persistence**2
+    rng = np.random.default_rng(seed)
+    states = []
+    rows: list[dict[str, Any]] = []
+    at = _State(start, rng.standard_normal(len(start)), *density(start))
+    fresh = 1 - path.persistence**2
     schedule = _schedule(path.steps)
     for _ in range(draws):
         momentum = path.persistence * at.momentum + math.sqrt(fresh) * rng.standard_normal(len(start))

@@ -1,15 +1,10 @@
 """The mode of a density, by L-BFGS."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import optimize
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.errors import DataError
-from slfpca_bayes.tape.density import Density
-
-type LogDensity = Callable[[Floats], tuple[float, Floats]]
+from slfpca_bayes.mcmc.change import LogDensity
 
 
 def is_finite(value: float, gradient: Floats) -> bool:
@@ -37,10 +32,3 @@ def climb(density: LogDensity, size: int, most: int, tolerance: float) -> tuple[
         loss, np.zeros(size), jac=True, method="L-BFGS-B", callback=stop_if_level, options=options
     )
     return result.x, -result.jac
-
-
-def check_start(density: Density, start: Floats) -> None:
-    if not is_finite(*density(start)):
-        raise DataError(
-            "the model's density is not finite at the fitted values; check its priors and additions"
-        )

@@ -10,7 +10,7 @@ from nutpie.compiled_pyfunc import PyFuncModel, from_pyfunc
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.mcmc.mode import LogDensity
+from slfpca_bayes.mcmc.change import LogDensity
 from slfpca_bayes.mcmc.segment import DIVERGENT, Segment
 from slfpca_bayes.progress import Advance, silent
 
@@ -111,9 +111,11 @@ def run(density: LogDensity, start: Floats, advance: Advance, tunes_itself: bool
                 errors.append(error)
         return 0.0 if np.array_equal(z, start) else -np.inf, np.ones_like(z)
 
-    size, model = len(start), _as_model(evaluate, start, lambda steps: None if errors else advance(steps))
+    size = len(start)
+    model = _as_model(evaluate, start, lambda steps: None if errors else advance(steps))
     if not tunes_itself:
-        model, settings = _Model(**vars(model)), {"adaptation": "flow"} | settings
+        model = _Model(**vars(model))
+        settings = {"adaptation": "flow"} | settings
     trace = nutpie.sample(model, **_DEFAULTS | settings | _FIXED)
     if errors:
         raise errors[0]

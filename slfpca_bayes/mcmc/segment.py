@@ -9,7 +9,8 @@ import numpy as np
 from slfpca_bayes.arrays import Floats
 
 # The posterior's attributes that count, over all chains, what a restart set aside.
-SET_ASIDE_DRAWS, SET_ASIDE_DIVERGENCES = "draws_before_restart", "divergences_before_restart"
+SET_ASIDE_DRAWS = "draws_before_restart"
+SET_ASIDE_DIVERGENCES = "divergences_before_restart"
 DIVERGENT = 1000.0  # an error in the energy
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, allowing_singles, thread_map
-from slfpca_bayes.mcmc.mode import LogDensity
+from slfpca_bayes.mcmc.change import LogDensity
 from slfpca_bayes.mcmc.segment import Segment
 
 # In the log density. An error of this much everywhere moves a tail of 2.5% by at most 0.1 of a point.

@@ -15,10 +15,12 @@ _FIRST_DEPTH = 3  # long paths are wasted while the whitening is poor, so the de
 
 def _windows(draws: int) -> list[int]:
     """Doubling windows that sum to ``draws``. The last takes what is left over."""
-    sizes, size = [], _WINDOWS[0]
+    sizes = []
+    size = _WINDOWS[0]
     while draws >= 3 * size:
         sizes.append(size)
-        draws, size = draws - size, 2 * size
+        draws -= size
+        size *= 2
     return [*sizes, draws]
 
 
@@ -27,44 +29,45 @@ def _adjusting(chains: Chains, draws: int, advance: Advance, deepest: int = 10) 
     segments = []
     for part in slices(draws, max(_EDGE, -(-draws // 4))):
         segments.append(chains.draw(part.stop - part.start, advance, deepest))
-        chains.adjust_step(segments[-1])
+        chains.step.adapt(segments[-1])
     return combined(segments, np.hstack)
 
 
 def close(chains: Chains, draws: int, advance: Advance) -> None:
     """Settle the step under the final whitening. A divergence this late asks for shorter steps."""
     segment = _adjusting(chains, draws, advance)
-    if segment.statistics["diverging"].any() and chains.take_care():
-        chains.adjust_step(segment)
+    if segment.statistics["diverging"].any() and chains.step.raise_target():
+        chains.step.adapt(segment)
 
 
 def _window(chains: Chains, seen: list[Segment], draws: int, advance: Advance) -> float:
     """Draw, and learn from this window and the one before. Returns the share of the error removed."""
     seen.append(_adjusting(chains, draws, advance, min(_FIRST_DEPTH + 1 + len(seen), 10)))
-    gain = chains.learn(combined(seen[1:][-2:] or seen, np.hstack))
+    gain = chains.adapt_coordinates(combined(seen[1:][-2:] or seen, np.hstack))
     if draws >= _WINDOWS[1]:
-        chains.pace(seen[-1], gain)
+        chains.length.adapt(seen[-1].points, gain)
     return gain
 
 
 def for_draws(chains: Chains, tune: int, advance: Advance) -> None:
     """Tune for exactly ``tune`` draws a chain."""
-    opening, seen = min(_EDGE, tune // 3), list[Segment]()
+    seen: list[Segment] = []
+    opening = min(_EDGE, tune // 3)
     closing = max(opening, tune // 5)
-    chains.open(opening - 1, _FIRST_DEPTH, advance)
+    chains.find_step(opening - 1, _FIRST_DEPTH, advance)
     for size in _windows(tune - opening - closing):
         _window(chains, seen, size, advance)
     close(chains, closing, advance)
 
 
-def as_needed(chains: Chains, least_windows: int, count: int, show: bool) -> int:
-    """Tune ``count`` chains until a window no longer helps much. Returns the draws a chain that it took."""
+def as_needed(chains: Chains, least_windows: int, show: bool) -> int:
+    """Tune until a window no longer helps much. Returns the draws a chain that it took."""
     seen: list[Segment] = []
-    with progress("Tuning", count * (_EDGE + _WINDOWS[0]), show) as advance:
-        chains.open(_EDGE - 1, _FIRST_DEPTH, advance)
+    with progress("Tuning", chains.count * (_EDGE + _WINDOWS[0]), show) as advance:
+        chains.find_step(_EDGE - 1, _FIRST_DEPTH, advance)
         gain = _window(chains, seen, _WINDOWS[0], advance)
     while len(seen) < len(_WINDOWS) and (len(seen) < least_windows or gain > _WORTH_GOING_ON):
-        with progress("Tuning further", count * _WINDOWS[len(seen)], show) as advance:
+        with progress("Tuning further", chains.count * _WINDOWS[len(seen)], show) as advance:
             gain = _window(chains, seen, _WINDOWS[len(seen)], advance)
     close(chains, _EDGE, silent)
     return 2 * _EDGE + sum(_WINDOWS[: len(seen)])

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from slfpca_bayes.arrays import Floats, Ints
-from slfpca_bayes.mcmc.mode import LogDensity
+from slfpca_bayes.mcmc.change import Placed
 from slfpca_bayes.mcmc.whitening import Whitening
 
 _MOST_BENT = 24  # coordinates newly taken up in one fit
@@ -22,7 +22,7 @@ _RIDGE = 10.0  # on the bends' parameters, in draws
 
 @dataclass(frozen=True)
 class Warp:
-    """At ``index``, y = offset + slope·(q + bend·√(q² + 1)) for q = (x − knee)/width. Elsewhere y = x."""
+    """A `Change` at ``index`` alone: y = offset + slope·(q + bend·√(q² + 1)) for q = (x − knee)/width."""
 
     index: Ints
     knee: Floats
@@ -44,7 +44,8 @@ class Warp:
         return y, rise * self.slope / self.width, self.bend / (root**3 * rise * self.width)
 
     def point(self, y: Floats) -> Floats:
-        x, rest = y.copy(), 1 - self.bend**2
+        x = y.copy()
+        rest = 1 - self.bend**2
         u = (y[..., self.index] - self.offset) / self.slope
         x[..., self.index] = self.knee + self.width * (u - self.bend * np.sqrt(u * u + rest)) / rest
         return x
@@ -62,20 +63,23 @@ class Warp:
 
     def unwarped(self, y: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         """The inverse of `warped`."""
-        x, slope = self.point(y), gradient.copy()
+        x = self.point(y)
+        slope = gradient.copy()
         _, rate, turn = self._bent(x[..., self.index])
         slope[..., self.index] = gradient[..., self.index] * rate + turn
         return x, slope
 
-    def density(self, density: LogDensity) -> LogDensity:
-        def of_y(y: Floats) -> tuple[float, Floats]:
-            value, gradient = density(x := self.point(y))
-            _, rate, turn = self._bent(x[self.index])
-            gradient = gradient.copy()
-            gradient[self.index] = (gradient[self.index] - turn) / rate
-            return value - np.log(rate).sum(), gradient
+    def place(self, y: Floats) -> Placed:
+        if not len(self.index):
+            return Placed(y, 0.0, lambda gradient: gradient)
+        x = self.point(y)
+        _, rate, turn = self._bent(x[self.index])
 
-        return of_y if len(self.index) else density
+        def pull_back(gradient: Floats) -> Floats:
+            gradient[self.index] = (gradient[self.index] - turn) / rate
+            return gradient
+
+        return Placed(x, -np.log(rate).sum(), pull_back)
 
 
 def _least_normal(whitening: Whitening, residuals: Floats) -> Ints:
@@ -92,9 +96,10 @@ def fitted(warp: Warp, whitening: Whitening, x: Floats, gradients: Floats) -> Wa
     index = np.union1d(warp.index, _least_normal(whitening, residuals))
     if not (x[:, index].std(0) > 0).all():  # the chains have not moved
         return warp
-    size, units = x.shape[1], np.arange(x.shape[1]) == index[:, None]
+    units = np.arange(x.shape[1]) == index[:, None]
     x, gradients, y, slopes = x[:, index], gradients[:, index], y[:, index], slopes[:, index]
-    (middle, spread), (center, sd) = (x.mean(0), x.std(0)), (y.mean(0), y.std(0))
+    middle, spread = x.mean(0), x.std(0)
+    center, sd = y.mean(0), y.std(0)
     # How the residuals move with each chosen coordinate, in its sds, and with its gradient.
     moves = np.vstack(
         [
@@ -102,7 +107,8 @@ def fitted(warp: Warp, whitening: Whitening, x: Floats, gradients: Floats) -> Wa
             whitening.whitened(units / sd[:, None]),
         ]
     )
-    gram, pull = moves @ moves.T, residuals @ moves.reshape(-1, size).T
+    gram = moves @ moves.T
+    pull = residuals @ moves.T
 
     def candidate(theta: Floats) -> tuple[Warp, Floats]:
         """A warp, and the change that it makes to y and its gradient. At zero it is straight."""
@@ -115,10 +121,12 @@ def fitted(warp: Warp, whitening: Whitening, x: Floats, gradients: Floats) -> Wa
         return Warp(index, *shape, scale, shift), np.hstack(change)
 
     def loss(flat: Floats) -> tuple[float, Floats]:
-        theta, ridge = flat.reshape(5, -1), _RIDGE / len(x) * np.array([[0.2], [1], [1], [0], [0]])
+        theta = flat.reshape(5, -1)
+        ridge = _RIDGE / len(x) * np.array([[0.2], [1], [1], [0], [0]])
         change = candidate(theta)[1]
         moved = change @ gram
-        value, by_change = np.sum(change * (2 * pull + moved)) / len(x), 2 * (pull + moved) / len(x)
+        value = np.sum(change * (2 * pull + moved)) / len(x)
+        by_change = 2 * (pull + moved) / len(x)
         # Each coordinate has its own parameters, so one difference serves them all.
         by = [
             (by_change * (candidate(theta + 1e-6 * step[:, None])[1] - change)).sum(0) for step in np.eye(5)
@@ -126,6 +134,7 @@ def fitted(warp: Warp, whitening: Whitening, x: Floats, gradients: Floats) -> Wa
         slope = np.reshape(by, (5, 2, -1)).sum(1) / 1e-6
         return value + np.sum(ridge * theta**2), (slope + 2 * ridge * theta).ravel()
 
-    start, options = np.zeros(5 * len(index)), {"maxfun": 40, "ftol": 1e-3}
+    start = np.zeros(5 * len(index))
+    options = {"maxfun": 40, "ftol": 1e-3}
     best = optimize.minimize(loss, start, jac=True, bounds=[(-3, 3)] * len(start), options=options)
     return candidate(best.x.reshape(5, -1))[0] if best.fun < 0 else warp

@@ -6,16 +6,18 @@ import numpy as np
 from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, thread_map
-from slfpca_bayes.mcmc.mode import LogDensity, climb
+from slfpca_bayes.mcmc.change import LogDensity, Placed, changed
+from slfpca_bayes.mcmc.mode import climb
 
-_PROBES, _MOST_TRIES = 4, 40
+_PROBES = 4
+_MOST_TRIES = 40
 _WALL = 4.0  # a squared error in the gradient, for each parameter
 _TOLERABLE = 3.0  # a squared error in the Hessian that does not shorten the sampler's steps
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """x = center + root·z for the shared parameters. The local ones follow the shared, at their own scale."""
+    """A linear `Change`: x = center + root·z for the shared z, and each local z adds to its own x alone."""
 
     center: Floats
     shared: np.ndarray  # indices
@@ -40,24 +42,22 @@ class Whitening:
 
     def unwhitened(self, gradient: Floats) -> Floats:
         """The inverse of `whitened`, for gradients of (n, all)."""
-        n, found = len(self.shared), np.empty(gradient.shape)
+        n = len(self.shared)
+        found = np.empty(gradient.shape)
         found[:, self.local] = gradient[:, n:] / self.local_scale
         own = gradient[:, :n] - found[:, self.local] @ self.root[self.local]
         found[:, self.shared] = np.linalg.solve(self.root[self.shared].T, own.T).T
         return found
 
-    def density(self, density: LogDensity) -> LogDensity:
-        def of_z(z: Floats) -> tuple[float, Floats]:
-            with np.errstate(all="ignore"):  # a wild trial step may overflow, and is then rejected
-                value, gradient = density(self.point(z))
-                return value, self.whitened(gradient)
-
-        return of_z
+    def place(self, y: Floats) -> Placed:
+        return Placed(self.point(y), 0.0, self.whitened)
 
 
 def _curvature(density: LogDensity, axes: Whitening, step: float) -> tuple[Floats, Floats, Floats]:
     """Minus the Hessian along ``axes``: the shared block, the local-by-shared one, the locals' diagonal."""
-    n, size, whitened = len(axes.shared), len(axes.center), axes.density(density)
+    n = len(axes.shared)
+    size = len(axes.center)
+    whitened = changed(density, axes)
     origin = whitened(np.zeros(size))[1]
 
     def column(moved: int | slice) -> Floats:
@@ -91,7 +91,9 @@ def _improved(density: LogDensity, before: Whitening, step: float) -> Whitening:
 
 def _error(density: LogDensity, axes: Whitening) -> float:
     """The sum of squares of (minus the Hessian along ``axes``, less the identity), from a few gradients."""
-    size, whitened, step = len(axes.center), axes.density(density), 1e-3
+    size = len(axes.center)
+    whitened = changed(density, axes)
+    step = 1e-3
     origin = whitened(np.zeros(size))[1]
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
     errors = thread_map(lambda probe: (origin - whitened(step * probe)[1]) / step - probe, probes)
@@ -100,13 +102,16 @@ def _error(density: LogDensity, axes: Whitening) -> float:
 
 def _narrowed(density: LogDensity, axes: Whitening) -> Whitening:
     """Halve any direction in which a draw meets a wall. The curvature may all but vanish at one point."""
-    rng, n, size, passed = np.random.default_rng(0), len(axes.shared), len(axes.center), 0
+    rng = np.random.default_rng(0)
+    size = len(axes.center)
+    passed = 0
     z = rng.standard_normal(size)
     for _ in range(_MOST_TRIES):
-        excess = (axes.density(density)(z)[1] + z)[:n]
+        excess = (changed(density, axes)(z)[1] + z)[: len(axes.shared)]
         if _WALL * size < excess @ excess < np.inf:
             wall = excess / np.linalg.norm(excess)
-            axes, passed = replace(axes, root=axes.root - np.outer(axes.root @ wall, wall / 2)), 0
+            axes = replace(axes, root=axes.root - np.outer(axes.root @ wall, wall / 2))
+            passed = 0
         elif (passed := passed + 1) == _PROBES:
             break
         else:
@@ -124,8 +129,10 @@ def whiten_first(density: LogDensity, start: Floats, scale: Floats, local: slice
         value, gradient = density(np.concatenate([x, start[count:]]))
         return value, gradient[:count]
 
-    own, added = whiten(restricted, start[:count], scale[:count], local), np.arange(count, len(start))
-    center, root = np.append(own.center, start[added]), linalg.block_diag(own.root, np.diag(scale[added]))
+    own = whiten(restricted, start[:count], scale[:count], local)
+    added = np.arange(count, len(start))
+    center = np.append(own.center, start[added])
+    root = linalg.block_diag(own.root, np.diag(scale[added]))
     return Whitening(center, np.append(own.shared, added), local, root, own.local_scale)
 
 
@@ -136,7 +143,7 @@ def whiten(density: LogDensity, start: Floats, scale: Floats, local: slice) -> W
     root[shared, np.arange(len(shared))] = scale[shared]
     whitening = _improved(density, Whitening(start, shared, local, root, scale[local]), 1e-6)
     for _ in range(3):
-        z, slope = climb(whitening.density(density), len(start), most=80, tolerance=0.05)
+        z, slope = climb(changed(density, whitening), len(start), most=80, tolerance=0.05)
         whitening = replace(whitening, center=whitening.point(z))
         if _error(density, whitening) > _TOLERABLE:
             whitening = _improved(density, whitening, 1e-2)

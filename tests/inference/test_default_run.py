@@ -11,10 +11,11 @@ from scipy import stats
 
 import slfpca_bayes as sb
 from slfpca_bayes.checks.sampling import REPORTED
-from slfpca_bayes.inference.run import density_of
-from slfpca_bayes.mcmc.run import labelled
+from slfpca_bayes.inference.run import density_of, labelled
 from slfpca_bayes.model.parameters import coordinates
 from tests.pinned import quietly
+
+pytestmark = pytest.mark.slow
 
 CHAINS, TUNE, DRAWS = 2, 400, 1500
 FALSE_ALARMS = 0.001

@@ -7,12 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
-from slfpca_bayes.inference.factors import Factors, Product
-from slfpca_bayes.inference.run import density_of
-from slfpca_bayes.inference.shape_evidence import shape_products
+from slfpca_bayes.inference.factors import Factor, Product
+from slfpca_bayes.inference.run import density_of, target_of
+from slfpca_bayes.inference.scales import Scales
+from slfpca_bayes.mcmc.change import changed, restored
 from slfpca_bayes.tape.density import Density
 from tests.mcmc.test_run import assert_mean, sampler_for
-from tests.pinned import diary_fit, full_model
+from tests.pinned import EVERY_TERM, diary_fit, full_model
 
 
 def toy(k, rank, weight=1.0, is_separable=True):
@@ -32,6 +33,11 @@ def toy(k, rank, weight=1.0, is_separable=True):
     return Density(model, starts), Product(("E", "sd", "lower"), mean, sd, *likelihood, *scales)
 
 
+def changes_for(product, density):
+    scales = Scales(density.places["sd"], product.noise, np.full(len(product.noise), product.spread))
+    return Factor.of(product, density.places), scales
+
+
 def differences(function, y):
     return np.array([(function(y + step) - function(y - step)) / 2e-6 for step in 1e-6 * np.eye(len(y))])
 
@@ -39,7 +45,7 @@ def differences(function, y):
 @pytest.mark.parametrize(("k", "rank"), [(1, 1), (2, 3), (4, 4)])
 def test_the_offsets_are_standard_normal_at_any_factor_if_the_likelihood_is_the_products(k, rank):
     density, product = toy(k, rank)
-    of_offsets, where = Factors.of([product], density.places).density(density), density.places["E"]
+    of_offsets, where = changed(density, *changes_for(product, density)), density.places["E"]
     for y in np.random.default_rng(0).normal(size=(3, len(density.start))):
         assert_allclose(of_offsets(y)[1][where], -y[where], atol=1e-8)
 
@@ -47,31 +53,40 @@ def test_the_offsets_are_standard_normal_at_any_factor_if_the_likelihood_is_the_
 @pytest.mark.parametrize(("k", "rank"), [(1, 1), (2, 3), (4, 4)])
 def test_the_density_has_the_changes_jacobian_and_its_own_gradient_whatever_the_likelihood(k, rank):
     density, product = toy(k, rank, weight=0.3, is_separable=False)
-    factors, beyond = Factors.of([product], density.places), []
+    changes = changes_for(product, density)
+    beyond = []
     for y in np.random.default_rng(0).normal(size=(3, len(density.start))) / 2:
-        (value, gradient), (x, extra) = factors.density(density)(y), factors.points(y[None])
-        assert value == pytest.approx(density(x[0])[0] + extra[0])
-        assert_allclose(gradient, differences(lambda y: factors.density(density)(y)[0], y), atol=1e-6)
-        beyond.append(
-            extra[0] - np.linalg.slogdet(differences(lambda y: factors.points(y[None])[0][0], y))[1]
-        )
+        (value, gradient), (x, extra) = changed(density, *changes)(y), restored(y, *changes)
+        assert value == pytest.approx(density(x)[0] + extra)
+        assert_allclose(gradient, differences(lambda y: changed(density, *changes)(y)[0], y), atol=1e-6)
+        beyond.append(extra - np.linalg.slogdet(differences(lambda y: restored(y, *changes)[0], y))[1])
     assert np.ptp(beyond) < 1e-7
 
 
-def test_the_start_keeps_the_factor():
-    density, product = toy(2, 3)
-    factors, x = (
-        Factors.of([product], density.places),
-        np.random.default_rng(0).normal(0, 3, len(density.start)),
-    )
-    back = factors.points(factors.start(x, density.scale)[0][None])[0][0]
-    assert_allclose(*(np.delete(each, density.places["E"]) for each in (back, x)))
+@pytest.mark.parametrize("options", [{}, pytest.param({"eigenfunctions": "fixed"}, marks=pytest.mark.slow)])
+def test_the_start_keeps_all_but_the_shapes(options):
+    model = sb.ScoreModel(diary_fit(), **EVERY_TERM, **options)
+    density = density_of(model.structure, model.pymc_model)
+    target = target_of(model.structure, density)
+    back = restored(target.start, *target.changes)[0]
+    for name, where in density.places.items():
+        if name not in ("subject_shape", "visit_shape"):
+            assert_allclose(back[where], density.start[where], atol=1e-12)
+    assert (target.start != density.start)[density.places["slope_scale"]].all()
+
+
+def test_the_scales_coordinates_invert_their_placing():
+    scales = Scales(np.array([0, 2, 3]), np.array([0.5, 2.0, 1e-4]), np.array([0.4, 0.01, 1.0]))
+    for x in np.random.default_rng(0).normal(0, 3, (5, 4)):
+        y = x.copy()
+        y[scales.where] = scales.coordinates(x[scales.where])
+        assert_allclose(scales.place(y).x, x)
 
 
 def test_evidence_that_is_not_there_changes_neither_the_posterior_nor_the_reported_density():
     density, product = toy(2, 2, weight=0.0)
     weak = product._replace(pull=product.pull / 3, cross=product.cross / 3, curvature=product.curvature / 10)
-    sampler = sampler_for(density, changes=[Factors.of([weak], density.places)])
+    sampler = sampler_for(density, changes=changes_for(weak, density))
     sampler.draw(600)
     posterior = sampler.posterior()
     standard = (posterior["E"].values - product.prior_mean) / product.prior_sd
@@ -87,10 +102,10 @@ def test_evidence_that_is_not_there_changes_neither_the_posterior_nor_the_report
 def test_the_models_shapes_are_near_standard_normal_as_offsets(priors):
     model = sb.ScoreModel(diary_fit(), priors=priors) if priors else full_model()
     density = density_of(model.structure, model.pymc_model)
-    factors = Factors.of(shape_products(model.structure), density.places)
-    of_offsets, start = factors.density(density), factors.start(density.start, density.scale)[0]
+    target = target_of(model.structure, density)
+    of_offsets = changed(density, *target.changes)
     for name in ("subject_shape", "visit_shape"):
         where = density.places[name].ravel()
-        curvature = -differences(lambda y: of_offsets(y)[1], start)[np.ix_(where, where)]
+        curvature = -differences(lambda y: of_offsets(y)[1], target.start)[np.ix_(where, where)]
         values = np.linalg.eigvalsh(curvature)
         assert values.min() > 1 / 4 and values.max() < 4

@@ -21,7 +21,14 @@ def uniforms(points):
     return special.gammainc(2, np.exp(first)), special.ndtr(2 * second - first**2)
 
 
-@pytest.mark.parametrize("path", [hmc.Path(0.5, 3, 0.0), hmc.Path(0.45, 2, 0.7), hmc.Path(0.5, 1, 0.95)])
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(hmc.Path(0.5, 3, 0.0), marks=pytest.mark.slow),
+        hmc.Path(0.45, 2, 0.7),
+        pytest.param(hmc.Path(0.5, 1, 0.95), marks=pytest.mark.slow),
+    ],
+)
 def test_exact_draws_stay_exact(path):
     rng = np.random.default_rng(0)
     first = np.log(rng.gamma(2, size=4000))
@@ -29,9 +36,8 @@ def test_exact_draws_stay_exact(path):
     chains = [hmc.run(banana, start, silent, 6, path, seed) for seed, start in enumerate(starts)]
     points, steps = np.array([c.points for c in chains]), np.array([c.statistics["n_steps"] for c in chains])
     stayed = (points[:, 1:] == points[:, :-1]).all(2)
-    assert (
-        stayed.sum() > 500 and ((steps[:, 1:] > path.steps) & ~stayed).sum() > 500
-    )  # every branch is at work
+    went_on = (steps[:, 1:] > path.steps) & ~stayed
+    assert stayed.sum() > 500 and went_on.sum() > 500  # every branch is at work
     for values in uniforms(points[:, -1]):
         assert stats.kstest(values, "uniform").pvalue > 1e-4
     energy, lp = (np.array([c.statistics[name][-1] for c in chains]) for name in ("energy", "lp"))
@@ -39,6 +45,7 @@ def test_exact_draws_stay_exact(path):
     assert stats.ks_2samp(lp, banana(starts.T)[0]).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_long_chains_from_one_point_reach_both_tails():
     chains = [hmc.run(banana, np.zeros(2), silent, 3000, hmc.Path(0.25, 6, 0.5), seed) for seed in range(4)]
     for values in uniforms(np.array([chain.points for chain in chains])):

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
-from slfpca_bayes.mcmc.mode import check_start, climb
+from slfpca_bayes.inference.run import plain_target
+from slfpca_bayes.mcmc.mode import climb
 from slfpca_bayes.tape.density import Density
 
 
@@ -29,4 +30,4 @@ def test_the_search_steps_back_from_where_there_is_no_density():
     density = Density(model, {"y": (np.array(0.3), np.ones(()))})
     assert_allclose(find_mode(density), [0.02], rtol=1e-3)
     with pytest.raises(sb.DataError, match="not finite"):
-        check_start(density, np.array([-1.0]))
+        plain_target(Density(model, {"y": (np.array(-1.0), np.ones(()))}))

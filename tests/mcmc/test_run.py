@@ -15,8 +15,11 @@ import slfpca_bayes as sb
 from slfpca_bayes import progress
 from slfpca_bayes.arrays import limited_threads
 from slfpca_bayes.checks.sampling import sampler_checks
-from slfpca_bayes.mcmc.chains import Chains, slowness
+from slfpca_bayes.inference.run import plain_target, posterior_of, sample_stats_of
+from slfpca_bayes.mcmc.chains import Chains
+from slfpca_bayes.mcmc.change import changed
 from slfpca_bayes.mcmc.correction import corrected
+from slfpca_bayes.mcmc.path_length import autocorrelation_time
 from slfpca_bayes.mcmc.rhat import rhat
 from slfpca_bayes.mcmc.run import MOST_DRAWS, Sampler
 from slfpca_bayes.mcmc.warp import Warp, fitted
@@ -32,9 +35,18 @@ def unwhitened(size):
     return Whitening(np.zeros(size), np.arange(size), slice(0, 0), np.eye(size), np.zeros(0))
 
 
-def sampler_for(density, tune=None, **settings):
-    rng, exact = np.random.default_rng(0), tune is not None
-    return Sampler(density, {}, rng, False, chains=4, tune=tune or 100, is_tune_exact=exact, **settings)
+class Labelled(Sampler):
+    def posterior(self):
+        return posterior_of(self, self._target.density, {})
+
+    def statistics(self):
+        return sample_stats_of(self)
+
+
+def sampler_for(density, tune=None, changes=(), **settings):
+    target = plain_target(density)._replace(changes=changes)
+    tuning = {"tune": tune or 100, "is_tune_exact": tune is not None}
+    return Labelled(target, np.random.default_rng(0), False, chains=4, **tuning, **settings)
 
 
 def assert_mean(draws, expected):
@@ -50,7 +62,15 @@ def skewed():
     return Density(model, {"scale": (np.zeros(2), np.ones(2)), "x": (np.zeros(3), np.ones(3))}, "x")
 
 
-@pytest.mark.parametrize("settings", [{}, {"tune": 30}, {"target_accept": 0.9}, {"adaptation": "low_rank"}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        pytest.param({"tune": 30}, marks=pytest.mark.slow),
+        pytest.param({"target_accept": 0.9}, marks=pytest.mark.slow),
+        {"adaptation": "low_rank"},
+    ],
+)
 def test_the_draws_have_the_known_moments_and_tails(skewed, settings):
     sampler = sampler_for(skewed, **settings)
     sampler.draw(700)
@@ -105,7 +125,7 @@ def test_a_given_tune_is_the_number_of_draws_of_tuning(skewed, tune, monkeypatch
 
 def test_chains_go_on_from_where_they_stopped():
     chains = Chains(standard, unwhitened(30), 3, np.random.default_rng(0), {"maxdepth": 1})
-    chains.step = 0.01
+    chains.step.size = 0.01
     first, later = chains.draw(5, progress.silent).points, chains.draw(5, progress.silent)
     second = later.points
     assert_array_equal(later.gradients, -second)
@@ -113,19 +133,23 @@ def test_chains_go_on_from_where_they_stopped():
     assert not np.allclose(np.diff(first, axis=1), np.diff(second, axis=1), atol=1e-3)  # fresh momenta
 
 
-def test_chains_are_lengthened_until_there_is_no_shortfall_and_then_only_so_far(skewed):
+def test_chains_are_lengthened_until_there_is_no_shortfall(skewed):
     seen = []
 
-    def shortfall(posterior):
-        seen.append(posterior["scale"].values)
-        return 700 / posterior.sizes["draw"]
+    def shortfall():
+        seen.append(sampler.posterior()["scale"].values)
+        return 700 / sampler.n_draws
 
     sampler = sampler_for(skewed, target_accept=0.95)
     sampler.draw_until(shortfall)
     assert [draws.shape[1] for draws in seen] == [250, 450, 600, 700]
     assert_allclose(seen[-1][:, :250], seen[0], rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_chains_stop_at_the_most_draws(skewed):
     sampler = sampler_for(skewed, target_accept=0.95)
-    sampler.draw_until(lambda posterior: 3.0)
+    sampler.draw_until(lambda: 3.0)
     assert sampler.n_draws == MOST_DRAWS == sampler.statistics().sizes["draw"]
 
 
@@ -133,7 +157,7 @@ def test_divergences_that_shorter_steps_do_not_mend_are_kept():
     with pm.Model() as model:
         pm.Potential("wall", pt.switch(pm.Normal("x") < 1, 0, -np.inf))
     sampler = sampler_for(Density(model, {"x": (np.zeros(()), np.ones(()))}))
-    sampler.draw_until(lambda posterior: 1.0)
+    sampler.draw_until(lambda: 1.0)
     assert sampler.statistics()["diverging"].any() and sampler.posterior()["x"].max() < 1
 
 
@@ -150,7 +174,7 @@ def test_divergences_before_a_restart_stay_in_the_checks(count, passes, monkeypa
         return segment
 
     monkeypatch.setattr(Chains, "draw", diverging_once)
-    sampler.draw_until(lambda posterior: 1.0)
+    sampler.draw_until(lambda: 1.0)
     idata = xr.DataTree.from_dict({"posterior": sampler.posterior(), "sample_stats": sampler.statistics()})
     *_, kept, before = sampler_checks(idata)
     assert (kept.value, before.value, before.target, before.passed) == (0, count, "at most 4", passes)
@@ -180,7 +204,7 @@ def test_a_correction_finds_a_normals_covariance_and_leaves_a_right_one_alone():
 def test_a_warped_density_is_the_same_distribution_and_has_its_own_gradient():
     warp = Warp(np.array([1]), *np.array([[0.3], [0.7], [-0.8], [1.4], [0.2]]))
     grid, step = np.linspace(-60, 20, 8001), np.array([0, 1e-6])
-    density, points = warp.density(standard), np.column_stack([0 * grid, grid])
+    density, points = changed(standard, warp), np.column_stack([0 * grid, grid])
     values, gradients = map(np.array, zip(*map(density, points), strict=True))
     x = warp.point(points)
     moments = [np.trapezoid(np.exp(values) * x[:, 1] ** k, grid) / np.sqrt(2 * np.pi) for k in range(3)]
@@ -219,17 +243,17 @@ def test_the_log_density_that_is_reported_is_the_models_under_any_warp(skewed):
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
-def test_slowness_finds_one_slow_parameter_among_hundreds(correlation):
+def test_autocorrelation_time_finds_one_slow_parameter_among_hundreds(correlation):
     points = np.random.default_rng(0).normal(size=(4, 500, 300))
     for k in range(1, 500):
         points[:, k, 0] = correlation * points[:, k - 1, 0] + np.sqrt(1 - correlation**2) * points[:, k, 0]
-    assert slowness(points) < 2.5 if not correlation else 12 < slowness(points) < 26
+    assert autocorrelation_time(points) < 2.5 if not correlation else 12 < autocorrelation_time(points) < 26
 
 
 def test_chains_in_separate_modes_are_not_taken_for_slow():
     points = np.random.default_rng(0).normal(size=(4, 200, 30))
     points[:2, :, 0] += 20
-    assert slowness(points) < 2.5 and rhat(np.moveaxis(points, -1, 0))[0] > 1.5
+    assert autocorrelation_time(points) < 2.5 and rhat(np.moveaxis(points, -1, 0))[0] > 1.5
 
 
 def test_paths_are_lengthened_for_a_slow_parameter_and_not_otherwise():
@@ -239,7 +263,7 @@ def test_paths_are_lengthened_for_a_slow_parameter_and_not_otherwise():
     slow, white = (Chains(f, unwhitened(30), 4, np.random.default_rng(0), {}) for f in (density, standard))
     before = slow.draw(500, progress.silent).points[..., 0]
     for chains in slow, white, slow:
-        chains.pace(chains.draw(200, progress.silent), 0.0)
+        chains.length.adapt(chains.draw(200, progress.silent).points, 0.0)
     assert white.draw(10, progress.silent).statistics["n_steps"].max() == 2
     draws = slow.draw(500, progress.silent).points[..., 0]
     assert array_stats.ess(draws) > 15 * array_stats.ess(before)  # so it gains for each gradient too
@@ -252,7 +276,7 @@ def test_the_momentum_persists_for_a_parameter_that_is_somewhat_slow():
 
     chains = Chains(density, unwhitened(30), 4, np.random.default_rng(0), {})
     before = chains.draw(1000, progress.silent)
-    chains.pace(before, 0.0)
+    chains.length.adapt(before.points, 0.0)
     after = chains.draw(1000, progress.silent)
     assert after.statistics["n_steps"].mean() < 1.1 * before.statistics["n_steps"].mean()
     memory = [np.mean(x.points[:, 3:, 0] * x.points[:, :-3, 0]) / 4 for x in (before, after)]
@@ -279,10 +303,11 @@ def test_a_direction_that_is_flat_only_at_the_mode_is_not_taken_for_wide():
     assert 0.4 < sd[0] < 3 and np.abs(sd[1:] - 1).max() < 0.2  # the first is 0.82
 
 
+@pytest.mark.slow
 def test_draws_made_while_the_tuning_goes_on_have_the_known_moments(skewed, monkeypatch):
     monkeypatch.setattr("slfpca_bayes.mcmc.run._BRISK", 0)
     sampler, shape = sampler_for(skewed), np.array([3, 8])
-    sampler.draw_until(lambda posterior: 2.0)
+    sampler.draw_until(lambda: 2.0)
     scale = sampler.posterior()["scale"].values
     assert_mean(scale, shape / 2)
     assert_mean(1.0 * (special.gammainc(shape, 2 * scale) < 0.05), 0.05)
@@ -322,22 +347,22 @@ def test_a_keyword_that_nutpie_does_not_take_is_refused(skewed, settings):
 
 def test_rhat_is_arvizs():
     rng = np.random.default_rng(0)
-    draws = rng.standard_t(2, size=(900, 3, 101)) * rng.uniform(1, 2, (900, 3, 1)) + rng.normal(
-        size=(900, 3, 1)
-    )
+    draws = rng.standard_t(2, size=(900, 3, 101)) * rng.uniform(1, 2, (900, 3, 1))
+    draws += rng.normal(size=(900, 3, 1))
     draws[::2] = draws[::2].round()
     assert_allclose(rhat(draws), array_stats.rhat(draws), rtol=1e-10)
     draws[0, 0, 0], draws[1] = np.nan, np.arange(3)[:, None]
     assert (rhat(draws)[:2] > 100).all()
 
 
-def test_each_stretch_says_how_many_draws_may_be_needed(skewed, monkeypatch):
+def test_each_segment_says_how_many_draws_may_be_needed(skewed, monkeypatch):
     titles = []
     monkeypatch.setattr(
         "slfpca_bayes.mcmc.run.progress",
         lambda title, *_: titles.append(title) or progress.progress(title, None, False),
     )
-    sampler_for(skewed, target_accept=0.95).draw_until(lambda posterior: 700 / posterior.sizes["draw"])
+    sampler = sampler_for(skewed, target_accept=0.95)
+    sampler.draw_until(lambda: 700 / sampler.n_draws)
     assert titles[3] == "Sampling to draw 450, of perhaps 700" and titles[-1] == "Sampling to draw 700"
 
 

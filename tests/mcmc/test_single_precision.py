@@ -22,7 +22,7 @@ def chains_on(rough, step=0.4):
         return rough(z) if calls[-1] else standard(z)
 
     chains = Chains(density, unwhitened(3), 4, np.random.default_rng(0), {})
-    chains.step = step
+    chains.step.size = step
     return chains, calls
 
 
@@ -59,7 +59,10 @@ def test_draws_under_a_wrong_density_are_made_again_and_it_is_not_used_after(rou
     assert not any(calls)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "student", "ordinal", "binary"])
+@pytest.mark.parametrize(
+    "family",
+    ["gaussian", *(pytest.param(name, marks=pytest.mark.slow) for name in ("student", "ordinal", "binary"))],
+)
 @pytest.mark.parametrize(("n_visits", "is_rounded"), [(3, False), (30, True)])
 def test_a_model_takes_singles_where_they_save_time(n_visits, is_rounded, family):
     study = sb.simulate("sim1", n_subjects=100, n_visits=n_visits, random_seed=1)
@@ -69,10 +72,8 @@ def test_a_model_takes_singles_where_they_save_time(n_visits, is_rounded, family
     fit = sb.fit(table, **study.columns, progressbar=False)
     model = sb.ScoreModel(fit, family=family)
     density = density_of(model.structure, model.pymc_model)
-    (value, gradient), (rough, slope) = (
-        density(density.start),
-        single_precision.rounded(density)(density.start),
-    )
+    value, gradient = density(density.start)
+    rough, slope = single_precision.rounded(density)(density.start)
     assert (rough != value) == is_rounded
     assert rough == pytest.approx(value, abs=0.02)
     assert_allclose(slope, gradient, atol=1e-3 * np.abs(gradient).max())

@@ -13,12 +13,12 @@ from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.gaussian.serial import person_prior
 from slfpca_bayes.model.assembly import Assembly, above_floor, assemble
-from slfpca_bayes.model.graph.funnels import Knee, Probit, centred_by_evidence
+from slfpca_bayes.model.graph.funnels import Probit, centred_by_evidence
 from slfpca_bayes.model.graph.initial import InitialFit
 from slfpca_bayes.model.graph.likelihood_op import Likelihood, MarginalLikelihood
 from slfpca_bayes.model.graph.subject_means import observed_means, replicate_means
 from slfpca_bayes.model.linear import WIGGLES
-from slfpca_bayes.model.parameters import SCALES, SERIAL, Parameter, coordinates, free_parameters, parameters
+from slfpca_bayes.model.parameters import SERIAL, Parameter, coordinates, free_parameters, parameters
 from slfpca_bayes.model.priors import shape_of
 from slfpca_bayes.model.structure import Structure
 
@@ -34,9 +34,7 @@ def _regressions(structure: Structure, initial: InitialFit) -> dict[str, Floats]
     return {name: slopes for name, slopes in every.items() if name not in own or own[name].family == "Normal"}
 
 
-def _variable(
-    name: str, parameter: Parameter, structure: Structure, initial: InitialFit, shift: Any = None
-) -> Any:
+def _variable(name: str, parameter: Parameter, structure: Structure, shift: Any = None) -> Any:
     prior = structure.own_priors.get(name, parameter.prior)
     shape = shape_of(parameter.prior)
     arguments: dict[str, Any] = {
@@ -46,8 +44,6 @@ def _variable(
     if shift is not None:
         offset = pm.Normal(f"{name}_offset", arguments["mu"] - shift, arguments["sigma"], dims=parameter.dims)
         return pm.Deterministic(name, offset + shift, dims=parameter.dims)
-    if name in SCALES:
-        arguments["default_transform"] = Knee(initial.knees[name])
     if prior.family == "Beta":
         arguments["default_transform"] = Probit()
     return getattr(pm, prior.family)(name, **arguments, dims=parameter.dims)
@@ -57,11 +53,7 @@ def _variables(structure: Structure, initial: InitialFit) -> dict[str, Any]:
     """Every parameter that has a prior, and the weights of the wiggles."""
     table = free_parameters(structure)
     regressions = _regressions(structure, initial)
-    values = {
-        name: _variable(name, own, structure, initial)
-        for name, own in table.items()
-        if name not in regressions
-    }
+    values = {name: _variable(name, own, structure) for name, own in table.items() if name not in regressions}
     if wiggles := initial.wiggles:
         spread = values["effect_wiggle_sd"][:, None]
         values[WIGGLES] = centred_by_evidence(
@@ -70,7 +62,7 @@ def _variables(structure: Structure, initial: InitialFit) -> dict[str, Any]:
         moved = (values[WIGGLES] - wiggles.weights).ravel()
         for name, slopes in regressions.items():
             shift = (moved @ slopes.reshape(len(slopes), -1)).reshape(slopes.shape[1:])
-            values[name] = _variable(name, table[name], structure, initial, shift)
+            values[name] = _variable(name, table[name], structure, shift)
     return values
 
 
@@ -199,8 +191,6 @@ def starting_values(structure: Structure, initial: InitialFit) -> dict[str, tupl
         prior = parameter.prior
         if prior.family == "Normal":
             starts[name] = value, np.broadcast_to(prior.parameters["sigma"], value.shape)
-        elif name in SCALES:
-            starts[name] = Knee(initial.knees[name]).coordinate(value), np.ones(value.shape)
         else:
             starts[name] = (special.ndtri if prior.family == "Beta" else np.log)(value), np.ones(value.shape)
     starts |= {f"{name}_offset": starts[name] for name in _regressions(structure, initial)}

@@ -1,4 +1,4 @@
-"""Coordinates in which hierarchical parameters, and scales that may be zero, are close to normal."""
+"""Coordinates in which hierarchical parameters and shares are close to normal."""
 
 from typing import Any
 
@@ -20,7 +20,8 @@ def centred_by_evidence(
     ``precision``, would give. Its prior makes up the difference exactly.
     """
     strength = spread**2 * precision
-    center, ratio = strength / (1 + strength) * estimate, pt.sqrt(1 + strength)
+    center = strength / (1 + strength) * estimate
+    ratio = pt.sqrt(1 + strength)
     return center + spread / ratio * pm.Normal(name, -center * ratio / spread, ratio, dims=dims)
 
 
@@ -38,33 +39,3 @@ class Probit(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return -(value**2 + np.log(2 * np.pi)) / 2
-
-
-class Knee(Transform):
-    """A scale as knee·p/√(1 + p), for p = softplus(z).
-
-    Below the knee z is the scale's logarithm, and above it z is linear in the variance, as the likelihood's
-    normal approximation is. The logarithm alone would end in a wall.
-    """
-
-    name = "knee"
-    ndim_supp = 0
-
-    def __init__(self, knee: Floats) -> None:
-        self.knee = knee
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        p = pt.softplus(value)
-        return p / pt.sqrt(1 + p) * self.knee
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return self.coordinate(value, pt)
-
-    def coordinate(self, scale: Any, xp: Any = np) -> Any:
-        square = (scale / self.knee) ** 2
-        p = (square + xp.sqrt(square**2 + 4 * square)) / 2
-        return p + xp.log(-xp.expm1(-p))
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        p = pt.softplus(value)
-        return value - p + pt.log1p(p / 2) - 1.5 * pt.log1p(p) + np.log(self.knee)

@@ -29,4 +29,4 @@ class InitialFit:
     values: dict[str, Floats]  # by name, in the user's units
     noise: Evidence | None  # for each subject's log sd, in the user's unit
     wiggles: Wiggles | None
-    knees: dict[str, Floats]  # for each of `SCALES`, the size below which it is hard to tell from zero
+    variance_errors: dict[str, Floats]  # for each of `SCALES`, the standard error of its square

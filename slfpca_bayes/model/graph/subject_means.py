@@ -24,7 +24,9 @@ def observed_means(observed: Observed) -> Floats:
 
 
 def replicate_means(observed: Observed, point: Unknowns, rng: np.random.Generator) -> Floats:
-    visits, family, at = observed.visits, observed.family, point.as_draws()
+    visits = observed.visits
+    family = observed.family
+    at = point.as_draws()
     curves = draw_coefficients(observed.emptied().eliminate(at), np.arange(len(visits.time)), rng)
     coefficients = curves.whole[0].T
     if family.is_exact:
