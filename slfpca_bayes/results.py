@@ -68,7 +68,8 @@ class Results:
     def scores(self, level: str = "subject", *, random_seed: Seed = 0) -> xr.DataArray:
         """Draws of the ``"subject"`` or ``"visit"`` scores, covariate effects included. The two are joint."""
         check_choice("level", level, self.draws.structure.fit.levels)
-        rng, posterior = np.random.default_rng(random_seed), self._sampled()["posterior"].to_dataset()
+        rng = np.random.default_rng(random_seed)
+        posterior = self._sampled()["posterior"].to_dataset()
         subject = (
             posterior["subject_score"]
             if self.draws.structure.rank("subject")

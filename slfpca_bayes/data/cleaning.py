@@ -73,7 +73,8 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
         times = typed_times(column(frame, columns.time, "time"))
         time = time_numbers(times)
         missing[columns.time] = np.isnan(time)
-    visit, visits = np.zeros(len(frame), dtype=np.int64), pd.Index([0])
+    visit = np.zeros(len(frame), dtype=np.int64)
+    visits = pd.Index([0])
     if key := columns.visit_key:
         visit, visits = encode(times if key == columns.time else column(frame, key, "visit"))
         missing[key] = visit < 0
@@ -82,13 +83,15 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
     if domain:
         outside = (position < domain[0]) | (position > domain[1])
         reasons[f"{columns.position!r} is outside the domain [{domain[0]:g}, {domain[1]:g}]"] = outside
-    unusable, dropped = np.zeros(len(frame), dtype=bool), Counter[str]()
+    unusable = np.zeros(len(frame), dtype=bool)
+    dropped = Counter[str]()
     for reason, rows in reasons.items():
         dropped[reason] = int(np.count_nonzero(rows & ~unusable))
         unusable |= rows
     kept, example = None, ""
     if unusable.any():
-        kept, example = np.flatnonzero(~unusable), str(frame.index[np.argmax(unusable)])
+        kept = np.flatnonzero(~unusable)
+        example = str(frame.index[np.argmax(unusable)])
         value, position, subject, visit = value[kept], position[kept], subject[kept], visit[kept]
         time = None if time is None else time[kept]
 

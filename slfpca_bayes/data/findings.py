@@ -23,7 +23,8 @@ _LONGEST_STUDY = 20 * 365  # days; dates that span more may include a program's 
 def _is_design(tails: Tails) -> bool:
     """Whether far times or positions were planned: a later wave, or everybody's day −7 or month 9."""
     far = tails.far()
-    values, share = tails.values[far], int(tails.counts[far].sum()) / tails.total
+    values = tails.values[far]
+    share = int(tails.counts[far].sum()) / tails.total
     series = len(far) > 3 and share > 0.01 and 2 * int(is_code(values).sum()) <= len(far)
     return not tails.measured and (series or (share > 0.05 and bool((np.abs(values) < 10).all())))
 

@@ -83,7 +83,8 @@ class Matcher:
 
     def visit_keys(self, subjects: list[str | None], labels: pd.Series) -> list[str | None]:
         """Each row's visit key. A number or date that is a fitted one up to rounding gets its key."""
-        (codes, distinct), fitted = encode(labels), self.curves.visit
+        (codes, distinct) = encode(labels)
+        fitted = self.curves.visit
         keys = self._visits.keys(distinct)
         if fitted.dtype.kind == "f" and distinct.dtype == "str":  # a file's labels are text, such as 0.50
             numbers = pd.to_numeric(distinct, errors="coerce")
@@ -100,11 +101,9 @@ class Matcher:
             slack = np.timedelta64(1, "ms") if dated else _DIGITS * np.abs(known[first:end]).max()
             return self.curves.visit_keys[first + gaps.argmin()] if gaps.min() <= slack else keys[code]
 
-        known, asked, pairs = (
-            fitted.to_numpy(),
-            distinct.to_numpy(),
-            list(zip(subjects, codes.tolist(), strict=True)),
-        )
+        known = fitted.to_numpy()
+        asked = distinct.to_numpy()
+        pairs = list(zip(subjects, codes.tolist(), strict=True))
         found = {pair: nearest(*pair) for pair in set(pairs)}
         return [found[pair] for pair in pairs]
 

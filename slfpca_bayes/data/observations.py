@@ -142,7 +142,9 @@ def combine(
     curve, pairs = pd.factorize(subject * len(visits) + visit)
     ends = {"first_time": "min", "last_time": "max", "first_position": "min", "last_position": "max"}
     merged = table.groupby(curve).agg(ends)
-    subject, visit, time = pairs // len(visits), pairs % len(visits), merged["first_time"].to_numpy()
+    subject = pairs // len(visits)
+    visit = pairs % len(visits)
+    time = merged["first_time"].to_numpy()
 
     low, high = float(merged["first_position"].min()), float(merged["last_position"].max())
     if low == high:

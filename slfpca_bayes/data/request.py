@@ -130,7 +130,8 @@ class _Builder:
         return visits[slot]
 
     def warn_of_lookalikes(self) -> None:
-        subjects, new = list(self.subjects), dict[str, list[str]]()
+        subjects = list(self.subjects)
+        new: dict[str, list[str]] = {}
         for subject, visit, fitted, _ in self.visits:
             if visit is not None and fitted < 0:
                 new.setdefault(subjects[subject], []).append(visit)
@@ -139,7 +140,8 @@ class _Builder:
 
     def add(self, frame: pd.DataFrame, level: Level) -> tuple[Ints, dict[str, np.ndarray]]:
         """Each row's visit, and the rows' labels."""
-        columns, n = self.schema.columns, len(frame)
+        columns = self.schema.columns
+        n = len(frame)
 
         def note(role: str, series: pd.Series, needed: bool) -> pd.Series:
             codes, distinct = encode(series)
@@ -156,7 +158,9 @@ class _Builder:
             and {columns.visit, columns.subject} <= set(frame)
         )
         by_visit, by_subject = look_up or level == "visit", look_up or level != "population"
-        subject, visit, time = list[Any]([""] * n), list[Any](["0"] * n), np.zeros(n)
+        subject: list[Any] = [""] * n
+        visit: list[Any] = ["0"] * n
+        time = np.zeros(n)
         if by_subject or columns.subject in frame:
             found = note("subject", column(frame, columns.subject, "subject"), by_subject)
             subject = self.matcher.subject_keys(found) if by_subject else subject

@@ -61,7 +61,8 @@ def _checked(regressors: Regressors, at: Any) -> dict[str, Any]:
 
 def _time(variables: Variables, at: Mapping[str, Any]) -> float | None:
     """The time that ``at`` sets, itself or through a column that follows from it."""
-    schema, times = variables.data.matcher.schema, {}
+    schema = variables.data.matcher.schema
+    times = {}
     for name, value in at.items():
         if name == schema.columns.time:
             times[name] = float(schema.time_grid([value])[0])
@@ -119,14 +120,18 @@ def _visit_mean(
 ) -> Floats:
     """(J, 1 or positions), for the row column at ``place`` or a part of one. Rows are a last resort."""
     variables, data = regressors.variables, regressors.variables.data
-    names, size = set(variables_of(regressors.codings, [recipe])), len(data.counts)
+    names = set(variables_of(regressors.codings, [recipe]))
+    size = len(data.counts)
     placed = bool(names & set(variables.of_position))
     if place is not None and not names & set(values) and (grid is None or not placed):
         return regressors.row_means[:, [place]]
-    level, visit = "visit", np.arange(size)
+    level = "visit"
+    visit = np.arange(size)
     if unset := [name for name in variables.row_names if name in names - set(values)]:
-        level, visit = "row", data.require_rows(f"averaging {recipe.name!r} over {unset[0]!r}").curve
-    cases, shares = variables.fitted(level).having(values), _shares(visit, np.ones(len(visit)), size)
+        level = "row"
+        visit = data.require_rows(f"averaging {recipe.name!r} over {unset[0]!r}").curve
+    cases = variables.fitted(level).having(values)
+    shares = _shares(visit, np.ones(len(visit)), size)
     return _mean_along(regressors, recipe, cases, shares, grid)
 
 

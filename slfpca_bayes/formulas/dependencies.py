@@ -42,7 +42,8 @@ def nearly_held(regressors: Regressors, time_design: Floats) -> dict[str, float]
     data = regressors.variables.data
     shares: dict[Column, float] = {}
     if data.holds_time:
-        design, visit = np.column_stack([np.ones(len(time_design)), time_design]), regressors.fitted.visit
+        design = np.column_stack([np.ones(len(time_design)), time_design])
+        visit = regressors.fitted.visit
         weights, _, rank, _ = np.linalg.lstsq(design, visit)
         unexplained = ((visit - design @ weights) ** 2).sum(0) / max(len(visit) - int(rank), 1)
         shares |= zip(regressors.columns["visit"], 1 - unexplained / visit.var(0, ddof=1), strict=True)

@@ -42,7 +42,8 @@ class _Span:
 
 def _screen(regressors: Regressors, group: str, matrix: Floats, span: _Span, n_units: int) -> list[int]:
     """The columns to keep. One that only completes, with its own term, what the mean holds is not kept."""
-    columns, kept = regressors.columns[group], []
+    columns = regressors.columns[group]
+    kept = []
     unit = "visit" if group == "noise" else group
     if columns and sum(column.line[1] == 0 for column in columns) > n_units - 2:
         text = regressors.codings[regressors.recipes[group][0].argument].formula.text
@@ -78,11 +79,11 @@ def _note(column: Column, has_others: bool) -> str:
 
 def independent(regressors: Regressors) -> tuple[Regressors, list[str]]:
     """Refuse constant and collinear columns, across all levels. Also returns what the user must be told."""
-    data, fitted, span = regressors.variables.data, regressors.fitted, _Span()
-    curves, (a, b) = (
-        data.matcher.curves,
-        np.reshape([c.line for c in regressors.columns["subject"]], (-1, 2)).T,
-    )
+    data = regressors.variables.data
+    fitted = regressors.fitted
+    span = _Span()
+    curves = data.matcher.curves
+    (a, b) = np.reshape([c.line for c in regressors.columns["subject"]], (-1, 2)).T
     if data.holds_time:
         span.add(_TIME, curves.time)
     subject = fitted.subject[curves.subject] * (a + b * curves.time[:, None])

@@ -71,20 +71,23 @@ class _Placer:
             if name in self.variables.of_position:
                 continue
             level = self.formula.level or self.variables.levels[name]
-            values, labels = self.variables.fitted(level)[name], self.variables.categories.get(name)
+            values = self.variables.fitted(level)[name]
+            labels = self.variables.categories.get(name)
             if values.min() == values.max():
                 value = labels[int(values[0])] if labels else values[0]
                 raise DataError(f"covariate {name!r} is constant ({value}) over all {level}s; leave it out")
 
     def _mean_holds(self, term: tuple[str, ...]) -> bool:
-        timed, placed = [name for name in term if name in self.lines], self.positional.intersection(term)
+        timed = [name for name in term if name in self.lines]
+        placed = self.positional.intersection(term)
         if not term or len(timed) > 1 or len(timed) + len(placed) < len(term):
             return False
         return self.data.mean_form == "surface" if timed and placed else self.data.holds_position
 
     def _implied(self) -> list[tuple[str, ...]]:
         """The mean holds `day`, so `arm:day` is coded as it is in `day + arm:day`."""
-        known, implied = {frozenset(term) for term in self.formula.terms}, []
+        known = {frozenset(term) for term in self.formula.terms}
+        implied = []
         for term in self.formula.terms:
             for shared in (set(self.lines), self.positional, self.positional | set(self.lines)):
                 part = tuple(name for name in term if name in shared)

@@ -34,7 +34,9 @@ def _is_product(sources: Sources, column: str, factor: str, others: list[str]) -
 
     if not (others := [name for name in others if LEVELS.index(sources.levels[name]) <= LEVELS.index(level)]):
         return False
-    y, x, rest = coded(column), coded(factor), np.hstack([*map(coded, others)])
+    y = coded(column)
+    x = coded(factor)
+    rest = np.hstack([*map(coded, others)])
     if (1 + x.shape[1]) * (1 + rest.shape[1]) > min(len(y) / 2, _MOST_COLUMNS):
         return False
     additive = np.hstack([x, rest])

@@ -54,7 +54,8 @@ def _level(
     table = pd.concat(
         [keys.assign(x=values_in(frame[name], labels)) for keys, frame in keyed if name in frame]
     )
-    table, note = table.dropna(subset=["subject", "x"]), None
+    table = table.dropna(subset=["subject", "x"])
+    note = None
     units = {"subject": ["subject"]}
     if matcher.schema.columns.visit_key:
         units["visit"] = ["subject", "visit"]
@@ -68,7 +69,9 @@ def _level(
 
 def _match_rows(data: FittedData, frame: pd.DataFrame, name: str) -> Ints:
     """Where each fitted row stands in another table, or −1. Ties are told apart by value, then by order."""
-    matcher, rows, schema = data.matcher, data.require_rows(name), data.matcher.schema
+    matcher = data.matcher
+    rows = data.require_rows(name)
+    schema = data.matcher.schema
     role = f"to match {name!r}, which changes within visits, to the fitted rows"
     positions = finite_numbers(column(frame, schema.columns.position, role))
     if schema.columns.visit_key:
@@ -115,7 +118,8 @@ def _of_rows(
     """The row covariates in the order of the fitted rows, from any table, and their categories."""
     if not labels:
         return {}, {}
-    rows, found = data.require_rows("a row covariate"), dict[str, Floats]()
+    rows = data.require_rows("a row covariate")
+    found: dict[str, Floats] = {}
     for table in [*([] if own is None else [own]), *extra]:
         frame = data.matcher.schema.frame_of(table.compute(), list(labels)) if is_dask(table) else table
         if not (names := [name for name in labels if name in frame]):
@@ -182,7 +186,8 @@ def read_variables(
     own, extra = _frames(data, tables, stored) if stored else (None, [])
     frames = sources(schema, own, extra, stored)
 
-    unread, notes = [name for name in every if name not in levels], []
+    unread = [name for name in every if name not in levels]
+    notes = []
     labels = {name: categories_of(name, frames, name in explicit) for name in unread}
     keyed = [(_keyed(matcher, frame), frame) for frame in frames] if unread else []
     for name in unread:
@@ -216,14 +221,17 @@ def _refuse_rows(data: FittedData, formulas: Mapping[str, CheckedFormula], level
 
 def _with_lines(variables: Variables, names: Sequence[str]) -> Variables:
     """Note the columns that are the time or the position in another unit, where the mean holds those."""
-    data, of_time, of_position = variables.data, dict[str, Line](), dict[str, Line]()
+    data = variables.data
+    of_time: dict[str, Line] = {}
+    of_position: dict[str, Line] = {}
 
     def line(x: Floats, y: Floats) -> Line | None:
         # A line through a column's few known values says nothing about its gaps elsewhere.
         return line_through(x, y) if np.isin(x, x[~np.isnan(y)]).all() else None
 
     for name in names:
-        level, n_categories = variables.levels[name], len(variables.categories.get(name, ()))
+        level = variables.levels[name]
+        n_categories = len(variables.categories.get(name, ()))
         if level == "visit" and data.holds_time and n_categories <= 2:
             if found := line(data.matcher.curves.time, variables.of_visits[name]):
                 of_time[name] = found

@@ -83,19 +83,20 @@ class Kept:
     """The visits and rows that have every covariate."""
 
     curves: np.ndarray
-    rows: np.ndarray | None  # None where the study has no rows
+    rows: np.ndarray | None  # None where the fit has no rows
     reason: str
     message: str
 
     def restrict(self, data: FittedData) -> FittedData:
-        """The study of these visits and rows alone. It has no table, whose rows would no longer line up."""
+        """The data of these visits and rows alone. It has no table, whose rows would no longer line up."""
         old, keep = data.matcher.curves, self.curves
         subjects, subject = np.unique(old.subject[keep], return_inverse=True)
         curves = Curves(old.subjects[subjects], subject, old.visit[keep], old.time[keep])
         rows, counts = data.rows, data.counts[keep]
         if rows is not None:
             used = keep[rows.curve] if self.rows is None else self.rows
-            curve, labels = (np.cumsum(keep) - 1)[rows.curve[used]], rows.index.to_numpy()[used]
+            curve = (np.cumsum(keep) - 1)[rows.curve[used]]
+            labels = rows.index.to_numpy()[used]
             rows = Rows(curve, rows.position[used], rows.value[used], len(curves), labels)
             counts = np.bincount(curve, minlength=len(curves)).astype(float)
         matcher = Matcher(data.matcher.schema, curves)

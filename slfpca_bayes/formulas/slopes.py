@@ -46,19 +46,19 @@ class _WithinSubjects:
 
     def follows(self, place: Place, others: Sequence[Floats]) -> bool:
         """Whether, within each subject, the column is some combination of ``others``."""
-        x, others = self.columns[place], list(others)
+        x = self.columns[place]
+        others = list(others)
         while others:
             direction = others.pop()
-            x, others = self._less(x, direction), [self._less(other, direction) for other in others]
+            x = self._less(x, direction)
+            others = [self._less(other, direction) for other in others]
         return bool(x @ x < _NOTHING * (self.columns[place] @ self.columns[place]))
 
 
 def _is_subject_curve(regressors: Regressors, place: Place) -> bool:
     """Within a subject such a column is a function of the position, as the subject's own curve is."""
-    variables, factors = (
-        regressors.variables,
-        factors_of(regressors.codings, [regressors.recipes[place[0]][place[1]]]),
-    )
+    variables = regressors.variables
+    factors = factors_of(regressors.codings, [regressors.recipes[place[0]][place[1]]])
     return all(is_positional(variables, f) or level_of(variables, f) == "subject" for f in factors)
 
 

@@ -30,7 +30,8 @@ def rare_change(
 
     A rare event also changes within few units, but then the other units are nearly all alike.
     """
-    count, steady = int(changes.sum()), ends["min"][~changes]
+    count = int(changes.sum())
+    steady = ends["min"][~changes]
     if len(ends) < _FEWEST_UNITS or count > max(1, _RARE * len(ends)):
         return None
     if len(steady) - steady.value_counts().max() < _OUTNUMBERED * count:
@@ -106,7 +107,8 @@ def of_terms(regressors: Regressors) -> Iterator[str]:
     for coarser, level, unit in zip(
         LEVELS, LEVELS[1:], (subject, data.rows and data.rows.curve), strict=False
     ):
-        columns, matrix = regressors.columns[level], getattr(regressors.fitted, level)
+        columns = regressors.columns[level]
+        matrix = getattr(regressors.fitted, level)
         for term in dict.fromkeys(column.term for column in columns):
             if not _changes_within(matrix[:, [column.term == term for column in columns]], np.asarray(unit)):
                 coarser = coarser if schema.columns.visit_key else "subject"

@@ -39,7 +39,8 @@ def bins_of(rows: pd.DataFrame, over: str, most: int | None = None) -> Ints:
     table = pd.crosstab(cells, rows["subject"].to_numpy())
     fewest_rows = min(_ROWS_A_BIN, len(rows) / len(table) / 2)
     fewest_subjects = min(_FEWEST_SUBJECTS, 0.75 * effective_count(table.sum().to_numpy()))
-    ends, sizes = [], np.zeros(table.shape[1])
+    ends = []
+    sizes = np.zeros(table.shape[1])
     for cell, own in zip(table.index, table.to_numpy(), strict=True):
         sizes += own
         if effective_count(sizes) >= fewest_subjects and sizes.sum() >= fewest_rows:

@@ -34,7 +34,8 @@ def variance_by_level(fit: Fitted) -> dict[str, float]:
 
 def to_dataset(fit: Fitted, positions: Any, times: Any) -> xr.Dataset:
     schema, estimate, c = fit.schema, fit.estimate, fit.visits.size
-    (grid, at), squared = position_grid(fit, positions), schema.value_unit**2
+    (grid, at) = position_grid(fit, positions)
+    squared = schema.value_unit**2
     check_memory(
         (len(SURFACES[fit.kind]), len(grid), len(grid)),
         "use fewer positions, or `predict` for curves at many",
@@ -52,7 +53,8 @@ def to_dataset(fit: Fitted, positions: Any, times: Any) -> xr.Dataset:
     def kernel(left: Floats, right: Floats) -> tuple[tuple[str, str], Floats]:
         return ("position", "position_2"), squared * (at @ left) @ (at @ right).T
 
-    loadings, kept = estimate.subject.loadings, estimate.subject.first(fit.n_components[0])
+    loadings = estimate.subject.loadings
+    kept = estimate.subject.first(fit.n_components[0])
     out["K0"] = kernel(loadings[:c], loadings[:c])
     out["phi0"] = (("subject_component", "position"), (at @ kept.vectors[:c]).T)
     if schema.columns.time:
@@ -68,7 +70,8 @@ def to_dataset(fit: Fitted, positions: Any, times: Any) -> xr.Dataset:
             (at @ estimate.visit.first(fit.n_components[1]).vectors).T,
         )
     for level, rank, unit in zip(fit.levels, fit.n_components, ("subject", "curve"), strict=False):
-        components, dim = getattr(estimate, level), f"{level}_component"
+        components = getattr(estimate, level)
+        dim = f"{level}_component"
         coords[dim] = np.arange(1, rank + 1)
         out[f"{level}_eigenvalue"] = (dim, squared * components.values[:rank])
         out[f"{level}_pve"] = (dim, components.shares[:rank])
@@ -93,7 +96,8 @@ def marginal_mean(fit: Fitted, over: str, prob: float, positions: Any, times: An
         raise DataError("this fit has no time, so it has no mean along time; name a `time` column in sb.fit")
     else:
         when = schema.time_grid(times)
-        grid, design = schema.user_times(when), fit.problem.mean.design(schema.working_times(when))
+        grid = schema.user_times(when)
+        design = fit.problem.mean.design(schema.working_times(when))
         # B-splines sum to one, so BᵀB·1 is the sum of the basis over the rows.
         average = visits.times_gram(np.ones_like(visits.cross)).sum(0) / visits.count.sum()
         at = np.tile(average, (len(grid), 1))

@@ -59,7 +59,8 @@ def _nested_variances(fit: Fitted, totals: Floats) -> Floats:
 
     Each grouping's sum of n·mean² is set equal to its expectation, which allows for unequal sizes.
     """
-    counts, n = fit.visits.count, fit.visits.count.sum()
+    counts = fit.visits.count
+    n = fit.visits.count.sum()
     levels = [fit.curves.subject, np.arange(len(counts))][: len(fit.levels)]
 
     def sizes(group: Ints) -> Floats:
@@ -87,7 +88,8 @@ def _sd(name: str, variance: float) -> _Entry:
 
 
 def _values(fit: Fitted) -> list[_Entry]:
-    schema, n = fit.schema, fit.visits.count.sum()
+    schema = fit.schema
+    n = fit.visits.count.sum()
     totals = fit.visits.cross.sum(1)  # B-splines sum to one
     variance = (fit.visits.squares.sum() - totals.sum() ** 2 / n) / (n - 1)
     names = [*(f"sd between {level}s" for level in fit.levels), f"sd within {fit.levels[-1]}s"]

@@ -33,7 +33,8 @@ def fit_table(
     if is_dask(data):
         if settings.method == "wls":
             raise DataError("method='wls' needs the rows in memory; use method='likelihood' on a Dask table")
-        table, observed = data, observe_partitions(data, columns, settings.domain, missing, **scaling)
+        table = data
+        observed = observe_partitions(data, columns, settings.domain, missing, **scaling)
     else:
         table = as_frame(data, columns.names, columns.labels, missing)
         observed = observe(table, columns, settings.domain, missing, **scaling)
@@ -96,7 +97,8 @@ def _kept_ranks(estimate: Estimate, settings: Settings) -> tuple[tuple[int, int]
     if settings.n_components is None:
         every = settings.pve is None and settings.method == "likelihood"
         return available if every else estimate.ranks_for(settings.pve or DEFAULT_PVE), []
-    notes, needed = [], estimate.supported or estimate.ranks_for(DEFAULT_PVE)
+    notes = []
+    needed = estimate.supported or estimate.ranks_for(DEFAULT_PVE)
     for level, wanted, has, enough in zip(LEVELS, settings.n_components, available, needed, strict=True):
         if wanted > has:
             notes.append(

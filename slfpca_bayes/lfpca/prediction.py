@@ -23,7 +23,8 @@ def request_visits(fit: Fitted, request: Request, serial: bool) -> Visits:
     sums = request.given.total(visit_sums, None, shared=(fit.visits.basis,))
     known = request.fitted_curve >= 0
     sums[known] += fit.visits.take(request.fitted_curve[known], request.starts).sums()
-    times, clock = fit.schema.working_times(request.time), _request_clock(fit, request) if serial else None
+    times = fit.schema.working_times(request.time)
+    clock = _request_clock(fit, request) if serial else None
     visits = Visits.from_sums(
         fit.visits.basis,
         sums,
@@ -46,14 +47,16 @@ def _request_clock(fit: Fitted, request: Request) -> Floats:
             f"visit {named[0]!r} is not a number or a date, as the fitted ones are, so it is taken as "
             "unrelated to its subject's other visits; label it as they are, and those near it will inform it"
         )
-    latest, span = np.nanmax(np.append(clock, fit.visits.clock.max())), np.ptp(fit.visits.clock)
+    latest = np.nanmax(np.append(clock, fit.visits.clock.max()))
+    span = np.ptp(fit.visits.clock)
     clock[unplaced] = latest + 50 * span * np.arange(1, len(unplaced) + 1)
     return clock
 
 
 def count_repeats(fit: Fitted, request: Request) -> int:
     """How many given rows have the visit, position and value of a fitted row."""
-    curve, rows = request.fitted_curve[request.given.curve], fit.require_rows("a search for repeated rows")
+    curve = request.fitted_curve[request.given.curve]
+    rows = fit.require_rows("a search for repeated rows")
     if not (curve >= 0).any():
         return 0
 
@@ -87,21 +90,25 @@ def request_coords(request: Request, dim: str) -> dict[str, Any]:
 
 def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.Dataset:
     frame = fit.schema.frame_of(rows)
-    request, positions = locate(fit.matcher, frame, given, level), positions_of(frame, fit.schema)
+    request = locate(fit.matcher, frame, given, level)
+    positions = positions_of(frame, fit.schema)
     warn_of_repeats(fit, request)
-    visits, parameters = request_visits(fit, request, bool(fit.estimate.serial)), fit.parameters
+    visits = request_visits(fit, request, bool(fit.estimate.serial))
+    parameters = fit.parameters
     if level == "population":
         parameters = replace(parameters, subject=parameters.subject[:, :0], visit=parameters.visit[:, :0])
     mean, variance = np.empty(len(frame)), np.empty(len(frame))
     for part in slices(len(frame), 100_000):
-        curve, at = request.asked[part], visits.basis.at(positions[part])
+        curve = request.asked[part]
+        at = visits.basis.at(positions[part])
         mean[part], variance[part] = (
             m[0]
             for m in point_moments(Elimination(visits, parameters), curve, at, with_visit=level == "visit")
         )
         if level == "population":
             variance[part] = mean_variance(fit, at, visits.design[curve])
-    estimate, sd = fit.schema.user_values(mean), np.sqrt(variance) * fit.schema.value_unit
+    estimate = fit.schema.user_values(mean)
+    sd = np.sqrt(variance) * fit.schema.value_unit
     coords = request_coords(request, "row") | {"row_position": ("row", fit.schema.user_positions(positions))}
     return xr.Dataset({"estimate": ("row", estimate), "sd": ("row", sd)}, coords)
 

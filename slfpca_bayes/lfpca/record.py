@@ -12,11 +12,10 @@ from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.observations import Intake, Rows
 from slfpca_bayes.data.schema import Kind, Schema
-from slfpca_bayes.errors import DataError
 from slfpca_bayes.estimators.estimate import Estimate
 from slfpca_bayes.estimators.mean import MeanModel
 from slfpca_bayes.estimators.moments import Problem
-from slfpca_bayes.formulas.records import FittedData
+from slfpca_bayes.formulas.records import FittedData, without_rows
 from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Elimination, Parameters
 from slfpca_bayes.gaussian.visits import Visits
@@ -26,7 +25,8 @@ from slfpca_bayes.tables.frames import Table
 
 
 def problem_of(schema: Schema, curves: Curves, sums: Floats, mean: MeanModel, settings: Settings) -> Problem:
-    times, slope = schema.working_times(curves.time), bool(schema.columns.time)
+    times = schema.working_times(curves.time)
+    slope = bool(schema.columns.time)
     visits = Visits.from_sums(
         mean.basis, sums, times, mean.design(times), curves.starts, slope, fitted_clock(schema, curves)
     )
@@ -91,10 +91,7 @@ class Fitted:
 
     def require_rows(self, purpose: str) -> Rows:
         if self.rows is None:
-            raise DataError(
-                f"{purpose} needs the rows, and this fit holds only their statistics (it was fitted on Dask "
-                "or saved with rows=False); fit a table that is in memory"
-            )
+            raise without_rows(purpose)
         return self.rows
 
     def curve_table(self) -> pd.DataFrame:

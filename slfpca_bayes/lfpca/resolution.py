@@ -42,7 +42,8 @@ def _sample(fit: Fitted) -> tuple[Ints, Ints]:
 
 def _predicted_curves(fit: Fitted, chosen: Ints, starts: Ints) -> Floats:
     """The spline coefficients of the chosen visits' predicted curves, (visits, c)."""
-    visits, parameters = fit.visits.take(chosen, starts), fit.parameters
+    visits = fit.visits.take(chosen, starts)
+    parameters = fit.parameters
     subjects, own = condition(Elimination(visits, parameters))
     parts = (subjects.mean[0] @ parameters.subject.T).reshape(visits.n_subjects, -1, visits.size)
     curves = np.einsum("jr,jrc->jc", visits.multipliers, parts[visits.subject])
@@ -93,7 +94,8 @@ def _residual_sums(
 
 def _regress(sums: Floats, size: int) -> tuple[Floats, Floats]:
     """For each group, the sum of squares that the basis takes up, and the degrees of freedom that it uses."""
-    (row, column), cross = Basis(size).pairs().T, sums[:, -2 - size : -2]
+    (row, column) = Basis(size).pairs().T
+    cross = sums[:, -2 - size : -2]
     gram = np.zeros((len(sums), size, size))
     gram[:, row, column] = gram[:, column, row] = sums[:, : len(row)]
     ridge = 1e-8 * sums[:, -1]  # some splines may meet no row
@@ -109,7 +111,8 @@ def _is_widespread(missed: Floats, squares: Floats) -> bool:
 
 def _missed_shares(sums: Floats, sizes: Sequence[int]) -> Floats:
     """For each finer size, the share of the residuals' variance that it would take up; 0 if in doubt."""
-    sums, shares = sums[sums[:, -1] > 0], np.zeros(len(sizes) - 1)
+    sums = sums[sums[:, -1] > 0]
+    shares = np.zeros(len(sizes) - 1)
     by_size = np.split(sums, np.cumsum([5 * size - 4 for size in sizes])[:-1], axis=1)
     (coarse, coarse_df), *finer = map(_regress, by_size, sizes)
     for k, (fine, fine_df) in enumerate(finer):

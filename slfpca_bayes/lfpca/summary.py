@@ -30,7 +30,8 @@ def why_kept(fit: Fitted) -> str:
 
 
 def _correlation(fit: Fitted) -> list[str]:
-    at, pace = fit.parameters.as_draws(), fit.problem.pace
+    at = fit.parameters.as_draws()
+    pace = fit.problem.pace
     if not (pace and fit.estimate.serial and fit.n_components[1]):
         return []
     value = visit_correlation(fit.visits, at.visit, at.serial, np.array([pace.gap])).item()
@@ -49,14 +50,16 @@ def summarise(fit: Fitted) -> Text:
         f"  method  {fit.settings.method}, {fit.settings.n_basis} basis functions, mean "
         f"{fit.problem.mean.form!r}" + ("" if estimate.converged else ", NOT CONVERGED"),
     ]
-    variances, squared = variance_by_level(fit), schema.value_unit**2
+    variances = variance_by_level(fit)
+    squared = schema.value_unit**2
     total = sum(variances.values())
     for level, rank in zip(fit.levels, fit.n_components, strict=False):
         components = getattr(estimate, level)
         lines.append(f"{level.capitalize()} level: {variances[level] / total:.1%} of the variance")
         lines.append(f"  kept {rank} component{'s' * (rank != 1)}, {why_kept(fit)}")
         for k in range(rank):
-            value, share = components.values[k] * squared, components.shares[k]
+            value = components.values[k] * squared
+            share = components.shares[k]
             lines.append(f"  {k + 1:>4}  eigenvalue {value:<10.4g} {share:>6.1%} of the level")
     lines.extend(_correlation(fit))
     lines.append(

@@ -60,7 +60,8 @@ def _shape_freedom(components: Components, n_free: int, penalty: Floats, visits:
     complement = linalg.null_space((metric @ components.vectors).T)
     firm = root * np.tile(_firmness(visits), len(root) // visits.size) @ complement
     roughness, rotation = linalg.eigh(complement.T @ penalty @ complement, firm.T @ firm)
-    directions, free = complement @ rotation, components.first(n_free)
+    directions = complement @ rotation
+    free = components.first(n_free)
     room = np.where(components.is_main[:n_free], _SHAPE_SD, _MINOR_SHAPE_SD)
     precision = np.outer(np.maximum(roughness, 0), free.values) + room**-2
     return Freedom(
@@ -90,7 +91,8 @@ def make_anchor(fit: Fitted, uncertain: bool, free_mean: bool) -> Anchor:
                 FitWarning,
             )
         # A component without variance says nothing about its shape, and would only stall the sampler.
-        n_free, components = min(supported, len(kept[level])), kept[level]
+        n_free = min(supported, len(kept[level]))
+        components = kept[level]
         if n_free and len(components) < len(components.vectors):
             penalty = loadings_block(names[level], fit.visits.basis, 1).penalty(refined.smoothing)
             freedom[level] = _shape_freedom(components, n_free, penalty, fit.visits)

@@ -59,7 +59,8 @@ class Assembly:
         vectors = self._each(anchor.components[level].vectors, 2)
         if not (freedom := anchor.freedom.get(level)):
             return vectors
-        move, k = (self.values[f"{level}_shape"].mT @ freedom.directions.T).mT, self.structure.rank(level)
+        move = (self.values[f"{level}_shape"].mT @ freedom.directions.T).mT
+        k = self.structure.rank(level)
         return vectors + (
             move if freedom.prior_sd.shape[1] == k else move @ np.eye(freedom.prior_sd.shape[1], k)
         )
@@ -75,7 +76,8 @@ class Assembly:
 
     def _curve_loadings(self, level: str) -> Any:
         """The components' loadings and the remainder's, in the splines alone."""
-        parts, remainder = [], self.structure.remainder(level)
+        parts = []
+        remainder = self.structure.remainder(level)
         if self.structure.rank(level):
             parts.append(self.vectors(level) @ self._root(level))
         if remainder.names:
@@ -96,7 +98,8 @@ class Assembly:
         slopes = structure.slopes
         if not (count := len(slopes.names)):
             return own
-        k, n_remainder = structure.rank("subject"), len(structure.remainder("subject").names)
+        k = structure.rank("subject")
+        n_remainder = len(structure.remainder("subject").names)
         weights = [slopes.coupling(self.values)] if k else []
         weights += [np.zeros((count, n_remainder))] * bool(n_remainder)
         weights += slopes.own(self.values, self.lead, self.xp)
@@ -121,7 +124,8 @@ class Assembly:
 
     def mean(self) -> Any:
         anchor, design = self.structure.anchor, self.structure.design
-        own, size = self._each(anchor.mean, 2), design.splines
+        own = self._each(anchor.mean, 2)
+        size = design.splines
         if "mean" in anchor.freedom:
             own = own + self._shaped(
                 self.values["mean_shape"] @ anchor.freedom["mean"].directions.T, *anchor.mean.shape

@@ -69,7 +69,8 @@ def _family(fit: Fitted, choices: Choices) -> Family:
 
 def _serial(fit: Fitted, choice: bool | str | None) -> tuple[float, ...]:
     """The coordinates of the processes between visits."""
-    serial, pace = np.array(fit.estimate.serial), fit.problem.pace
+    serial = np.array(fit.estimate.serial)
+    pace = fit.problem.pace
     if choice is not None and not (choice := checked_serial(choice)):
         return ()
     if choice is True:
@@ -133,7 +134,8 @@ def build_structure(
     if isinstance(family, Ordinal):
         anchor, share = latent_anchor(whole, family, _answers(fit), uncertain), detail(_answers(fit))
     else:
-        anchor, share = make_anchor(whole, uncertain, is_open), 1.0
+        anchor = make_anchor(whole, uncertain, is_open)
+        share = 1.0
     structure = Structure(
         design,
         sums,

@@ -22,7 +22,8 @@ def describe(structure: Structure, size: tuple[int, int] | None) -> str:
         settings.append(f"a subject's noise sd is at least {family.unit * structure.noise_floor[-1]:.3g}")
     if structure.confined and structure.has_terms:
         settings.append("effects are confined to the span of the eigenfunctions, as saved")
-    table, own = parameters(structure), structure.own_priors
+    table = parameters(structure)
+    own = structure.own_priors
     width = max(17, *map(len, table))
     lines = [
         f"Score model for {fit.schema.columns.value!r}, with {ranks} components",

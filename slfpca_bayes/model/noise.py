@@ -51,8 +51,7 @@ def update_noise(
     floor: Floats,
     rng: np.random.Generator,
 ) -> Floats:
-    """Draw each subject's σ², (D, I), given its rows, under the prior N(center, spread) for each draw's log
-    sd.
+    """Draw each subject's σ², (D, I), given its rows, under each draw's prior N(center, spread) for log σ.
 
     The likelihood is taken at the ``reference`` mean and loadings. It depends on them only weakly, and
     one curve for all draws keeps a forecast fast.
@@ -97,7 +96,8 @@ def _draw(
         return -np.exp(spline(points))
 
     fine = np.linspace(coarse[0], coarse[-1], _FINE)
-    live, on_fine = np.zeros(_FINE, dtype=bool), likelihood(fine)
+    live = np.zeros(_FINE, dtype=bool)
+    on_fine = likelihood(fine)
     for scale in np.sqrt(center.var() + np.array([spread.min(), spread.max()]) ** 2):
         density = on_fine - 0.5 * ((fine - center.mean()) / scale) ** 2
         live |= density > density.max() - 12

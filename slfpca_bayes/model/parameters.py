@@ -68,11 +68,13 @@ def _broad_sd(structure: Structure) -> Floats:
 
 
 def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
-    dims, n_columns = (f"{level}_term", f"{level}_component"), len(structure.regressors.columns[level])
+    dims = (f"{level}_term", f"{level}_component")
+    n_columns = len(structure.regressors.columns[level])
     if structure.confined:
         spread = getattr(structure.regressors.fitted, level).std(0)
         return Parameter(Prior("Normal", sigma=_EFFECT_SD * np.outer(1 / spread, sd)), dims)
-    effects, k = structure.effects, len(structure.design.curves)
+    effects = structure.effects
+    k = len(structure.design.curves)
     broad, wiggles = _broad_sd(structure)[:, None] * effects.broad, _TYPICAL_WIGGLE * effects.wiggles
     parts = [np.vstack([own, wiggles]) for own in broad]
     parts += [_effect_sd(structure) * effects.lines[:1]] * structure.design.n_row  # they move only levels
@@ -102,7 +104,9 @@ def _components(structure: Structure) -> dict[str, Parameter]:
 
 
 def _effects(structure: Structure) -> dict[str, Parameter]:
-    design, effects, found = structure.design, structure.effects, {}
+    design = structure.design
+    effects = structure.effects
+    found = {}
     if len(design.bends):
         found["mean_bend"] = Parameter(_normal(_BEND_SD * structure.detail, len(design.bends)), ("bend",))
     if (k := len(design.curves)) and not structure.confined:
@@ -139,7 +143,9 @@ def _remainders(structure: Structure) -> dict[str, Parameter]:
 
 
 def _column_slopes(structure: Structure, prefix: str, count: int) -> dict[str, Parameter]:
-    found, dim, k = {}, f"{prefix}slope_term", structure.rank("subject")
+    found = {}
+    dim = f"{prefix}slope_term"
+    k = structure.rank("subject")
     if count:
         found[f"{prefix}slope_scale"] = _scale(structure, dim, [1.0] * count)
     if count and k:

@@ -27,7 +27,9 @@ def column_averages(structure: Structure, locally: bool = False) -> list[Average
 
     ``locally``, a curve has one average for each spline that holds many rows, weighted by that spline.
     """
-    design, visits, found = structure.design, structure.visits, []
+    design = structure.design
+    visits = structure.visits
+    found = []
     busy = np.flatnonzero(visits.level[: design.splines] > 0.5 / design.splines)
     windows = visits.metric()[busy] * (np.arange(design.size) < design.splines) if locally else [visits.level]
     for level in ("subject", "visit") if locally else ("subject", "visit", "row"):

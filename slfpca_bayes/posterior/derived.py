@@ -20,7 +20,8 @@ _GRAIN = 2.0**-9  # of a pointwise log-likelihood's sd: far finer than Monte Car
 
 def variance_summaries(draws: Draws) -> dict[str, xr.DataArray]:
     """Each draw's eigenvalues and variance shares."""
-    structure, found = draws.structure, {}
+    structure = draws.structure
+    found = {}
     for level in filter(structure.rank, structure.fit.levels):
         name, dim = f"{level}_eigenvalue", f"{level}_component"
         values = variation.eigen(draws, level)[0] * structure.family.unit**2
@@ -45,7 +46,8 @@ class _ScoreDraws:
     """``values`` holds standard normals, until `draw` turns a part of them into subject scores."""
 
     def __init__(self, draws: Draws, rng: np.random.Generator) -> None:
-        self._draws, self._x = draws, variation.centred_columns(draws, "subject")
+        self._draws = draws
+        self._x = variation.centred_columns(draws, "subject")
         self._effects, self._roots = _subject_regression(draws)
         self.values = rng.standard_normal((len(draws), len(self._x), draws.structure.rank("subject")))
         self.floats = 3 * len(self._x) * (draws.parameters.ranks[0] + 1) ** 2  # a draw's working memory
@@ -56,7 +58,8 @@ class _ScoreDraws:
         return self.values[part]
 
     def labelled(self) -> xr.DataArray:
-        subjects, k = coordinates(self._draws.structure)["subject"], self.values.shape[2]
+        subjects = coordinates(self._draws.structure)["subject"]
+        k = self.values.shape[2]
         coords = {"subject": subjects, "subject_component": np.arange(1, k + 1)}
         return self._draws.labelled(self.values, tuple(coords), coords, "subject_score")
 
@@ -152,7 +155,8 @@ def pointwise_log_likelihood(draws: Draws, unit: str, scores: _ScoreDraws | None
             scores.draw(law, part)
         return terms
 
-    dim, out = "row" if unit == "row" else "curve", np.empty((len(draws), len(order)), np.float32)
+    dim = "row" if unit == "row" else "curve"
+    out = np.empty((len(draws), len(order)), np.float32)
     draws.fill(
         out, work, row_floats(draws) if unit == "row" else 4 * len(order) + (scores.floats if scores else 0)
     )
@@ -168,7 +172,8 @@ def pointwise_log_likelihood(draws: Draws, unit: str, scores: _ScoreDraws | None
 
 def log_prior(draws: Draws) -> xr.Dataset:
     """The log density of each prior that has a name, summed over its entries."""
-    structure, found = draws.structure, {}
+    structure = draws.structure
+    found = {}
     priors = {name: own.prior for name, own in free_parameters(structure).items()} | structure.own_priors
     for group, names in prior_groups(structure).items():
         total = np.zeros(len(draws))
@@ -182,10 +187,8 @@ def completed(
     draws: Draws, posterior: xr.Dataset, rng: np.random.Generator, unit: str | None = None
 ) -> dict[str, xr.Dataset]:
     """The posterior with eigenvalues, variance shares and subject scores; and any log-likelihood."""
-    found, rank = (
-        {} if "variance_share" in posterior else variance_summaries(draws),
-        draws.structure.rank("subject"),
-    )
+    found = {} if "variance_share" in posterior else variance_summaries(draws)
+    rank = draws.structure.rank("subject")
     scores = _ScoreDraws(draws, rng) if rank and unit == "visit" else None
     pointwise = {"log_likelihood": pointwise_log_likelihood(draws, unit, scores)} if unit else {}
     if rank:

@@ -55,7 +55,8 @@ def effect_curves(
     structure, schema = draws.structure, draws.structure.fit.schema
     if not (names := [column.name for column in structure.regressors.columns[level]]):
         raise DataError(f"this model has no {level}-level effects; put one in `formula` or `{level}_formula`")
-    (grid, at), times = position_grid(structure.fit, positions), _times(draws, time)
+    (grid, at) = position_grid(structure.fit, positions)
+    times = _times(draws, time)
     working = [None] if times is None else schema.working_times(times).tolist()
     sums = (
         np.stack([structure.design.reported(level, when) for when in working], axis=1) * structure.family.unit
@@ -80,7 +81,9 @@ def eigenfunction_bands(
 ) -> xr.Dataset:
     check_prob(prob)
     fit, c = draws.structure.fit, draws.structure.fit.visits.size
-    (grid, at), schema, model = position_grid(fit, positions), fit.schema, fit.problem.mean
+    (grid, at) = position_grid(fit, positions)
+    schema = fit.schema
+    model = fit.problem.mean
     coords: dict[str, Any] = {"bound": list(BOUNDS), "position": grid}
     design, latent = draws.structure.design, draws.structure.family.latent
     mean, out = draws.parameters.mean[:, :c, : design.n_own], dict[str, Any]()

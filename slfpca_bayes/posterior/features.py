@@ -55,16 +55,13 @@ def band(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False) ->
 def _in_window(values: Floats, grid: Floats, window: Sequence[float] | None) -> tuple[Floats, Floats]:
     """In order of position, and with the window's ends put in along straight lines."""
     grid, first = np.unique(grid, return_index=True)
-    values, (low, high) = (
-        values[..., first],
-        (grid[0], grid[-1]) if window is None else interval("window", window),
-    )
+    values = values[..., first]
+    low, high = (grid[0], grid[-1]) if window is None else interval("window", window)
     slack = 1e-9 * (grid[-1] - grid[0])
     if len(grid) < 2 or low < grid[0] - slack or high > grid[-1] + slack:
         raise DataError(
             f"the window ({low:g}, {high:g}) must lie within the positions of `draws`, of which there must "
-            "be "
-            f"two or more; they run from {grid[0]:g} to {grid[-1]:g}"
+            f"be two or more; they run from {grid[0]:g} to {grid[-1]:g}"
         )
     ends = np.array([np.interp([low, high], grid, unit) for unit in np.eye(len(grid))])
     inside = (grid > low) & (grid < high)
@@ -118,7 +115,8 @@ def features(
     }
     stacked = np.stack(list(found.values()), axis=-1).reshape(len(values), -1)
     estimate, lower, upper = intervals.band(stacked, prob)
-    names, curve = np.tile(list(found), values.shape[1]), like.isel(position=0, drop=True)
+    names = np.tile(list(found), values.shape[1])
+    curve = like.isel(position=0, drop=True)
     positive = np.where(np.isin(names, ["average", "rise"]), (stacked > 0).mean(0), np.nan)
     keys = [*curve.dims, *(name for name in curve.coords if name not in curve.dims and curve[name].ndim)]
     labels = {key: np.repeat(curve[key].broadcast_like(curve).values.ravel(), len(found)) for key in keys}

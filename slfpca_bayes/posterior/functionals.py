@@ -36,7 +36,8 @@ def column_effects(draws: Draws) -> Floats:
 
 def score_loadings(draws: Draws) -> Floats:
     """What a unit of each of `LevelDesign`'s multipliers adds for each subject score, (D, r + m, p)."""
-    blocks, visits = subject_blocks(draws), draws.structure.visits
+    blocks = subject_blocks(draws)
+    visits = draws.structure.visits
     return np.concatenate([visits.level @ blocks, blocks[:, 0, visits.splines :]], axis=1)
 
 
@@ -183,7 +184,8 @@ def _functional(
     structure: Structure, visits: Visits, weigh: Callable[[Floats, Floats, Ints], Floats]
 ) -> Functional:
     """A subject's visits weigh alike. The population's part is taken over the fitted rows' times for all."""
-    fitted, design = structure.visits, LevelDesign(structure, visits)
+    fitted = structure.visits
+    design = LevelDesign(structure, visits)
     of_rows = weigh(fitted.time, fitted.count, np.array([0, len(fitted.time)]))
     weights = weigh(visits.time, np.ones(len(visits.time)), visits.starts)
     return Functional(

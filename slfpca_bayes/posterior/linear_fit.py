@@ -66,7 +66,8 @@ class LinearFit:
         Each subject's squared influence is scaled up by what the fit takes from it under the model, as in
         Bell and McCaffrey's correction. The prior's part of the variance is added as it is.
         """
-        influence, at = self.covariance @ (weights @ self.linear.directions), self.data[1]
+        influence = self.covariance @ (weights @ self.linear.directions)
+        at = self.data[1]
         shifted = replace(at, mean=-(self.linear.directions @ influence).reshape(at.mean.shape))
         pulls = self._scores(self._without_values, shifted)
         own = np.maximum(pulls @ influence, 1e-300)

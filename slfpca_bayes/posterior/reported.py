@@ -28,7 +28,8 @@ def _part_weights(structure: Structure) -> Floats:
 def _curves(draws: Draws) -> list[xr.DataArray]:
     """The mean of the fitted visits and the effect curves, on the latent scale."""
     structure, design, visits = draws.structure, draws.structure.design, draws.structure.visits
-    weights, found = _part_weights(structure), []
+    weights = _part_weights(structure)
+    found = []
     if "mean" in structure.anchor.freedom:
         mean = draws.parameters.mean[:, : design.splines] @ np.average(visits.design, 0, visits.count)
         parts = structure.family.latent(mean @ weights)
@@ -42,7 +43,9 @@ def _curves(draws: Draws) -> list[xr.DataArray]:
 
 def with_reported(posterior: xr.Dataset, draws: Draws) -> xr.Dataset:
     """With the curves' parts, slopes' sds, visits' correlation and ICC, unless a user took the name."""
-    structure, at, found = draws.structure, draws.parameters, _curves(draws)
+    structure = draws.structure
+    at = draws.parameters
+    found = _curves(draws)
     if slopes := slope_sds(draws):
         sds = np.column_stack(list(slopes.values())) * structure.family.unit
         found.append(draws.labelled(sds, ("slope_term",), {"slope_term": list(slopes)}, "slope_sd"))

@@ -29,7 +29,8 @@ def visit_correlation(draws: Draws, lags: Any, prob: float) -> xr.Dataset:
     check_prob(prob)
     if "visit" not in draws.structure.fit.levels:
         raise DataError("the single-level model has no visits to correlate")
-    gaps, at = _checked_lags(lags), draws.parameters
+    gaps = _checked_lags(lags)
+    at = draws.parameters
     bounds = band(serial.visit_correlation(draws.structure.visits, at.visit, at.serial, gaps), prob)
     return xr.Dataset(
         {name: ("lag", own) for name, own in zip(BOUNDS, bounds, strict=True)}, {"lag": gaps}, {"prob": prob}

@@ -30,7 +30,8 @@ def _curve_weights(draws: Draws, level: str, places: list[int]) -> Floats:
         for k, curve in enumerate(design.curves)
         if curve.level == level and curve.place in places
     ]
-    means, parts = draws.parameters.mean.reshape(len(draws), -1), []
+    means = draws.parameters.mean.reshape(len(draws), -1)
+    parts = []
     for column in columns:
         weights = np.kron(root, np.eye(visits.design.shape[1])[column])
         variances, turn = linalg.eigh(np.cov((means @ weights.T).T))
@@ -40,7 +41,9 @@ def _curve_weights(draws: Draws, level: str, places: list[int]) -> Floats:
 
 @serial_blas()
 def term_tests(draws: Draws) -> pd.DataFrame:
-    structure, fitted, rows = draws.structure, LinearFit(draws), []
+    structure = draws.structure
+    fitted = LinearFit(draws)
+    rows = []
     for level, columns in structure.regressors.columns.items():
         for term in dict.fromkeys(column.term for column in columns):
             places = [k for k, column in enumerate(columns) if column.term == term]
@@ -50,13 +53,12 @@ def term_tests(draws: Draws) -> pd.DataFrame:
             else:
                 structure.require_answers("a test of a curve")
                 weights = _curve_weights(draws, level, places)
-                values, shares = (
-                    draws.parameters.mean.reshape(len(draws), -1) @ weights.T,
-                    fitted.freedom(weights),
-                )
+                values = draws.parameters.mean.reshape(len(draws), -1) @ weights.T
+                shares = fitted.freedom(weights)
             # With no effect the distance is a sum of χ² variables weighted by `shares`; Satterthwaite matches
             # it.
-            statistic, scale = _distance(values, term), shares @ shares / shares.sum()
+            statistic = _distance(values, term)
+            scale = shares @ shares / shares.sum()
             rows.append(
                 (level, term, shares.sum(), statistic, stats.chi2.sf(statistic / scale, shares.sum() / scale))
             )

@@ -62,12 +62,12 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bo
     goes to the mean, and that part of its slope to the subject. The data hardly tell them apart.
     """
     structure, design, visits = draws.structure, draws.structure.design, draws.structure.visits
-    own, effects, x = own_loadings(draws, level), level_effects(draws, level), centred_columns(draws, level)
-    m, slopes, folds = (
-        visits.multipliers[:, design.powers :],
-        subject_blocks(draws)[:, design.powers :, 0],
-        as_in_fit and not structure.confined,
-    )
+    own = own_loadings(draws, level)
+    effects = level_effects(draws, level)
+    x = centred_columns(draws, level)
+    m = visits.multipliers[:, design.powers :]
+    slopes = subject_blocks(draws)[:, design.powers :, 0]
+    folds = as_in_fit and not structure.confined
     m, lines = _less_fit(m, visits.multipliers[:, : design.powers * folds])
     if level == "visit":
         x = _less_fit(x, visits.design[:, : design.n_own * folds])[0]
@@ -81,7 +81,8 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bo
 
 def slope_sds(draws: Draws) -> dict[str, Floats]:
     """The working sd of each personal slope, by the name of its column."""
-    design, blocks = draws.structure.design, subject_blocks(draws)
+    design = draws.structure.design
+    blocks = subject_blocks(draws)
     loadings = np.concatenate(
         [blocks[:, design.powers :, 0], blocks[:, 0, design.splines + design.sloped["row"]]], axis=1
     )
@@ -101,7 +102,9 @@ def row_variance(draws: Draws, moments: Floats | None = None) -> Floats:
 
 def variances(draws: Draws) -> dict[str, Floats]:
     """Each source's part of a row's latent variance, averaged over the fitted rows."""
-    structure, at, found = draws.structure, draws.parameters, {}
+    structure = draws.structure
+    at = draws.parameters
+    found = {}
     for level in structure.fit.levels:
         total = covariance(draws, level)
         found[level] = (total * average_metric(total.shape[1], structure.fit.visits)).sum((1, 2))

@@ -21,7 +21,8 @@ from slfpca_bayes.tables.frames import Table, column
 
 def _label_order(draws: Draws, frame: pd.DataFrame, keys: list[str]) -> dict[str, int]:
     """The order of visits where time does not give it: the categories', or else the labels' own."""
-    fit, labels = draws.structure.fit, pd.Index(list(dict.fromkeys(keys)), dtype="str")
+    fit = draws.structure.fit
+    labels = pd.Index(list(dict.fromkeys(keys)), dtype="str")
     name = fit.schema.columns.visit_key
     dtype = frame[name].dtype if name else None
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
@@ -43,8 +44,10 @@ def _label_order(draws: Draws, frame: pd.DataFrame, keys: list[str]) -> dict[str
 @serial_blas()
 def backtest(draws: Draws, table: Table, prob: float, seed: Seed, show: bool) -> pd.DataFrame:
     check_prob(prob)
-    fit, rng = draws.structure.fit, np.random.default_rng(seed)
-    schema, frame = fit.schema, complete_rows(fit.schema.frame_of(table), fit.schema, "table")
+    fit = draws.structure.fit
+    rng = np.random.default_rng(seed)
+    schema = fit.schema
+    frame = complete_rows(fit.schema.frame_of(table), fit.schema, "table")
     regressors = draws.structure.regressors
     if regressors.formulas.missing == "drop":
         frame = usable_rows(regressors.variables, frame, "table")

@@ -19,7 +19,9 @@ _VISITS_AT_ONCE = 4000
 
 def request_data(structure: Structure, request: Request, matrices: Matrices) -> Observed:
     """At the population level nothing is observed."""
-    design, given, known = structure.design, request.given, np.flatnonzero(request.fitted_curve >= 0)
+    design = structure.design
+    given = request.given
+    known = np.flatnonzero(request.fitted_curve >= 0)
     points = design.points(given.curve, given.position, given.value, matrices.row)
     structure.family.cells(points.value, "`given`")
     sums = design.sums(points, len(request.time))
@@ -55,7 +57,8 @@ def noise_floors(structure: Structure, fitted_subject: np.ndarray) -> Floats:
 
 def request_noise(draws: Draws, request: Request, observed: Observed, rng: np.random.Generator) -> Floats:
     """σ² of the request's subjects: as fitted, unless they are new or have further rows."""
-    noise, changed = draws.noise_of(request.fitted_subject), request.fitted_subject < 0
+    noise = draws.noise_of(request.fitted_subject)
+    changed = request.fitted_subject < 0
     changed[request.subject[request.given.curve]] = True
     if changed.any():
         starts = np.append(0, np.diff(request.starts)[changed].cumsum())

@@ -113,7 +113,8 @@ def _in_words(at: Mapping[str, Any]) -> str:
 
 @serial_blas()
 def mean_curve(draws: Draws, at: Any, positions: Any, scale: str) -> xr.DataArray:
-    at, grid = _checked_at(at), _grid(draws, positions)
+    at = _checked_at(at)
+    grid = _grid(draws, positions)
     values = _mean_curve(draws, at, grid, Response(draws, "population", scale))
     _warn_of_dependencies(draws, [], list(at))
     return _labelled(draws, values, grid, _in_words(at) or "all", scale)
@@ -121,7 +122,8 @@ def mean_curve(draws: Draws, at: Any, positions: Any, scale: str) -> xr.DataArra
 
 @serial_blas()
 def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> xr.DataArray:
-    at, grid = _checked_at(at), _grid(draws, positions)
+    at = _checked_at(at)
+    grid = _grid(draws, positions)
     response = Response(draws, "population", scale)
     is_pairs = isinstance(change, Mapping) and all(
         isinstance(pair, tuple | list) and len(pair) == 2 for pair in change.values()

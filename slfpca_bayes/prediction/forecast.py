@@ -60,7 +60,9 @@ class Forecast:
         self, levels: Sequence[str], consume: Callable[[Batch], None], rng: np.random.Generator
     ) -> None:
         """Hand the requests' draws at ``levels`` to ``consume``, a few subjects at a time."""
-        n_draws, parameters, visits = len(self.draws), self.draws.parameters, self.observed.visits
+        n_draws = len(self.draws)
+        parameters = self.draws.parameters
+        visits = self.observed.visits
         runs = visits.runs(_RUN_FLOATS // (n_draws * visits.size))
         order = np.argsort(self.asked, kind="stable")
         edges = np.searchsorted(self.asked[order], visits.starts)

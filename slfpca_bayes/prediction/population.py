@@ -74,7 +74,8 @@ class Population:
 
     @classmethod
     def _normal(cls, draws: Draws) -> Self:
-        visits, rng = draws.structure.visits, np.random.default_rng(0)
+        visits = draws.structure.visits
+        rng = np.random.default_rng(0)
         size = int(np.clip(2 * visits.n_subjects, _FEWEST_MEMBERS, _MOST_MEMBERS))
         scores = [rng.standard_normal((len(draws), size, rank)) for rank in draws.parameters.ranks]
         subject, visit = (own - own.mean(1, keepdims=True) for own in scores)
@@ -85,10 +86,12 @@ class Population:
     @classmethod
     def _fitted(cls, draws: Draws) -> Self:
         """`_normal`, with the fitted people's scores and noise in place of its own."""
-        members, visits = cls._normal(draws), draws.structure.visits
+        members = cls._normal(draws)
+        visits = draws.structure.visits
         observed = replace(draws.observed, sweeps=0)  # matching the sites to each draw once is enough here
         noise = draws.noise_of(np.arange(visits.n_subjects))
-        every_visit, size = np.arange(len(visits.time)), members.noise.shape[1]
+        every_visit = np.arange(len(visits.time))
+        size = members.noise.shape[1]
 
         def fill(part: slice) -> None:
             rng = np.random.default_rng([1, part.start])
@@ -107,7 +110,8 @@ class Population:
 
     def _coefficients(self, part: slice, design: Floats, multipliers: Floats) -> Floats:
         """The members' curves (D, K, c), from their columns of the mean and their multipliers, (D, K, ·)."""
-        at, blocks = self.draws.parameters, variation.subject_blocks(self.draws)[part]
+        at = self.draws.parameters
+        blocks = variation.subject_blocks(self.draws)[part]
         total = design @ at.mean[part].mT + self.visit_scores[part] @ at.visit[part].mT
         for k in range(blocks.shape[1]):
             total += multipliers[..., k, None] * (self.subject_scores[part] @ blocks[:, k].mT)
@@ -127,7 +131,8 @@ class Population:
 
         ``row`` (J, positions, m) is each visit's centred row columns, which add ``variance`` (D,) within it.
         """
-        shares, s = visits.count / visits.count.sum(), splines.shape[1]
+        shares = visits.count / visits.count.sum()
+        s = splines.shape[1]
         mean_design, mean_multipliers = shares @ visits.design, shares @ visits.multipliers
         mean_basis = np.hstack([splines, np.tensordot(shares, row, 1)])
 
@@ -148,7 +153,8 @@ class Population:
     def around(self, mean: Floats, splines: Floats, time: Floats) -> Floats:
         """(D, n), around the latent ``mean`` at n points, with the covariates spread as in the data."""
         visits, design = self.draws.structure.visits, self.draws.structure.design
-        variance, s = variation.row_variance(self.draws), design.splines
+        variance = variation.row_variance(self.draws)
+        s = design.splines
         covariates = visits.design * (np.arange(visits.design.shape[1]) >= design.n_own)
         timeless = visits.multipliers.copy()
         timeless[:, 1 : design.powers] = 0

@@ -63,11 +63,13 @@ class Replay:
 
     def _pasts(self, targets: Ints) -> tuple[Observed, Floats]:
         """Each target's past as a subject, whose last visit is the target's; and the basis at the targets."""
-        design, in_order = self.structure.design, np.argsort(self.place)
+        design = self.structure.design
+        in_order = np.argsort(self.place)
         starts = np.append(0, (self.place[self.curve[targets]] + 1).cumsum())
         by_visit, by_row, at = [], [], []
         for k, first in zip(targets, starts, strict=False):
-            seen, kept = self._seen(k)[1], in_order[: self.place[self.curve[k]] + 1]
+            seen = self._seen(k)[1]
+            kept = in_order[: self.place[self.curve[k]] + 1]
             matrices = self.columns.matrices(seen[: len(self.request.asked)])
             row = np.vstack([matrices.row, self.fitted_row])
             by_visit.append((kept, matrices.subject[0 * kept], matrices.visit[kept], matrices.noise[kept]))
@@ -76,10 +78,8 @@ class Replay:
             )
             at.append(row[k])
         kept, *covariates = map(np.concatenate, zip(*by_visit, strict=True))
-        points, visits = (
-            design.points(*map(np.concatenate, zip(*by_row, strict=True))),
-            self.plain.take(kept, starts),
-        )
+        points = design.points(*map(np.concatenate, zip(*by_row, strict=True)))
+        visits = self.plain.take(kept, starts)
         visits = replace(
             visits.with_sums(design.sums(points, len(kept)), design.size),
             **design.context(visits.time, *covariates),
@@ -89,12 +89,11 @@ class Replay:
         )
 
     def _law(self, targets: Ints, rng: np.random.Generator) -> Predictive:
-        (observed, basis), draws = self._pasts(targets), self.draws
+        (observed, basis) = self._pasts(targets)
+        draws = self.draws
         floor = noise_floors(self.structure, np.repeat(self.request.fitted_subject, len(targets)))
-        at, last = (
-            replace(draws.parameters, noise=learnt_noise(draws, observed, floor, rng)),
-            observed.visits.starts[1:] - 1,
-        )
+        at = replace(draws.parameters, noise=learnt_noise(draws, observed, floor, rng))
+        last = observed.visits.starts[1:] - 1
         observed = settled_at(draws, observed, at.noise)
         floats = (sum(at.ranks) + 2) ** 2 * observed.visits.packed.context[
             :, 0
@@ -113,11 +112,10 @@ class Replay:
         )
 
     def _forecasts(self, targets: Ints, prob: float, rng: np.random.Generator) -> pd.DataFrame:
-        fit, law = self.structure.fit, self._law(targets, rng)
-        answers, (today, seen) = (
-            fit.schema.answers(self.value[targets]),
-            map(np.array, zip(*map(self._seen, targets), strict=True)),
-        )
+        fit = self.structure.fit
+        law = self._law(targets, rng)
+        answers = fit.schema.answers(self.value[targets])
+        (today, seen) = map(np.array, zip(*map(self._seen, targets), strict=True))
         curves = self.plain.design[self.curve[targets]] @ fit.estimate.mean.T
         population = (fit.visits.basis.at(self.position[targets]) * curves).sum(1)
         running = np.where(seen.any(1), seen @ self.value / np.maximum(seen.sum(1), 1), population)

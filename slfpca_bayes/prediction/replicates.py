@@ -16,7 +16,8 @@ from slfpca_bayes.prediction.response import Response
 
 
 def observed_data(fit: Fitted) -> xr.Dataset:
-    rows, schema = fit.require_rows("a predictive check"), fit.schema
+    rows = fit.require_rows("a predictive check")
+    schema = fit.schema
     coords = {
         "row": np.arange(len(rows.value)),
         "row_subject": ("row", as_array(fit.curves.subjects)[fit.curves.subject[rows.curve]]),
@@ -50,13 +51,15 @@ def replicate(draws: Draws, new_scores: bool, seed: Seed) -> xr.Dataset:
     """Values at the fitted rows: around the fitted curves, or with ``new_scores`` for fresh subjects."""
     structure = draws.structure
     structure.fit.require_rows("a predictive check")
-    order, points = in_table_order(structure.fit), structure.observed.rows
+    order = in_table_order(structure.fit)
+    points = structure.observed.rows
     check_memory((len(draws), len(order)), "ask for fewer `draws`")
     observed = structure.observed.emptied() if new_scores else draws.observed
     forecast = Forecast(
         draws, observed, draws.noise_of(np.arange(observed.visits.n_subjects)), points.curve[order]
     )
-    basis, answers = points.basis(structure.visits.basis)[order], Response(draws, "visit", noise=True)
+    basis = points.basis(structure.visits.basis)[order]
+    answers = Response(draws, "visit", noise=True)
     values = forecast.at_points("visit", basis, answers, np.random.default_rng(seed))
     return _as_group(draws, values, "fresh subjects" if new_scores else "the fitted curves")
 
@@ -64,10 +67,8 @@ def replicate(draws: Draws, new_scores: bool, seed: Seed) -> xr.Dataset:
 @serial_blas()
 def replicate_left_out(draws: Draws, seed: Seed) -> xr.Dataset:
     """Each row's value from its subject's other rows, which is what leaving out one row reweights."""
-    order, seeds = (
-        in_table_order(draws.structure.fit),
-        np.random.default_rng(seed).integers(2**62, size=len(draws)),
-    )
+    order = in_table_order(draws.structure.fit)
+    seeds = np.random.default_rng(seed).integers(2**62, size=len(draws))
     check_memory((len(draws), len(order)), "ask for fewer `draws`")
     out = np.empty((len(draws), len(order)))
 

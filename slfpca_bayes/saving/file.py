@@ -103,7 +103,8 @@ def _attributes(node: h5py.HLObject) -> dict[str, Any]:
 
 def _dataset(group: h5py.Group) -> xr.Dataset:
     """A netCDF group. h5netcdf would look each dimension up again and again, and take six times as long."""
-    nodes, variables = dict(group.items()), {}
+    nodes = dict(group.items())
+    variables = {}
     dims = {int(node.attrs["_Netcdf4Dimid"]): name for name, node in nodes.items() if node.is_scale}
     for name, node in nodes.items():
         if node.is_scale and node.attrs["NAME"].startswith(_ONLY_A_DIMENSION):

@@ -28,7 +28,8 @@ def _emptiest(counts: Floats, narrowest: float, most_before: float = 1.0) -> tup
 
     At most the share ``most_before`` of the rows lies before its end.
     """
-    before, average = np.append(0, np.cumsum(counts)), counts.mean()
+    before = np.append(0, np.cumsum(counts))
+    average = counts.mean()
     shortfall = _SPARSE * average * np.arange(_BINS + 1) - before
     depth = (shortfall - np.minimum.accumulate(shortfall)) * (before <= most_before * before[-1])
     end = int(np.argmax(depth))
@@ -49,7 +50,8 @@ def _ends(counts: Floats, schema: Schema) -> str | None:
     below, above = (_emptiest(side, _NARROWEST_END, _MOST_LOST)[1] for side in (counts, counts[::-1]))
     if not below and not above:
         return None
-    (first, last), (low, high) = schema.domain, _rounded(below, _BINS - above, schema)
+    (first, last) = schema.domain
+    low, high = _rounded(below, _BINS - above, schema)
     stretches = [f"below {low:.12g} (down to {first:.6g})"] * bool(below)
     stretches += [f"above {high:.12g} (up to {last:.6g})"] * bool(above)
     lost = counts[:below].sum() + counts[_BINS - above :].sum()

@@ -20,7 +20,8 @@ def check_design(columns: Columns, curves: Curves, spread: Floats) -> str | None
     if not spread.any():
         unit, remedy = "visit", "leave out `visit` and `time` for one curve a subject, or use longer visits"
         if columns.kind == "single-level":
-            unit, remedy = "subject", f"check that {columns.subject!r} names subjects and not rows"
+            unit = "subject"
+            remedy = f"check that {columns.subject!r} names subjects and not rows"
         raise DataError(
             f"every {unit} has one point in {columns.position!r}, so a {unit}'s own curve cannot be told "
             f"apart from noise; {remedy}"

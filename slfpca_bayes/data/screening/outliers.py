@@ -111,7 +111,8 @@ class Tails:
 
     def _reach(self, values: Floats, counts: Ints, cuts: Ints) -> tuple[Floats, Ints]:
         """For each cut from one end: the widest rest from which those values are far, and their rows."""
-        needed, counts = _gap_needed(values[cuts[:-1]]), counts[cuts[:-1]]
+        needed = _gap_needed(values[cuts[:-1]])
+        counts = counts[cuts[:-1]]
         rows, uncoded = np.cumsum(counts), np.cumsum(counts * (needed == _FAR))
         reach = np.abs(np.diff(values[cuts])) / needed * (uncoded <= max(1, _RARE * self.total))
         return np.append(np.inf, reach), np.append(0, rows)

@@ -11,7 +11,9 @@ _LEVEL = 1e-3  # the chance of a false alarm, at most
 
 # Rows are compared on two grids. A copy that went through a text file may differ in its last digit, and one
 # in single precision or with six decimals in many. On the rough grid, dense smooth curves have a few repeats.
-_FINE, _ROUGH, _FEWEST_ROUGH = 2.0**36, 2.0**16, 0.03
+_FINE = 2.0**36
+_ROUGH = 2.0**16
+_FEWEST_ROUGH = 0.03
 
 
 class Tally(NamedTuple):
@@ -56,7 +58,9 @@ def _tally(curve: Ints, position: Floats, value: Floats, grid: float) -> Tally:
     rows = _in_tied_visits(curve, position, grid)
     if not len(rows):
         return Tally()
-    curve, position, value = curve[rows], np.rint(position[rows] * grid), np.rint(value[rows] * grid)
+    curve = curve[rows]
+    position = np.rint(position[rows] * grid)
+    value = np.rint(value[rows] * grid)
     order = np.argsort(curve + position / (2 * grid), kind="stable")
     curve, position, value = curve[order], position[order], value[order]
     places, at_place = _runs(curve, position)

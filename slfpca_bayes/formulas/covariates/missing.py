@@ -38,7 +38,8 @@ def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
     if not (gaps := _gaps(variables)):
         return variables, None
     data, curves = variables.data, variables.data.matcher.curves
-    visits, rows = np.ones(len(curves), dtype=bool), None
+    visits = np.ones(len(curves), dtype=bool)
+    rows = None
     for name in gaps.keys() - variables.rows.keys():
         visits &= ~np.isnan(variables.of_visits[name])
     if data.rows is not None:
@@ -72,7 +73,8 @@ def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
 def _restricted(variables: Variables, kept: Kept) -> Variables:
     """The covariates of what was kept. A category that went with the dropped rows is forgotten."""
     data = kept.restrict(variables.data)
-    rows, categories = {name: values[kept.rows] for name, values in variables.rows.items()}, {}
+    rows = {name: values[kept.rows] for name, values in variables.rows.items()}
+    categories = {}
     for name, labels in variables.row_categories.items():
         rows[name], categories[name] = without_unused(rows[name], labels)
     units = variables.units.fitted_to(data.matcher)
@@ -87,8 +89,10 @@ def usable_rows(
     table = matcher.schema.frame_of(frame, list(variables.levels))
     if not (names := [key for key in _stored(variables) if key in table]) or columns.subject not in table:
         return frame
-    units, (subjects, visits) = variables.units.extended([table, *others]), keys_of_rows(matcher, table)
-    keys, gaps = list(zip(subjects, visits or [None] * len(table), strict=True)), {}
+    units = variables.units.extended([table, *others])
+    (subjects, visits) = keys_of_rows(matcher, table)
+    keys = list(zip(subjects, visits or [None] * len(table), strict=True))
+    gaps = {}
     for key in names:
         if variables.levels[key] != "row":
             gap = pd.isna(np.array([units.lookup(key, (s or "", v)) for s, v in keys], dtype=object))

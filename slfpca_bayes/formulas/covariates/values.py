@@ -176,7 +176,8 @@ class Covariates:
 
     def refuse_gaps(self, name: str, keys: Sequence[Key]) -> None:
         """Refuse a missing value, or a category that the fit has not seen."""
-        found, labels = [self.lookup(name, key) for key in keys], self.categories.get(name)
+        found = [self.lookup(name, key) for key in keys]
+        labels = self.categories.get(name)
         if None in found:
             unit = "subject" if keys[0][1] is None else "visit"
             raise DataError(
@@ -214,7 +215,9 @@ def _distinct(schema: Schema, table: Table, names: list[str]) -> pd.DataFrame:
 
 def sources(schema: Schema, fitted: Table | None, tables: Any, names: Sequence[str]) -> list[pd.DataFrame]:
     """Each table's distinct rows of keys and wanted covariates."""
-    columns, frames, seen = schema.columns, [], []
+    columns = schema.columns
+    frames = []
+    seen = []
     extra = [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
     for table in ([] if fitted is None else [fitted]) + extra:
         frame = schema.frame_of(table._meta if is_dask(table) else table, names)

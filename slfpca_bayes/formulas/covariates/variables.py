@@ -123,7 +123,8 @@ class Variables:
     @cached_property
     def of_visits(self) -> dict[str, Floats]:
         """The subject and visit covariates of the fitted visits."""
-        curves, found = self.data.matcher.curves, {}
+        curves = self.data.matcher.curves
+        found = {}
         for name, level in self.levels.items():
             if name in self.of_time:
                 found[name] = self.at_times(name, curves.time)

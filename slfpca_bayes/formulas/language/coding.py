@@ -79,7 +79,8 @@ def variables_of(codings: Mapping[str, Coding], recipes: Sequence[Recipe]) -> li
 
 def evaluate(codings: Mapping[str, Coding], recipes: Sequence[Recipe], cases: Cases) -> Floats:
     """(points, recipes). A column is NaN where it lacks a covariate; any other gap is refused."""
-    matrix, blocks = np.ones((len(cases), len(recipes))), dict(cases.factors)
+    matrix = np.ones((len(cases), len(recipes)))
+    blocks = dict(cases.factors)
     for k, recipe in enumerate(recipes if len(cases) else ()):
         coding = codings[recipe.argument]
         for name, field in recipe.parts:

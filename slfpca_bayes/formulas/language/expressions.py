@@ -149,7 +149,8 @@ class Evaluator:
         return ast.literal_eval(node)
 
     def _call(self, name: str, call: ast.Call, cases: Cases) -> Any:
-        x, others = self.value(call.args[0], cases), [ast.literal_eval(other) for other in call.args[1:]]
+        x = self.value(call.args[0], cases)
+        others = [ast.literal_eval(other) for other in call.args[1:]]
         options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
         if name == "C":
             return self._categories(self.key(call), x, cases, **options)
@@ -182,12 +183,14 @@ class Evaluator:
             if levels is None:
                 return x
             codes = [category_code(level, x.labels) for level in levels]
-            known, found = [-1.0 - k if code is None else code for k, code in enumerate(codes)], x.codes
+            known = [-1.0 - k if code is None else code for k, code in enumerate(codes)]
+            found = x.codes
         else:
             if levels is None and key not in self.states:
                 _fitted_weights(cases)
                 self.states[key] = {"levels": np.unique(x[~np.isnan(x)]).tolist()}
-            known, found = [as_number(level) for level in levels or self.states[key]["levels"]], x
+            known = [as_number(level) for level in levels or self.states[key]["levels"]]
+            found = x
         spell = str if levels or self.level else label_key
         labels = [spell(level) for level in levels or known]
         if len(set(known)) < len(known):

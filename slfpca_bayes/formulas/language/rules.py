@@ -74,7 +74,10 @@ class _Checker:
     """Walks one factor's syntax tree and refuses whatever is not on the list."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.variables, self.categorical, self.calls = text, list[str](), set[str](), set[str]()
+        self.text = text
+        self.variables: list[str] = []
+        self.categorical: set[str] = set()
+        self.calls: set[str] = set()
         self.quoted: dict[str, str] = {}
 
     def refuse(self, what: str) -> DataError:
@@ -101,9 +104,11 @@ class _Checker:
     def factor(self, factor: Factor) -> Expression:
         before = len(self.variables)
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            name, tree = self.quoted.get(factor.expr, factor.expr), cast(ast.expr, ast.Name(factor.expr))
+            name = self.quoted.get(factor.expr, factor.expr)
+            tree = cast(ast.expr, ast.Name(factor.expr))
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
-            name, tree = self.spelt(factor.expr), ast.parse(factor.expr, mode="eval").body
+            name = self.spelt(factor.expr)
+            tree = ast.parse(factor.expr, mode="eval").body
         else:
             raise self.refuse(f"the constant {factor.expr} outside I()")
         self.column(tree)
@@ -193,7 +198,8 @@ def check_formula(text: str) -> CheckedFormula:
         raise checker.refuse(f"a power or degree above {_LARGEST}")
     code = _TEXT_OR_QUOTED.sub(checker.alias, text.strip().removeprefix("~"))
     _refuse_other_parts(checker, code)
-    factors, terms = dict[str, Expression](), dict[frozenset[str], tuple[str, ...]]()
+    factors: dict[str, Expression] = {}
+    terms: dict[frozenset[str], tuple[str, ...]] = {}
     try:
         formula = Formula(code)
         if not isinstance(formula, SimpleFormula):
@@ -212,7 +218,8 @@ def check_formula(text: str) -> CheckedFormula:
         raise DataError(
             f"formula {text!r} uses {clash.pop()!r} as a column and as a function; rename the column"
         )
-    variables, categorical = tuple(dict.fromkeys(checker.variables)), frozenset(checker.categorical)
+    variables = tuple(dict.fromkeys(checker.variables))
+    categorical = frozenset(checker.categorical)
     return CheckedFormula(
         text, factors, tuple(terms.values()), variables, categorical, "within" in checker.calls
     )

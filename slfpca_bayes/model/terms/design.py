@@ -148,10 +148,8 @@ class Design:
         Without a time, a `subject_formula` term is at the mean one and any other column is as written. With
         one, a subject column takes in its product with the time.
         """
-        found, factors = (
-            np.zeros((len(self.regressors.columns[level]), len(self.curves))),
-            self.regressors.fitted.subject,
-        )
+        found = np.zeros((len(self.regressors.columns[level]), len(self.curves)))
+        factors = self.regressors.fitted.subject
         for k, curve in enumerate(self.curves):
             if curve.level != level:
                 continue
@@ -185,7 +183,8 @@ class Design:
 
     def _written(self, times: Floats, subject: Floats, visit: Floats) -> Floats:
         """The curves' columns at working ``times``, from each visit's subject factors and visit columns."""
-        schema, found = self.fit.schema, np.empty((len(times), len(self.curves)))
+        schema = self.fit.schema
+        found = np.empty((len(times), len(self.curves)))
         for k, curve in enumerate(self.curves):
             if curve.level == "visit":
                 found[:, k] = visit[:, curve.place]
@@ -201,7 +200,8 @@ class Design:
 
     def line(self, curve: Curve) -> Floats:
         """What a subject curve's factor is multiplied by, as an intercept and a slope in working time."""
-        (start, rise), schema = self.column(curve).line, self.fit.schema
+        (start, rise) = self.column(curve).line
+        schema = self.fit.schema
         return np.array(
             [0.0, 1.0] if curve.is_trend else [start + rise * schema.time_center, rise * schema.time_unit]
         )

@@ -32,10 +32,9 @@ def orthogonaliser(gram: Floats, names: list[str]) -> Floats:
 
 
 def column_gram(visits: Visits, by_visit: Floats, rows: Any, within: bool = False) -> Floats:
-    """The rows' covariance of the columns ``by_visit`` and then the row columns ``rows``, maybe within
-    subjects.
-    """
-    n, places = visits.count.sum(), visits.splines + np.arange(visits.size - visits.splines)[rows]
+    """The covariance over rows of the columns ``by_visit`` and then ``rows``, maybe within subjects."""
+    n = visits.count.sum()
+    places = visits.splines + np.arange(visits.size - visits.splines)[rows]
     by_visit = by_visit - visits.count @ by_visit / n
     sums = np.hstack([by_visit * visits.count[:, None], visits.basis_sums()[:, places]])
     gram = np.block(
@@ -160,7 +159,7 @@ class Effects:
         if np.linalg.eigvalsh(inner * np.outer(scale, scale))[0] < 1e-10:
             raise DataError(
                 f"the terms of `formula` cannot move every {level} score separately, so '{level}_effect' "
-                "cannot "
-                f"have a prior of its own; use `{level}_formula`, or add a potential on it to `pymc_model`"
+                f"cannot have a prior of its own; use `{level}_formula`, or add a potential on it to "
+                "`pymc_model`"
             )
         return np.linalg.solve(inner, coordinates.T @ inverse)

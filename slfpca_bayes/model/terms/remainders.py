@@ -27,7 +27,9 @@ class Remainder:
 
 
 def _candidates(effects: Effects, level: str) -> dict[str, Floats]:
-    design, time, grid = effects.design, effects.visits.time, np.linspace(0, 1, 101)
+    design = effects.design
+    time = effects.visits.time
+    grid = np.linspace(0, 1, 101)
     constant, line = effects.lines
     bend = np.linalg.lstsq(effects.visits.basis.at(grid), (grid - 0.5) ** 2 - 1 / 12)[0]
     if level == "visit":
@@ -45,11 +47,9 @@ def _candidates(effects: Effects, level: str) -> dict[str, Floats]:
 def remainder(effects: Effects, level: str) -> Remainder:
     """Each shape is scaled so that its new part has a mean square of one over the rows."""
     vectors = effects.vectors[level]
-    metric, names, shapes = (
-        average_metric(len(vectors), effects.design.fit.visits),
-        list[str](),
-        vectors[:, :0],
-    )
+    metric = average_metric(len(vectors), effects.design.fit.visits)
+    names: list[str] = []
+    shapes = vectors[:, :0]
 
     def outside(shape: Floats, span: Floats) -> Floats:
         return (
@@ -62,5 +62,6 @@ def remainder(effects: Effects, level: str) -> Remainder:
         new = outside(candidate, np.hstack([vectors, shapes]))
         if new @ metric @ new > _LEAST_NEW**2 * (candidate @ metric @ candidate) + 1e-12:
             shape = new - vectors @ (new @ effects.duals(level))
-            names, shapes = [*names, name], np.column_stack([shapes, shape / np.sqrt(new @ metric @ new)])
+            names = [*names, name]
+            shapes = np.column_stack([shapes, shape / np.sqrt(new @ metric @ new)])
     return Remainder(names, shapes)

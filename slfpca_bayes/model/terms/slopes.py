@@ -66,7 +66,8 @@ class Slopes:
         coordinates, in which the fit then still anchors the components.
         """
         design, visits = self.effects.design, self.effects.visits
-        n_visit, rows = len(design.sloped["visit"]), design.sloped["row"]
+        n_visit = len(design.sloped["visit"])
+        rows = design.sloped["row"]
         shapes = np.zeros((visits.multipliers.shape[1], design.size, n_visit + len(rows)))
         shapes[design.powers + np.arange(n_visit), : design.splines, np.arange(n_visit)] = 1.0
         shapes[0, design.splines + rows, n_visit + np.arange(len(rows))] = 1.0
@@ -89,9 +90,11 @@ class Slopes:
 
     def _factor(self, name: str, recipes: dict[int, Recipe]) -> Factor | None:
         """A product of variables as a factor, if one of them is. Its levels are all their combinations."""
-        places, first = list(recipes), next(iter(recipes.values()))
+        places = list(recipes)
+        first = next(iter(recipes.values()))
         described = self.effects.design.regressors.codings[first.argument].shapes
-        variables, is_factor = [], False
+        variables = []
+        is_factor = False
         for k, (variable, _) in enumerate(first.parts):
             kind, labels = described[variable]
             fields = np.array([recipe.parts[k][1] for recipe in recipes.values()])
@@ -158,13 +161,15 @@ class Slopes:
 
     def by_column(self, values: Mapping[str, Any], xp: Any) -> dict[str, Any]:
         """At one point: those of `BY_COLUMN` that give the same covariance with every column plain."""
-        loadings, count = xp.concatenate(self.own(values, (), xp), axis=-1), len(self.names)
+        loadings = xp.concatenate(self.own(values, (), xp), axis=-1)
+        count = len(self.names)
         left = loadings @ loadings.T
         columns = []
         for k in range(count):  # Cholesky's factor, written out since the sampler's tape has only arithmetic
             columns.append(left[k] / xp.sqrt(left[k, k]))
             left = left - columns[k][:, None] * columns[k]
-        root, (row, column) = xp.stack(columns).T, np.tril_indices(count, -1)
+        root = xp.stack(columns).T
+        (row, column) = np.tril_indices(count, -1)
         found = {
             "slope_scale": xp.sqrt((loadings**2).sum(axis=-1)),
             "slope_link": root[row, column] / root[row, row],
