@@ -15,7 +15,8 @@ type Wanted = Ints | slice
 
 def _correlate(covariance: Floats, normals: Floats) -> Floats:
     """chol(covariance) · normals, for (..., k, k) and (..., k). LAPACK is slow on tiny matrices."""
-    remainder, result = np.moveaxis(covariance, (-2, -1), (0, 1)).copy(), np.zeros(np.roll(normals.shape, 1))
+    remainder = np.moveaxis(covariance, (-2, -1), (0, 1)).copy()
+    result = np.zeros(np.roll(normals.shape, 1))
     for k in range(len(result)):
         # A pivot can round to zero or below only where the data pin the score down exactly.
         column = remainder[k:, k] / np.sqrt(np.where(remainder[k, k] > 0, remainder[k, k], np.inf))
@@ -39,7 +40,8 @@ class SubjectScores:
 
     def times(self, matrix: Floats) -> "SubjectScores":
         """The law of Lξ, for L (D, k, p)."""
-        (d, n, p), k = self.mean.shape, matrix.shape[1]
+        d, n, p = self.mean.shape
+        k = matrix.shape[1]
         squared = (matrix[:, :, None, :, None] * matrix[:, None, :, None]).reshape(d, k * k, p * p)
         return SubjectScores(
             self.mean @ matrix.mT, (self.covariance.reshape(d, n, p * p) @ squared.mT).reshape(d, n, k, k)
@@ -76,7 +78,8 @@ def condition(
 
     With ``rng``, the visits' offsets hold one draw, joint over each subject's visits, of what ξ leaves open.
     """
-    at, mixing = elimination.inputs, elimination.processes.mixing
+    at = elimination.inputs
+    mixing = elimination.processes.mixing
     # The empty visits that fill a lane are drawn too, or they would pin the process down.
     normals = None if rng is None else rng.standard_normal((len(at.noise), at.edges[-1], at.q, LANES))
     out = elimination.run("subjects", "visits", normals=normals)
@@ -102,8 +105,11 @@ class DrawnCurves:
 
     def part(self, columns: slice, blocks: slice, with_visit: bool) -> Floats:
         """Coefficients (D, c, n) from some columns of the mean, some blocks of A, and perhaps C."""
-        at, c, design = self.at, self.at.mean.shape[1], self.design[:, columns]
-        weights, features = [at.mean[..., columns]], [np.broadcast_to(design, (len(at.mean), *design.shape))]
+        at = self.at
+        c = self.at.mean.shape[1]
+        design = self.design[:, columns]
+        weights = [at.mean[..., columns]]
+        features = [np.broadcast_to(design, (len(at.mean), *design.shape))]
         for block in range(self.multipliers.shape[1])[blocks]:
             weights.append(at.subject[:, block * c : (block + 1) * c])
             features.append(self.subject * self.multipliers[:, block, None])
@@ -125,13 +131,15 @@ def draw_coefficients(
     known: tuple[Floats, Floats] | None = None,
 ) -> DrawnCurves:
     """For the visits ``wanted``. ``known`` is L (D, k, p) and the values (D, I, k) that Lξ must have."""
-    visits, at = elimination.visits, elimination.parameters
+    visits = elimination.visits
+    at = elimination.parameters
     subjects, scores = (
         condition(elimination, wanted, rng) if with_visit else (condition_subjects(elimination), None)
     )
     xi = subjects.draw(rng)
     if known is not None and known[1].size:
-        link, miss = subjects.covariance @ known[0].mT[:, None], known[1] - xi @ known[0].mT
+        link = subjects.covariance @ known[0].mT[:, None]
+        miss = known[1] - xi @ known[0].mT
         xi += (link @ np.linalg.solve(known[0][:, None] @ link, miss[..., None]))[..., 0]
     zeta = np.zeros((len(xi), len(wanted), 0)) if scores is None else scores.given(xi)
     return DrawnCurves(
@@ -151,10 +159,12 @@ def point_moments(
 
     ``basis`` (n, c) is the basis at the points. Without ``with_visit``, C·ζ is left out.
     """
-    visits, at = elimination.visits, elimination.parameters
+    visits = elimination.visits
+    at = elimination.parameters
     subjects, scores = condition(elimination, curve)
     mean = at.mean.mT.reshape(len(at.mean), -1) @ expand(basis, visits.design[curve]).T
-    variance, weights = np.zeros_like(mean), expand(basis, visits.multipliers[curve]) @ at.subject
+    variance = np.zeros_like(mean)
+    weights = expand(basis, visits.multipliers[curve]) @ at.subject
     if with_visit:
         own = basis @ at.visit
         mean += np.einsum("dnq,dnq->dn", own, scores.offset)
@@ -178,5 +188,6 @@ def weighted_residuals(visits: Visits, parameters: Parameters) -> Floats:
 
 def leave_visit_out(elimination: Elimination) -> tuple[Floats, SubjectScores]:
     """log p(a visit's values | the subject's other visits), (D, J); and ξ's law, found on the way."""
-    packed, out = elimination.packed, elimination.run("left_out", "subjects")
+    packed = elimination.packed
+    out = elimination.run("left_out", "subjects")
     return out.left_out[:, packed.step, packed.lane], _subject_law(elimination, out)

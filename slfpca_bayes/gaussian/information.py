@@ -51,7 +51,8 @@ def _level(
     For independent units, Σ tr(LᵀGL) is the variance that the data explain of their scores. For correlated
     ones it is more, so the information is scaled to that variance, ``learnt``.
     """
-    n, (m, k) = len(precision), loadings.shape
+    n = len(precision)
+    m, k = loadings.shape
     product = (precision.reshape(n * m, m) @ loadings).reshape(n, m, k)
     inner = loadings.T @ product
     first = (precision.reshape(n, m * m).T @ inner.reshape(n, k * k)).reshape(m, m, k, k)
@@ -70,19 +71,24 @@ def _carried(
 
     The kernel's gains (``link``) are applied to X's columns, as the kernel applies them to the values.
     """
-    (n, _, q), order = own.shape, visits.order
+    n, _, q = own.shape
+    order = visits.order
 
     def for_columns(matrices: Floats) -> Floats:
         return (weights[:, None, :, None] * matrices[:, :, None]).reshape(n, q, -1)
 
-    taken, kept = for_columns(link.mT @ own.mT), np.eye(q) - link.mT @ (loadings.T @ own)
-    decay, predicted = np.exp(-visits.gaps[:, None, None] * rate[:, None]), np.zeros_like(taken)
+    taken = for_columns(link.mT @ own.mT)
+    kept = np.eye(q) - link.mT @ (loadings.T @ own)
+    decay = np.exp(-visits.gaps[:, None, None] * rate[:, None])
+    predicted = np.zeros_like(taken)
     for step in range(1, np.diff(visits.starts).max()):
         places = visits.starts[:-1][np.diff(visits.starts) > step] + step
-        now, before = order[places], order[places - 1]
+        now = order[places]
+        before = order[places - 1]
         predicted[now] = decay[now] * (kept[before] @ predicted[before] + taken[before])
     seen = loadings.T @ alone
-    partner, size = for_columns(seen) - 0.5 * (seen @ loadings) @ predicted, taken.shape[2]
+    partner = for_columns(seen) - 0.5 * (seen @ loadings) @ predicted
+    size = taken.shape[2]
     halves = np.array(
         [
             predicted[a:b].reshape(-1, size).T @ partner[a:b].reshape(-1, size)
@@ -95,13 +101,15 @@ def _carried(
 def _information(
     visits: Visits, at: Parameters, own_loadings: Floats, rate: Floats, laws: _Laws
 ) -> Information:
-    c, (n, d), count = visits.size, visits.design.shape, visits.n_subjects
-    p, q, r = at.ranks[0], own_loadings.shape[1], visits.multipliers.shape[1]
-    noise, covariance, xi = (
-        noise_by_visit(visits, at),
-        laws.subjects[..., :p],
-        laws.subjects[visits.subject, :, p],
-    )
+    c = visits.size
+    n, d = visits.design.shape
+    count = visits.n_subjects
+    p = at.ranks[0]
+    q = own_loadings.shape[1]
+    r = visits.multipliers.shape[1]
+    noise = noise_by_visit(visits, at)
+    covariance = laws.subjects[..., :p]
+    xi = laws.subjects[visits.subject, :, p]
     gain = laws.visits[..., q:-1]
     loadings = (visits.multipliers @ at.subject.reshape(r, c * p)).reshape(n, c, p) + own_loadings @ gain
     fitted = visits.design @ at.mean.T + laws.visits[..., -1] @ own_loadings.T
@@ -121,15 +129,14 @@ def _information(
 
     mean: Floats = (squares(visits.design).T @ alone.reshape(n, c * c)).reshape(d, d, c, c)
     precision = by_subject(squares(visits.multipliers), alone).reshape(count, r, r, c, c)
-    mean, precision = (
-        mean.swapaxes(1, 2).reshape(d * c, d * c),
-        precision.swapaxes(2, 3).reshape(count, r * c, -1),
-    )
+    mean = mean.swapaxes(1, 2).reshape(d * c, d * c)
+    precision = precision.swapaxes(2, 3).reshape(count, r * c, -1)
     learnt = None
     if len(rate):
         weights = np.hstack([visits.design, visits.multipliers])
         less = _carried(visits, weights, own_loadings, rate, own, alone, laws.filtered[..., q:])
-        mean, precision = mean - less[:, : d * c, : d * c].sum(0), precision - less[:, d * c :, d * c :]
+        mean = mean - less[:, : d * c, : d * c].sum(0)
+        precision = precision - less[:, d * c :, d * c :]
         alone = gram - own @ (laws.visits[..., :q] @ own.mT)  # now given all the other visits
         learnt = (
             n * q
@@ -158,14 +165,14 @@ def information(visits: Visits, parameters: Parameters) -> Information:
     """The information at one set of parameters."""
     noise = np.broadcast_to(np.maximum(parameters.noise, _LEAST_NOISE), visits.n_subjects)
     elimination = Elimination(visits, replace(parameters, noise=noise))
-    out, processes = elimination.run(*_Laws._fields, parallel=True), elimination.processes
-    subjects, runs = (
-        elimination.by_subject(out.subjects)[0],
-        visits.runs(max(_RUN_ENTRIES // visits.size**2, 256)),
-    )
+    out = elimination.run(*_Laws._fields, parallel=True)
+    processes = elimination.processes
+    subjects = elimination.by_subject(out.subjects)[0]
+    runs = visits.runs(max(_RUN_ENTRIES // visits.size**2, 256))
 
     def of_run(run: tuple[int, int]) -> Information:
-        own, rows = slice(*run), slice(*visits.starts[list(run)])
+        own = slice(*run)
+        rows = slice(*visits.starts[list(run)])
         laws = _Laws(
             subjects[own], *(elimination.by_visit(part, rows)[0] for part in (out.visits, out.filtered))
         )

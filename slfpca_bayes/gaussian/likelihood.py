@@ -49,7 +49,8 @@ class Parameters:
 
     def from_flat(self, flat: Floats) -> Self:
         """One set of parameters, of these shapes."""
-        parts, end = [], 0
+        parts = []
+        end = 0
         for array in vars(self).values():
             parts.append(flat[end : end + array.size].reshape(array.shape))
             end += array.size
@@ -83,17 +84,19 @@ class Elimination:
     def __init__(
         self, visits: Visits, parameters: Parameters, weights: Floats | None = None, singles: bool = False
     ) -> None:
-        self.visits, self.parameters = visits, parameters.as_draws()
+        self.visits = visits
+        self.parameters = parameters.as_draws()
         self.packed = packed = visits.packed_singles if singles else visits.packed
-        at, (c, r) = self.parameters, (visits.size, visits.multipliers.shape[1])
-        dtype, lanes = packed.sums.dtype, packed.sums.shape[-1]
+        at = self.parameters
+        c = visits.size
+        r = visits.multipliers.shape[1]
+        dtype = packed.sums.dtype
+        lanes = packed.sums.shape[-1]
         self.processes = Processes.of(at.visit, at.serial, visits.level)
-        n, p, q, n_groups = (
-            len(at.noise),
-            at.ranks[0],
-            self.processes.loadings.shape[2],
-            len(packed.edges) - 1,
-        )
+        n = len(at.noise)
+        p = at.ranks[0]
+        q = self.processes.loadings.shape[2]
+        n_groups = len(packed.edges) - 1
         # The kernel trusts its shapes.
         shapes = (at.mean.shape, at.subject.shape, at.visit.shape[:2], at.noise_effect.shape)
         if shapes != (
@@ -104,7 +107,8 @@ class Elimination:
         ):
             raise ValueError("the parameters do not fit the visits")
         blocks = at.subject.reshape(n, r, c, p).mT.reshape(n, r * p, c)
-        noise, seated = np.ones((n, n_groups * lanes), dtype), np.ones(n_groups * lanes, dtype)
+        noise = np.ones((n, n_groups * lanes), dtype)
+        seated = np.ones(n_groups * lanes, dtype)
         noise[:, packed.seat] = at.noise
         if weights is not None:
             seated[packed.seat] = weights
@@ -123,7 +127,10 @@ class Elimination:
 
     def _outputs(self, wanted: tuple[str, ...]) -> kernel.Outputs:
         at = self.inputs
-        (n, groups, lanes), (steps, height), p, q = at.noise.shape, at.sums.shape[1:3], at.p, at.q
+        n, groups, lanes = at.noise.shape
+        steps, height = at.sums.shape[1:3]
+        p = at.p
+        q = at.q
         shapes = {
             "log_likelihood": at.noise.shape,
             "subjects": (n, groups, p, p + 1, lanes),
@@ -149,10 +156,8 @@ class Elimination:
 
     def run(self, *wanted: str, parallel: bool = False, normals: Floats | None = None) -> kernel.Outputs:
         """The outputs ``wanted``, and the log-likelihood. With ``normals``, the visits' means are a draw."""
-        at, out = (
-            self.inputs if normals is None else self.inputs._replace(normals=normals),
-            self._outputs(wanted),
-        )
+        at = self.inputs if normals is None else self.inputs._replace(normals=normals)
+        out = self._outputs(wanted)
         groups = np.arange(len(at.edges) - 1)
         if not parallel or at.edges[-1] * (at.p + at.q + 1) ** 2 < _WORK_FOR_THREADS:
             kernel.run(at, out, groups, kernel.room(at))
@@ -170,7 +175,8 @@ class Elimination:
 
     def by_subject(self, array: Floats) -> Floats:
         """(D, groups, ..., lanes) as (D, I, ...)."""
-        seat, lanes = self.packed.seat, array.shape[-1]
+        seat = self.packed.seat
+        lanes = array.shape[-1]
         if array.ndim == 3:
             return array.reshape(len(array), -1)[:, seat]
         return array[:, seat // lanes, ..., seat % lanes].swapaxes(0, 1)
@@ -181,8 +187,11 @@ class Elimination:
 
     def gradient(self, out: kernel.Outputs) -> Parameters:
         """The gradient by the first draw's parameters, from the outputs `GRADIENT`."""
-        at, (r, p, q), by = self.parameters, self.inputs[-3:], out.d_loadings[0].T
-        c, by_noise = len(by), self.by_subject(out.d_noise)[0]
+        at = self.parameters
+        r, p, q = self.inputs[-3:]
+        by = out.d_loadings[0].T
+        c = len(by)
+        by_noise = self.by_subject(out.d_noise)[0]
         visit, serial = self.processes.pull_back(
             at.visit[0], at.serial[0], self.visits.level, by[:, :q], out.d_serial[0]
         )

@@ -64,7 +64,8 @@ class Pace:
     def coordinates(self, serial: Floats) -> Floats:
         if not len(serial):
             return serial
-        at_once, gradual = -np.log(serial[0]), (serial[1] - 1 / self.span) * self.gap
+        at_once = -np.log(serial[0])
+        gradual = (serial[1] - 1 / self.span) * self.gap
         slow = (
             [serial[2], np.log(serial[3] * self.span) / np.log(serial[1] * self.span)]
             if len(serial) > 2
@@ -97,7 +98,8 @@ class Processes:
         dynamics = serial[:, :2, None] * np.ones(q) if serial.shape[1] else np.zeros((len(loadings), 2, 0))
         if serial.shape[1] < 4 or not q:
             return cls(loadings, dynamics, None)
-        direction, slow = _direction(loadings, level)[0][:, :, None], serial[:, 2, None, None]
+        direction = _direction(loadings, level)[0][:, :, None]
+        slow = serial[:, 2, None, None]
         fast = np.eye(q) - (1 - np.sqrt(1 - slow)) * direction * direction.mT
         mixing = np.concatenate([fast, np.sqrt(slow) * direction], axis=2)
         dynamics = np.concatenate([dynamics, serial[:, 2:, None]], axis=2)
@@ -111,13 +113,12 @@ class Processes:
         q = loadings.shape[1]
         if self.mixing is None:
             return by_loadings, np.append(by_dynamics.sum(1), (0.0, 0.0))[: len(serial)]
-        (direction, length), slow, fast = (
-            _direction(loadings, level),
-            serial[2] ** 0.5,
-            (1 - serial[2]) ** 0.5,
-        )
+        direction, length = _direction(loadings, level)
+        slow = serial[2] ** 0.5
+        fast = (1 - serial[2]) ** 0.5
         by_mixing = loadings.T @ by_loadings
-        by_fast, by_slow = (by_mixing[:, :q] + by_mixing[:, :q].T) @ direction, by_mixing[:, q]
+        by_fast = (by_mixing[:, :q] + by_mixing[:, :q].T) @ direction
+        by_slow = by_mixing[:, q]
         by_direction = slow * by_slow - (1 - fast) * by_fast
         by_direction -= direction * (direction @ by_direction)
         by_share = direction @ (by_slow / slow - by_fast / fast / 2) / 2
@@ -138,7 +139,8 @@ def visit_correlation(visits: Visits, loadings: Floats, serial: Floats, lags: Fl
     """The correlation of W between distinct visits ``lags`` apart, (D, lags), pooled over the rows'
     positions.
     """
-    processes, metric = Processes.of(loadings, serial, visits.level), visits.metric()
+    processes = Processes.of(loadings, serial, visits.level)
+    metric = visits.metric()
     if not processes.dynamics.size:
         return np.zeros((len(loadings), len(lags)))
     variances = (processes.loadings * (metric @ processes.loadings)).sum(1)

@@ -57,8 +57,10 @@ class Visits:
 
         With ``slope``, subjects have trends in time.
         """
-        size, n = basis.size, len(time)
-        multipliers, clock = time[:, None] ** np.arange(1 + slope), np.zeros(n) if clock is None else clock
+        size = basis.size
+        n = len(time)
+        multipliers = time[:, None] ** np.arange(1 + slope)
+        clock = np.zeros(n) if clock is None else clock
         context: Any = (time, design, multipliers, clock, np.zeros((n, 0)), starts, np.zeros(size))
         visits = cls(basis, *_split(sums, size), *context)
         return replace(visits, level=visits.basis_sums().sum(0) / max(visits.count.sum(), 1))
@@ -117,10 +119,8 @@ class Visits:
 
     def metric(self, multipliers: Floats | None = None) -> Floats:
         """The average of bbᵀ over the rows, (c, c); or with ``multipliers`` m, (J, r), that of mmᵀ ⊗ bbᵀ."""
-        m, (rows, columns) = (
-            np.ones((len(self.time), 1)) if multipliers is None else multipliers,
-            self.pairs.T,
-        )
+        m = np.ones((len(self.time), 1)) if multipliers is None else multipliers
+        rows, columns = self.pairs.T
         blocks = np.zeros((m.shape[1], m.shape[1], self.size, self.size))
         blocks[..., rows, columns] = blocks[..., columns, rows] = (
             (m.T[:, None] * m.T) @ self.gram / self.count.sum()
@@ -129,7 +129,8 @@ class Visits:
 
     def times_gram(self, vectors: Floats) -> Floats:
         """BᵀB v for one vector a visit, (J, c)."""
-        gram, columns = self._gram_by_entry, np.ascontiguousarray(vectors.T)
+        gram = self._gram_by_entry
+        columns = np.ascontiguousarray(vectors.T)
         product = np.zeros_like(columns)
         for entry, (a, b) in zip(gram, self.pairs, strict=True):
             product[a] += entry * columns[b]
@@ -177,9 +178,11 @@ class Visits:
         return self._packed(np.float32)
 
     def _packed(self, dtype: type) -> Packed:
-        counts, lanes = np.diff(self.starts), ENTRY // np.dtype(dtype).itemsize
+        counts = np.diff(self.starts)
+        lanes = ENTRY // np.dtype(dtype).itemsize
         by_length = np.argsort(-counts, kind="stable")
-        seat, edges = np.argsort(by_length), np.append(0, counts[by_length[::lanes]].cumsum())
+        seat = np.argsort(by_length)
+        edges = np.append(0, counts[by_length[::lanes]].cumsum())
         group, lane = np.divmod(seat[self.subject], lanes)
         step = edges[group] + np.argsort(self.order) - self.starts[self.subject]
 

@@ -4,7 +4,7 @@ They move in z, which the whitening and then the warp take to the density's x. E
 has a seed of its own, so the draws do not depend on how many run at once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -152,7 +152,7 @@ class Chains:
         return Segment(x, gradients, without(segment.statistics, self.warp.log_jacobian(x)))
 
 
-def _side_by_side(jobs: list[Callable[..., Segment]], density: LogDensity) -> list[Segment]:
+def _side_by_side(jobs: Sequence[Callable[..., Segment]], density: LogDensity) -> list[Segment]:
     """Run each job on the density, in threads. An error in any of them, or an interrupt, ends them all."""
     errors: list[BaseException] = []
 

@@ -109,7 +109,8 @@ class Compiled:
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], examples: Sequence[Floats]) -> None:
         self._function = compile_graph(list(inputs), list(outputs), random_seed=0, on_unused_input="ignore")
-        self._lock, self._examples = threading.Lock(), examples
+        self._lock = threading.Lock()
+        self._examples = examples
         self._edges = np.cumsum([example.size for example in examples])[:-1]
         self.shapes = [np.shape(result) for result in self._function(*examples)]
 

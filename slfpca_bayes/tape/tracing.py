@@ -230,7 +230,8 @@ class Tape:
 
     def _instruct(self, node: Apply) -> Ints | None:
         """Add a node to the program, if there are instructions for it."""
-        op, inputs = node.op, node.inputs
+        op = node.op
+        inputs = node.inputs
         if isinstance(op, _COPIES) or (isinstance(op, CheckAndRaise) and not self._varies(inputs[1:])):
             return self._where(inputs[0])
         if isinstance(op, basic.Join):
@@ -254,8 +255,10 @@ class Tape:
         return None
 
     def _elementwise(self, node: Apply) -> Ints | None:
-        apply, constant = self._program.apply, self._program.reserve
-        x, code = [*map(self._where, _read_by(node))], _code(node)
+        apply = self._program.apply
+        constant = self._program.reserve
+        x = [*map(self._where, _read_by(node))]
+        code = _code(node)
         shape = np.shape(self._value(node.outputs[0]))
         if code in _NEUTRAL:  # a gradient is full of ones and zeros
             x = [place for v, place in zip(node.inputs, x, strict=True) if not self._is(v, _NEUTRAL[code])]
@@ -286,7 +289,8 @@ class Tape:
         return None if build is None else build()
 
     def _reduction(self, node: Apply) -> Ints | None:
-        x, code = self._where(node.inputs[0]), _code(node)
+        x = self._where(node.inputs[0])
+        code = _code(node)
         if code is None or not x.size:
             return None
         if isinstance(node.op, math.All | math.Any) and node.inputs[0].type.dtype != "bool":
@@ -310,7 +314,8 @@ class Tape:
 
     def _update(self, node: Apply) -> Ints | None:
         """``base[index] = new`` or ``base[index] += new``. A repeated index adds each time."""
-        op, (base, new, *index) = node.op, node.inputs
+        op = node.op
+        base, new, *index = node.inputs
         if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
             return None
         result = self._where(base).copy()

@@ -119,6 +119,7 @@ def assert_is_pymcs_density(density, model, spread):
         assert_allclose(gradient, expected[1], rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_tape_gives_pymcs_density_and_gradient_for_an_extended_model(typing):
     model = sb.ScoreModel(
         typing[1].fit, visit_formula="weekend", priors={"noise_sd": sb.Prior("HalfStudentT", nu=4, sigma=1)}
