@@ -85,9 +85,8 @@ def test_published_scores_give_the_predictions(fitted):
     rebuilt = found["phi0"].values[:, 0] + (
         fit.visits.time[:, None] * found["phi1"].values[:, 0] if "phi1" in found else 0
     )
-    rebuilt = (found["subject_score"].sel(subject=curves["subject"].values).values * rebuilt).sum(1) + found[
-        "mu"
-    ].values.ravel()
+    scores = found["subject_score"].sel(subject=curves["subject"].values).values
+    rebuilt = (scores * rebuilt).sum(1) + found["mu"].values.ravel()
     if "psi" in found:
         rebuilt += found["visit_score"].values @ found["psi"].values[:, 0]
         assert found["curve_visit"].values.tolist() == study.truth.curves["visit"].tolist()
@@ -98,13 +97,19 @@ def test_the_refinement_is_a_maximum_of_the_literal_penalised_likelihood():
     fit = quiet_fit(small_study("longitudinal", n_subjects=25), mean="curve", n_basis=6, time_scale="none")
     rows, at, smoothing, d = working_rows(fit), fit.parameters, fit.estimate.smoothing, second_differences(6)
 
+    # The mean is a smooth part plus standard normal multiples of five sds of each fitted component.
+    shapes = 5 * np.hstack([at.subject[:6] + fit.visits.time.mean() * at.subject[6:], at.visit])
+    roughness = np.eye(4) / smoothing["mean"] + d @ shapes @ shapes.T @ d.T
+
     def objective(mean, subject, visit, noise):
-        parts = {"mean": mean, "K0": subject[:6], "K1": subject[6:], "KW": visit}
+        of_mean = (d @ mean * np.linalg.solve(roughness, d @ mean)).sum()
+        parts = {"K0": subject[:6], "K1": subject[6:], "KW": visit}
         density = sum(
             dense.log_density(rows[rows.subject == i], mean, subject, visit, np.full(25, noise))
             for i in range(25)
         )
-        return density - sum(smoothing[name] * ((d @ part) ** 2).sum() for name, part in parts.items()) / 2
+        of_loadings = sum(smoothing[name] * ((d @ part) ** 2).sum() for name, part in parts.items())
+        return density - (of_mean + of_loadings) / 2
 
     rng, best = np.random.default_rng(0), [at.mean, at.subject, at.visit, at.noise]
     assert not at.serial.size
