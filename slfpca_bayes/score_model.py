@@ -14,9 +14,9 @@ from slfpca_bayes.arrays import Seed
 from slfpca_bayes.checks import sampling
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError, SamplingWarning, warn
-from slfpca_bayes.formulas.regressors import Formulas
+from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.lfpca.summary import Text
-from slfpca_bayes.model.building import Choices, build_structure, unconfined
+from slfpca_bayes.model.building import Choices, build_structure
 from slfpca_bayes.model.description import describe
 from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.priors import Prior
@@ -26,6 +26,7 @@ from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.reported import with_reported
 from slfpca_bayes.prediction import replicates
 from slfpca_bayes.results import Results
+from slfpca_bayes.saving.migrations import unconfined
 from slfpca_bayes.saving.model import save_model
 from slfpca_bayes.tables.frames import Table
 
@@ -101,9 +102,9 @@ class ScoreModel(Results):
     ) -> None:
         if not isinstance(fit, Decomposition):
             raise DataError(f"ScoreModel takes the result of sb.fit, not a {type(fit).__name__}")
-        request = Formulas(formula, subject_formula, visit_formula, noise_formula, slopes, missing)
+        formulas = Formulas(formula, subject_formula, visit_formula, noise_formula, slopes, missing)
         choices = Choices(eigenfunctions, noise, priors, serial, family, bounds)
-        self.structure = build_structure(fit, request, covariates, choices)
+        self.structure = build_structure(fit, formulas, covariates, choices)
 
     @classmethod
     def _from_structure(cls, structure: Structure) -> Self:

@@ -15,7 +15,6 @@ from slfpca_bayes.families.family import EXACT, Family, recording_unit
 from slfpca_bayes.families.gaussian import Gaussian, checked_bounds
 from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.formulas.building import build_regressors
-from slfpca_bayes.formulas.covariates.tables import covariate_tables
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.lfpca.clock import require_clock
 from slfpca_bayes.lfpca.record import Fitted
@@ -170,11 +169,3 @@ def build_structure(
     for note in notes:
         warn(note)
     return replace(structure, own_priors=own, notes=tuple(notes))
-
-
-def unconfined(structure: Structure) -> Structure:
-    """A model of format 1, set up as its arguments would be today."""
-    formulas = replace(structure.regressors.formulas, slopes="auto")
-    tables = covariate_tables(structure.regressors.variables)
-    choices = Choices(structure.eigenfunctions, structure.noise, structure.own_priors)
-    return build_structure(structure.fit, formulas, tables or None, choices)

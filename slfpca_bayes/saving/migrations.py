@@ -1,13 +1,18 @@
 """From each format to the next. The readers know only the newest, so all that older files lack is here."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from slfpca_bayes.formulas.covariates.tables import covariate_tables
 from slfpca_bayes.formulas.covariates.variables import Variables
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.placing import place_terms
 from slfpca_bayes.formulas.records import FittedData
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import make_anchor
+from slfpca_bayes.model.building import Choices, build_structure
+from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.saving.file import State
 from slfpca_bayes.saving.regressors import changed, moments, read_covariates, write_regressors
 
@@ -80,3 +85,11 @@ def migrate_model(state: State, version: int, fit: Fitted) -> State:
     if version < 3:
         state = _model_from_2(state, fit)
     return state
+
+
+def unconfined(structure: Structure) -> Structure:
+    """A model of format 1, set up as its arguments would be today."""
+    formulas = replace(structure.regressors.formulas, slopes="auto")
+    tables = covariate_tables(structure.regressors.variables)
+    choices = Choices(structure.eigenfunctions, structure.noise, structure.own_priors)
+    return build_structure(structure.fit, formulas, tables or None, choices)

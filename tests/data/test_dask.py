@@ -60,6 +60,7 @@ def test_rows_are_never_gathered(client, monkeypatch):
     assert small > 0 and large - small < many - few  # a byte a row
 
 
+@pytest.mark.slow
 def test_correlated_visits_and_the_score_model_work_from_the_statistics(client):
     study = sb.simulate(
         "diary", n_subjects=25, n_visits=12, visit_correlation=0.7, skipped=0.2, random_seed=1
@@ -104,6 +105,7 @@ def test_faults_that_span_partitions_are_found(client):
         quiet_fit(STUDY, scattered(table), method="wls")
 
 
+@pytest.mark.slow
 def test_a_study_on_the_cluster_is_the_local_one(client, tmp_path):
     command = ["study", "sim3", "--scenarios", "I=40", "--replicates", "2", "--methods", "ols", "--out"]
     assert main([*command, str(tmp_path / "a"), "--scheduler", client.scheduler.address]) == 0

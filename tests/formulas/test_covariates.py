@@ -143,6 +143,7 @@ def test_covariates_of_new_units_are_checked(typing, people):
     assert model.bands(people.head(2)[["id", "day"]]).sizes["curve"] == 2
 
 
+@pytest.mark.slow
 def test_effects_are_unshrunk_where_the_papers_are_not_and_terms_are_judged_jointly():
     study = sb.simulate("covariates", n_subjects=120, n_visits=20, n_points=3, random_seed=1)
     table = study.table.assign(third=np.digitize(study.table["z_null"], [-0.5, 0.5]))

@@ -123,6 +123,7 @@ def test_the_refinement_is_a_maximum_of_the_literal_penalised_likelihood():
 @pytest.mark.parametrize(
     ("design", "expected"), [("sim1", (2, 2)), ("sim2", (2, 2)), ("uneven", (1, 3)), ("single", (2, 0))]
 )
+@pytest.mark.slow
 def test_the_default_finds_the_true_ranks_and_beats_ols(design, expected):
     errors = {"ols": [], "likelihood": []}
     for seed in range(4):
@@ -163,6 +164,7 @@ def test_failure_to_converge_is_reported(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["ols", "likelihood"])
+@pytest.mark.slow
 def test_marginal_mean_intervals_allow_for_clustering(method):
     """Intervals that took the rows as independent would cover about half the time here."""
     inside = []

@@ -56,12 +56,14 @@ def coverage(intervals, name, shrink):
 
 
 @pytest.mark.parametrize("name", RANGES)
+@pytest.mark.slow
 def test_intervals_cover_and_would_not_if_a_third_narrower(intervals, name):
     low, high = RANGES[name]
     assert low <= coverage(intervals, name, 1) <= high
     assert coverage(intervals, name, 2 / 3) < low
 
 
+@pytest.mark.slow
 def test_an_effect_shaped_like_the_components_is_not_smoothed_away():
     """Against least squares on the true scores, which shares the sample's luck. Visits do not vary."""
     ratios = []

@@ -149,6 +149,7 @@ def test_the_chance_of_one_answer_passing_is_an_average_over_the_window(shared):
     assert found.item() == pytest.approx(np.mean(law.cdf(low) + law.sf(high)), abs=5 * 0.5 / np.sqrt(COUNT))
 
 
+@pytest.mark.slow
 def test_a_new_persons_noise_has_its_exact_posterior():
     model, given = pinned(full_model(), COUNT), person(13).assign(id=99)
     given = given.assign(y=given["y"] + 9 * (-1) ** np.arange(len(given)), usual=given["stress"].mean())

@@ -47,6 +47,7 @@ def test_predictions_for_the_population_are_its_mean_curves_at_their_times():
     assert_allclose(found.transpose("curve", ...), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_people_far_below_a_floor_do_not_raise_the_mean():
     """A normal law as wide as these people would put others far above the floor, where nobody is."""
     rng = np.random.default_rng(0)

@@ -122,6 +122,7 @@ model.save(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_save_killed_midway_leaves_the_earlier_file_whole(path):
     before = path.read_bytes()
     assert subprocess.run([sys.executable, "-c", KILLED, path], check=False).returncode == -9
