@@ -144,6 +144,7 @@ def test_the_folder_is_checked_before_the_file_is_read(file, capsys):
     assert "cannot write to the folder" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_study_is_seeded_parallel_and_resumable(tmp_path, capsys):
     command = ["study", "sim3", "--scenarios", "I=40", "--replicates"]
     assert run(*command, 2, "--out", tmp_path / "a", "--workers", 2) == 0

@@ -226,6 +226,7 @@ def test_a_few_very_long_curves():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_option_carries_through_to_bands_that_cover(options, tmp_path):
     fit = quiet_fit(STUDY, TABLE.assign(T=60 * TABLE["T"]), domain=(0, 1), **options)
     short_run(sb.ScoreModel(fit), draws=60).save(tmp_path / "model.nc")

@@ -97,6 +97,7 @@ def test_the_table_is_not_changed_and_later_changes_do_not_reach_the_fit():
     pd.testing.assert_frame_equal(fit.associations(subject=["age"]), expected)
 
 
+@pytest.mark.slow
 def test_the_posterior_follows_a_change_of_units(typing):
     study, model = typing
     table = study.table.query("id <= 50")

@@ -38,6 +38,7 @@ def test_a_dask_fit_gives_the_same_warning():
 
 
 @pytest.mark.parametrize("design", ["sim1", "sim2", "sim3", "single", "uneven", "typing"])
+@pytest.mark.slow
 def test_smooth_curves_raise_nothing_whatever_the_noise(design):
     for seed in range(4):
         study = sb.simulate(design, n_subjects=60, random_seed=seed)

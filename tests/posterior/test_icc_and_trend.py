@@ -215,6 +215,7 @@ def diary_with_runs(seed, people=80, days=14, correlation=lambda lag: np.maximum
     return pd.concat(frames, ignore_index=True), [true_icc, 0.03, spread, rising]
 
 
+@pytest.mark.slow
 def test_simulated_truth_is_found():
     table, truth = diary_with_runs(1)
     fit = sb.fit(table, value="y", position="hour", subject="id", time="day", n_basis=6, progressbar=False)

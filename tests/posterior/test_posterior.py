@@ -27,6 +27,7 @@ def assert_same_posterior(ours, theirs):
         ).all()
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_a_plain_model_that_samples_every_score():
     study = small_study("longitudinal")
     fit = quiet_fit(study)
@@ -38,6 +39,7 @@ def test_the_posterior_is_that_of_a_plain_model_that_samples_every_score():
     assert_same_posterior(model.scores("visit"), plain["visit_score"])
 
 
+@pytest.mark.slow
 def test_pymc_itself_can_sample_the_model_and_hand_back_its_draws():
     fit = quiet_fit(small_study("single-level"))
     ours, theirs = (sb.ScoreModel(fit, eigenfunctions="fixed", noise="shared") for _ in range(2))
@@ -67,6 +69,7 @@ def test_a_seed_fixes_the_draws_on_any_number_of_cores(sampled):
     assert again.idata["posterior"].to_dataset().equals(sampled[1].idata["posterior"].to_dataset())
 
 
+@pytest.mark.slow
 def test_leave_one_out_prefers_the_model_that_made_the_data():
     study = sb.simulate("covariates", n_subjects=50, n_visits=12, noise_spread=0.4, random_seed=1)
     fit = quiet_fit(study)
@@ -120,6 +123,7 @@ def test_results_before_sampling_are_refused(typing):
         sb.ScoreModel(typing[1].fit).bands()
 
 
+@pytest.mark.slow
 def test_an_addition_whose_joint_mode_is_degenerate_is_sampled(typing):
     """Fifty noise levels can fit fifty outcomes exactly, so the density is unbounded as `scatter` shrinks."""
     study, model = typing[0], sb.ScoreModel(typing[1].fit, eigenfunctions="fixed")
