@@ -10,7 +10,7 @@ from slfpca_bayes.checks.clustered import clustered_checks
 from slfpca_bayes.checks.residuals import residuals, share_table
 from slfpca_bayes.checks.runs import lag_correlations
 from slfpca_bayes.checks.sampling import Check
-from slfpca_bayes.families.gaussian import Gaussian
+from slfpca_bayes.families.family import Family
 from slfpca_bayes.inference.initial_fit import initial_fit
 from slfpca_bayes.posterior.draws import Draws
 
@@ -20,14 +20,14 @@ _SWEPT_DRAWS, _SWEEP_ERROR = 8, 0.5
 
 
 def _residual_checks(draws: Draws, table: pd.DataFrame) -> list[Check]:
-    z, n, name = table["z"].to_numpy(), len(table), draws.structure.family.name
+    z, n = table["z"].to_numpy(), len(table)
     covered, extreme = np.mean(np.abs(z) < stats.norm.ppf(0.975)), np.mean(np.abs(z) > 4)
     slack, most = 0.02 + 2 * np.sqrt(0.05 * 0.95 / n), 0.001 + 3 / n
     groups = table.groupby(pd.cut(table["position"], 20), observed=True)["z"]
     drift = float((groups.mean().abs() - 3 * groups.size() ** -0.5).max().clip(min=0))
     remedy = "look in `residuals()` for values that are errors"
-    if name == "gaussian":
-        remedy = f"pass family={'student' if table['value'].nunique() > _FEW_VALUES else 'ordinal'!r}"
+    if sturdier := draws.structure.family.for_heavy_tails:
+        remedy = f"pass family={sturdier if table['value'].nunique() > _FEW_VALUES else 'ordinal'!r}"
     return [
         Check(
             "Rows inside their 95% leave-one-out interval",
@@ -55,7 +55,7 @@ def _residual_checks(draws: Draws, table: pd.DataFrame) -> list[Check]:
     ]
 
 
-def _scale_checks(family: Gaussian, values: Floats, column: str) -> list[Check]:
+def _scale_checks(family: Family, values: Floats, column: str) -> list[Check]:
     """Whether the answers are of a kind that normal or Student noise cannot give."""
     distinct, counts = np.unique(values, return_counts=True)
     whole = "" if np.allclose(distinct, distinct.round()) else ", with the value as an ordered Categorical"
@@ -73,9 +73,9 @@ def _scale_checks(family: Gaussian, values: Floats, column: str) -> list[Check]:
     # A normal's end value is rarer than the one next to it. What an end has beyond that is a pile.
     ends, inner = counts[[0, -1]], counts[[1, -2]]
     piles = np.where(
-        [bound is None for bound in family.bounds], ends - inner - 3 * np.sqrt(ends + inner), 0
+        [bound is None for bound in family.censored_at], ends - inner - 3 * np.sqrt(ends + inner), 0
     ).clip(0) / len(values)
-    found = zip(family.bounds, distinct[[0, -1]], piles, strict=True)
+    found = zip(family.censored_at, distinct[[0, -1]], piles, strict=True)
     bounds = ", ".join(
         f"{end:g}" if pile > 0 else "None" if bound is None else f"{bound:g}" for bound, end, pile in found
     )
@@ -113,7 +113,7 @@ def _share_check(draws: Draws) -> Check:
 def _sweep_check(draws: Draws) -> Check:
     """The likelihood as it is sampled, against expectation propagation that has run to its end.
 
-    The chains' sites are those of the rough fit. That draws nothing at random, so a loaded model finds them
+    The chains' sites are those of the initial fit. That draws nothing at random, so a loaded model finds them
     again.
     """
     observed, few, errors = initial_fit(draws.structure).observed, draws.thinned(_SWEPT_DRAWS), []
@@ -160,7 +160,7 @@ def model_checks(draws: Draws) -> list[Check]:
         return clustered_checks(draws) if family.is_exact else []
     table = residuals(draws)
     checks = _residual_checks(draws, table) + _lag_check(draws)
-    if isinstance(family, Gaussian):
+    if family.is_continuous:
         checks += _scale_checks(family, table["value"].to_numpy(), fit.schema.columns.value)
     checks += [] if family.is_linear else [_share_check(draws)]
     checks += [] if family.is_exact else [_sweep_check(draws)]

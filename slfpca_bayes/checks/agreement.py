@@ -15,10 +15,8 @@ from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats, serial_blas, slices, thread_map
 from slfpca_bayes.checks.plain import EFFECT, EXTREME, ICC, Label, PlainStatistics
 from slfpca_bayes.checks.sampling import Check
-from slfpca_bayes.families.expectation import expected_answer
 from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.gaussian.conditional import draw_coefficients, expand
-from slfpca_bayes.likelihood.predictive import with_noise
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.icc import icc
@@ -53,13 +51,12 @@ class _FreshSubjects:
             return family.latent(mean)
         of_subject = expand(self.basis, visits.multipliers[self.rows.curve]) @ at.subject
         variance = (of_subject**2).sum(2) + ((self.basis @ at.visit) ** 2).sum(2)
-        return family.in_answers(expected_answer(family, at, mean, variance, self.observed.noise_by_row(at)))
+        return family.in_answers(family.mean(at, mean, variance, self.observed.noise_by_row(at)))
 
     def answers(self, at: Unknowns, rng: np.random.Generator) -> Floats:
         every = np.arange(len(self.observed.visits.time))
         latent = self._at_rows(draw_coefficients(self.empty.eliminate(at), every, rng).whole)
-        noisy = with_noise(at, latent, self.observed.noise_by_row(at), rng)
-        return self.observed.family.answer(noisy, at.edges)
+        return self.observed.family.draw(at, latent, self.observed.noise_by_row(at), rng)
 
 
 class _Comparison(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats, serial_blas
-from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.families.family import recording_unit
 from slfpca_bayes.likelihood.predictive import Predictive
 from slfpca_bayes.posterior.derived import in_table_order
 from slfpca_bayes.posterior.draws import Draws
@@ -66,16 +66,12 @@ def share_table(draws: Draws, most: int = 30) -> pd.DataFrame:
     """
     family, fit = draws.structure.family, draws.structure.fit
     values = fit.schema.answers(fit.require_rows("a check of the answers' shares").value)
-    if isinstance(family, Ordinal):
-        labels, cuts = [f"{code:g}" for code in family.codes], np.convolve(family.codes, [0.5, 0.5], "valid")
+    if codes := family.categories:
+        labels, cuts = [f"{code:g}" for code in codes], np.convolve(codes, [0.5, 0.5], "valid")
     else:
-        labels, cuts = _ranges(
-            values, getattr(family, "step", 0.0), getattr(family, "bounds", (None, None)), most
-        )
-    below = np.zeros(len(cuts))
-    for law, _ in left_out_laws(draws):
-        limits = law.at.edges.T[:, :, None] if isinstance(family, Ordinal) else family.working(cuts)
-        below += [law.below(limit).sum() for limit in limits]
+        labels, cuts = _ranges(values, recording_unit(values), family.censored_at, most)
+    highest = np.array(codes[:-1]) if codes else cuts
+    below = sum(law.at_most(highest).sum(1) for law, _ in left_out_laws(draws))
     observed = np.bincount(np.searchsorted(cuts, values), minlength=len(labels))
     predicted = np.diff(below, prepend=0, append=len(values))
     return pd.DataFrame(

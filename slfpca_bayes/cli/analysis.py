@@ -16,7 +16,7 @@ from slfpca_bayes.cli import intake
 from slfpca_bayes.cli.flags import Posterior, Reporting
 from slfpca_bayes.decomposition import Decomposition, fit
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.families.gaussian import checked_bounds
+from slfpca_bayes.families.family import checked_bounds
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.rules import check_formula
 from slfpca_bayes.report import effects, tables

@@ -1,11 +1,12 @@
 """The families by name."""
 
 from slfpca_bayes.families.binary import Binary
+from slfpca_bayes.families.family import Family
 from slfpca_bayes.families.gaussian import Gaussian
 from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.families.student import Student
 
-FAMILIES: dict[str, type[Gaussian] | type[Ordinal]] = {
+FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
     "student": Student,
     "ordinal": Ordinal,

@@ -1,16 +1,27 @@
-"""What every family has, and the parameters that it adds to the Gaussian core's."""
+"""The protocol of a family. Nothing outside this folder asks which family it has.
+
+Answers are in the user's unit. Latent values are on the working scale, which is center + unit·x for the user.
+A *noisy value* is a latent value with its noise, or anything else on that scale of which the answer is a
+rising function, as log(y + ½) is for a count y. Arrays of (D, n) are for D draws of the parameters ``at``,
+and ``noise`` is each row's σ², or whatever else sets its dispersion.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.schema import Schema
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.gaussian.likelihood import Parameters
 
-EXACT = -1  # in place of a cell, for a value that was reported as it is
+type Bounds = tuple[float | None, float | None]
+
+EXACT = -1  # in place of a cell, for a value that has a density
 
 
 @dataclass(frozen=True)
@@ -22,14 +33,25 @@ class Unknowns(Parameters):
     spreads: Floats = field(default_factory=lambda: np.ones(1))  # their variances, as multiples of σ²
 
 
-class Ramp(NamedTuple):
-    """The answer to a noisy latent x: base + slope·x + Σ over edges e below x of jump + kink·(x − e)."""
+class Coded(NamedTuple):
+    """Answers as a family works with them."""
 
-    base: float
-    slope: float
-    jumps: Floats
-    kinks: Floats
-    limits: tuple[float, float]
+    cell: Ints  # or `EXACT`
+    value: Floats  # a working latent value that would give the answer
+
+
+class Tilted(NamedTuple):
+    """log Z = log ∫ p(answer | f)·N(f; mean, variance) df, and its derivatives, each (D, n).
+
+    The tilted law has the mean ``mean + variance·slope`` and the variance ``variance − variance²·curvature``.
+    """
+
+    log_mass: Floats
+    slope: Floats  # by the mean
+    curvature: Floats  # minus the second derivative by the mean
+    least_precision: Floats  # that the row's site must keep
+    by_log_noise: Floats
+    by_own: dict[str, Floats]  # of the rows' weighted sum, by each of the family's fields of `Unknowns`
 
 
 class Own(NamedTuple):
@@ -40,21 +62,47 @@ class Own(NamedTuple):
     labels: list[str] | None = None
 
 
+class Derived(NamedTuple):
+    """A vector that follows from a family's parameters, and is kept in the posterior."""
+
+    values: Any
+    dim: str
+    labels: list[str]
+
+
+class Words(NamedTuple):
+    """How plots and the report speak of a family."""
+
+    curves: str  # what curves on the scale of the answers are
+    latent_curves: str
+    likelihood: str  # for the methods paragraph, after "with"
+    scale: str = ""  # a sentence on the unit of effects, where it is not the value's
+    article: str = ""  # before either name of the curves, in a sentence
+    noise: str = "sd"  # what σ is
+
+
 @dataclass(frozen=True)
 class Family(ABC):
-    """Answers are in the user's unit.
-
-    Latent values are on the working scale, center + unit·x for the user.
-    """
-
     name: ClassVar[str]
+    fits_sums: ClassVar[bool] = False  # whether, without bounds, it can do without the rows
+    is_categorical: ClassVar[bool] = False  # whether the answers' spacing says nothing, as a rating's
+    is_continuous: ClassVar[bool] = False  # whether answers have a density, apart from any bounds
+    for_heavy_tails: ClassVar[str | None] = None  # the family to advise
+
     center: float
     unit: float
+
+    @classmethod
+    @abstractmethod
+    def for_answers(cls, answers: Floats, schema: Schema, noise: float, bounds: Bounds) -> Self:
+        """For a fit's ``answers``, of whose variance the share ``noise`` is noise."""
+
+    # What it is
 
     @property
     def is_exact(self) -> bool:
         """Whether the rows are Gaussian, so that their sums say all."""
-        return False
+        return self.fits_sums and self.censored_at == (None, None)
 
     @property
     def is_linear(self) -> bool:
@@ -66,42 +114,117 @@ class Family(ABC):
         """The working noise sd, where answers cannot show it."""
         return None
 
+    @property
+    def categories(self) -> tuple[float, ...]:
+        """Every possible answer, if they are categories."""
+        return ()
+
+    @property
+    def censored_at(self) -> Bounds:
+        return None, None
+
+    @property
+    @abstractmethod
+    def limits(self) -> tuple[float, float]:
+        """Of `mean`."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The arguments that ask for it, and after ", with" or ", for" what follows from the data."""
+
+    @abstractmethod
+    def words(self, value: str, label: Callable[[float], str]) -> Words:
+        """For the column called ``value``, whose answers the user knows by their ``label``."""
+
+    # Its parameters
+
     def parameters(self) -> dict[str, Own]:
         return {}
 
-    def mixture(self, values: Mapping[str, Any], xp: Any) -> tuple[Any, Any]:
-        """`weights` and `spreads` from the named ``values``. ``xp`` is NumPy or PyTensor's tensor module."""
-        return np.ones(1), np.ones(1)
+    def unknowns(self, values: Mapping[str, Any], xp: Any) -> dict[str, Any]:
+        """Its fields of `Unknowns`, from the named ``values``. ``xp`` is NumPy or PyTensor's like."""
+        return {"edges": np.zeros(0), "weights": np.ones(1), "spreads": np.ones(1)}
 
-    @abstractmethod
-    def edges(self, values: Mapping[str, Any], xp: Any) -> Any: ...
+    def derived(self, at: Unknowns) -> dict[str, Derived]:
+        return {}
 
-    @abstractmethod
-    def cells(self, answers: Floats, where: str) -> Ints:
-        """Each answer's cell. One that is impossible is refused, as being ``where``."""
-
-    @abstractmethod
-    def ramp(self) -> Ramp:
-        """For the expected answer."""
-
-    @abstractmethod
-    def answer(self, noisy: Floats, edges: Floats) -> Floats:
-        """What is reported of ``noisy`` latent values, (D, n), under each draw's ``edges``."""
-
-    @abstractmethod
-    def describe(self) -> str: ...
+    # Between the answers and the latent scale
 
     def latent(self, values: Floats) -> Floats:
         """Working latent values in the user's unit."""
         return self.center + self.unit * values
 
-    def in_answers(self, expected: Floats) -> Floats:
-        """What `ramp` gives, in the unit of the answers."""
-        return expected
+    def gain(self, answers: Floats, noise: float) -> float:
+        """What takes the fit's working values, with their share of ``noise``, to working latent values."""
+        return 1.0
 
-    def working(self, answers: Floats) -> Floats:
-        """A latent value that would give each answer."""
-        return (answers - self.center) / self.unit
+    @abstractmethod
+    def coded(self, answers: Floats, where: str) -> Coded:
+        """An answer that is impossible is refused, as being ``where``."""
+
+    def log_jacobian(self, coded: Coded) -> Floats:
+        """What takes each row's log density from the working scale to the user's."""
+        return -np.log(self.unit) * (coded.cell == EXACT)
+
+    @abstractmethod
+    def answer(self, noisy: Floats, at: Unknowns) -> Floats:
+        """What is reported of ``noisy`` values (D, n)."""
+
+    @abstractmethod
+    def noisy_range(self, answers: Floats, at: Unknowns) -> tuple[Floats, Floats]:
+        """The least and the greatest noisy value that give each answer, (D, n)."""
+
+    def in_answers(self, mean: Floats) -> Floats:
+        """A `mean` in the unit of the answers."""
+        return mean
+
+    def beside_means(self, answers: Floats) -> Floats:
+        """The inverse of `in_answers`."""
+        return answers
+
+    # The law of an answer, where its latent value is N(mean, variance)
+
+    @abstractmethod
+    def tilted(
+        self, coded: Coded, at: Unknowns, mean: Floats, variance: Floats, noise: Floats, importance: Floats
+    ) -> Tilted:
+        """``importance`` (n,) weighs the rows in `Tilted.by_own`."""
+
+    @abstractmethod
+    def mean(self, at: Unknowns, mean: Floats, variance: Floats | float, noise: Floats) -> Floats:
+        """The expected answer, or for two answers the chance of the higher."""
+
+    @abstractmethod
+    def below(self, noisy: Floats, at: Unknowns, mean: Floats, variance: Floats, noise: Floats) -> Floats:
+        """The chance that the noisy value lies below ``noisy``, averaged over the draws, (n,)."""
+
+    @abstractmethod
+    def with_noise(
+        self, at: Unknowns, latent: Floats, noise: Floats, rng: np.random.Generator, is_shared: bool = False
+    ) -> Floats:
+        """Draws of noisy values. If ``is_shared``, the n of a draw may share their random numbers."""
+
+    @abstractmethod
+    def noise_variance(self, at: Unknowns, noise: Floats) -> Floats:
+        """Of a noisy value around its latent one."""
+
+    def draw(self, at: Unknowns, latent: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+        """Draws of answers."""
+        return self.answer(self.with_noise(at, latent, noise, rng), at)
+
+
+def checked_bounds(bounds: Any) -> Bounds:
+    if bounds is None:
+        return None, None
+    ends = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
+    if len(ends) != 2 or not all(
+        end is None or (isinstance(end, Real) and not np.isnan(float(end))) for end in ends
+    ):
+        raise DataError(f"`bounds` must be (low, high), either of which may be None, not {bounds!r}")
+    if None not in ends and not ends[0] < ends[1]:
+        raise DataError(f"`bounds` must have the lower one first, not {bounds!r}")
+    low, high = (None if end is None or np.isinf(end) else float(end) for end in ends)
+    return low, high
 
 
 def recording_unit(values: Floats) -> float:

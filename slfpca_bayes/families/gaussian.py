@@ -1,8 +1,7 @@
 """Normal noise, with or without bounds at which answers pile up."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,28 +9,19 @@ import numpy as np
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.families.family import EXACT, Family, Ramp, recording_unit
-
-type Bounds = tuple[float | None, float | None]
-
-
-def checked_bounds(bounds: Any) -> Bounds:
-    if bounds is None:
-        return None, None
-    ends = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
-    if len(ends) != 2 or not all(
-        end is None or (isinstance(end, Real) and not np.isnan(float(end))) for end in ends
-    ):
-        raise DataError(f"`bounds` must be (low, high), either of which may be None, not {bounds!r}")
-    if None not in ends and not ends[0] < ends[1]:
-        raise DataError(f"`bounds` must have the lower one first, not {bounds!r}")
-    low, high = (None if end is None or np.isinf(end) else float(end) for end in ends)
-    return low, high
+from slfpca_bayes.families.family import EXACT, Bounds, Unknowns, Words, recording_unit
+from slfpca_bayes.families.mixture.family import MixtureFamily
+from slfpca_bayes.families.mixture.mean import Ramp
 
 
 @dataclass(frozen=True)
-class Gaussian(Family):
+class Gaussian(MixtureFamily):
     name: ClassVar[str] = "gaussian"
+    fits_sums: ClassVar[bool] = True
+    is_continuous: ClassVar[bool] = True
+    for_heavy_tails: ClassVar[str | None] = "student"
+    law: ClassVar[str] = "normal noise"
+
     step: float = 0.0  # the unit to which values were recorded
     bounds: Bounds = (None, None)
 
@@ -40,8 +30,7 @@ class Gaussian(Family):
         family = cls(schema.value_center, schema.value_unit, recording_unit(answers), bounds)
         if len(answers) and (family.cells(answers, f"column {schema.columns.value!r}") != EXACT).all():
             raise DataError(
-                f"every value of {schema.columns.value!r} is at one of the `bounds`; use family='binary' "
-                "instead"
+                f"every value of {schema.columns.value!r} is at one of the `bounds`; use family='binary'"
             )
         return family
 
@@ -50,11 +39,11 @@ class Gaussian(Family):
         return self.bounds == (None, None)
 
     @property
-    def is_exact(self) -> bool:
-        return self.is_linear
+    def censored_at(self) -> Bounds:
+        return self.bounds
 
     @property
-    def _limits(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
         low, high = self.bounds
         return -np.inf if low is None else low, np.inf if high is None else high
 
@@ -68,7 +57,7 @@ class Gaussian(Family):
         return self.working(ends + self._sides * self.step / 2)
 
     def cells(self, answers: Floats, where: str) -> Ints:
-        (low, high), slack = self._limits, 1e-9 * self.unit
+        (low, high), slack = self.limits, 1e-9 * self.unit
         if (outside := (answers < low - slack) | (answers > high + slack)).any():
             raise DataError(
                 f"{where} has {outside.sum():,} value(s) outside bounds={self.bounds}, such as "
@@ -79,11 +68,11 @@ class Gaussian(Family):
     def ramp(self) -> Ramp:
         base, slope = (self.center, self.unit) if self.bounds[0] is None else (self.bounds[0], 0.0)
         return Ramp(
-            base, slope, np.full(len(self._sides), self.step / 2), self._sides * self.unit, self._limits
+            base, slope, np.full(len(self._sides), self.step / 2), self._sides * self.unit, self.limits
         )
 
-    def answer(self, noisy: Floats, edges: Floats) -> Floats:
-        values, (low, high) = self.latent(noisy), self._limits
+    def answer(self, noisy: Floats, at: Unknowns) -> Floats:
+        values, (low, high) = self.latent(noisy), self.limits
         if self.is_linear:
             return values
         return np.where(
@@ -93,3 +82,10 @@ class Gaussian(Family):
     def describe(self) -> str:
         low, high = ("None" if end is None else f"{end:g}" for end in self.bounds)
         return f"family={self.name!r}" + f", bounds=({low}, {high})" * (not self.is_linear)
+
+    def words(self, value: str, label: Callable[[float], str]) -> Words:
+        if self.is_linear:
+            return Words(value, value, self.law)
+        ends = " and ".join(f"{end:g}" for end in self.bounds if end is not None)
+        scale = f"Effects and variances are on the latent scale: {value} as it would be without its bounds."
+        return Words(value, f"latent {value}", f"{self.law} (censored at {ends})", scale)

@@ -4,7 +4,7 @@ The thresholds next to the lowest and the highest answer that was given stand ha
 codes. That puts the latent scale in the value's unit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar, Self
@@ -14,9 +14,10 @@ import numpy as np
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.families.family import Family, Own, Ramp
-from slfpca_bayes.families.gaussian import Bounds
+from slfpca_bayes.families.family import Bounds, Derived, Own, Unknowns, Words
 from slfpca_bayes.families.margin import Margin
+from slfpca_bayes.families.mixture.family import MixtureFamily
+from slfpca_bayes.families.mixture.mean import Ramp
 
 MOST_CATEGORIES = 30
 
@@ -36,8 +37,10 @@ def _whole_numbers(answers: Floats, column: str) -> Floats:
 
 
 @dataclass(frozen=True)
-class Ordinal(Family):
+class Ordinal(MixtureFamily):
     name: ClassVar[str] = "ordinal"
+    is_categorical: ClassVar[bool] = True
+
     codes: tuple[float, ...]
     given: tuple[int, int]  # the places of the lowest and the highest category that anyone chose
 
@@ -64,7 +67,6 @@ class Ordinal(Family):
         return cls(float(halfway[0] - sd * cuts[0]), float(unit), tuple(map(float, codes)), (lowest, highest))
 
     def gain(self, answers: Floats, noise: float) -> float:
-        """What takes the fit's working values, with their share of ``noise``, to working latent values."""
         margin = Margin.of(answers, np.array(self.codes))
         return margin.gain(noise) * (1.0 if self.fixed_noise is None else margin.noisy_sd(noise))
 
@@ -78,8 +80,8 @@ class Ordinal(Family):
         return self.working(np.convolve(self.codes, [0.5, 0.5], "valid"))
 
     @property
-    def threshold_names(self) -> list[str]:
-        return [f"{a:g}|{b:g}" for a, b in pairwise(self.codes)]
+    def categories(self) -> tuple[float, ...]:
+        return self.codes
 
     @property
     def _inner(self) -> np.ndarray:
@@ -107,6 +109,13 @@ class Ordinal(Family):
         running = np.triu(np.ones((len(inner), len(halfway))), 1)
         return halfway[self.given[0]] + gaps @ (running - running[:, [self.given[0]]])
 
+    def derived(self, at: Unknowns) -> dict[str, Derived]:
+        if not self.parameters():
+            return {}
+        thresholds = at.edges * np.float64(self.unit) + np.float64(self.center)
+        labels = [f"{a:g}|{b:g}" for a, b in pairwise(self.codes)]
+        return {"thresholds": Derived(thresholds, "threshold", labels)}
+
     def cells(self, answers: Floats, where: str) -> Ints:
         codes = np.array(self.codes)
         cells = np.searchsorted((codes[1:] + codes[:-1]) / 2, answers)
@@ -114,8 +123,7 @@ class Ordinal(Family):
             raise DataError(
                 f"{where} has {odd.sum():,} value(s) that are not among the model's categories "
                 f"({', '.join(f'{code:g}' for code in codes)}), such as {answers[odd][0]:g}; correct them, "
-                "or "
-                "refit with the value as an ordered Categorical that lists every category"
+                "or refit with the value as an ordered Categorical that lists every category"
             )
         return cells
 
@@ -123,9 +131,19 @@ class Ordinal(Family):
         jumps = np.diff(self.codes)
         return Ramp(self.codes[0], 0.0, jumps, 0 * jumps, (self.codes[0], self.codes[-1]))
 
-    def answer(self, noisy: Floats, edges: Floats) -> Floats:
-        return np.array(self.codes)[sum(noisy > edge[:, None] for edge in edges.T) * 1]
+    def answer(self, noisy: Floats, at: Unknowns) -> Floats:
+        return np.array(self.codes)[sum(noisy > edge[:, None] for edge in at.edges.T) * 1]
 
     def describe(self) -> str:
         codes = self.codes
         return f"family='ordinal', with {len(codes)} categories from {codes[0]:g} to {codes[-1]:g}"
+
+    def words(self, value: str, label: Callable[[float], str]) -> Words:
+        count = len(self.codes)
+        unit = "has no natural unit" if self.fixed_noise else f"has about the unit of {value}"
+        return Words(
+            curves=value,
+            latent_curves=f"latent {value}",
+            likelihood=f"a cumulative probit likelihood with estimated thresholds for the {count} answers",
+            scale=f"Effects and variances are on the latent scale behind the answers, which {unit}.",
+        )

@@ -1,5 +1,6 @@
 """The parameters, the call of the kernel, and the marginal log-likelihood with its gradient."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -55,6 +56,10 @@ class Parameters:
             parts.append(flat[end : end + array.size].reshape(array.shape))
             end += array.size
         return type(self)(*parts)
+
+    def averaged(self) -> Self:
+        """The mean of the draws."""
+        return type(self)(*(array.mean(0) for array in vars(self).values()))
 
     def select(self, draws: slice | int) -> Self:
         return type(self)(*(array[draws] for array in vars(self).values()))
@@ -150,9 +155,11 @@ class Elimination:
             )
         return kernel.Outputs(**made)
 
-    def use_sums(self, sums: Floats) -> None:
-        """From now on take these in place of the visits' own: packed, and for each draw or for all."""
-        self.inputs = self.inputs._replace(sums=sums)
+    def with_sums(self, sums: Floats) -> Self:
+        """With these in place of the visits' own: packed, and for each draw or for all."""
+        other = copy.copy(self)
+        other.inputs = self.inputs._replace(sums=sums)
+        return other
 
     def run(self, *wanted: str, parallel: bool = False, normals: Floats | None = None) -> kernel.Outputs:
         """The outputs ``wanted``, and the log-likelihood. With ``normals``, the visits' means are a draw."""

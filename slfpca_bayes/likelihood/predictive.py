@@ -6,20 +6,10 @@ import numpy as np
 from scipy import special
 
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.families.expectation import expected_answer
-from slfpca_bayes.families.family import EXACT, Family, Unknowns
-from slfpca_bayes.likelihood.sites import match
+from slfpca_bayes.families.family import Family, Unknowns
 
 _ANSWERS_FOR_SD = 1000
-
-
-def with_noise(at: Unknowns, latent: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
-    """``latent`` values (D, n), plus noise whose σ² is ``noise``."""
-    if at.weights.shape[1] > 1:
-        uniform = rng.uniform(size=latent.shape)
-        node = sum(uniform > limit[:, None] for limit in at.weights.cumsum(1).T[:-1])
-        noise = noise * np.take_along_axis(at.spreads, np.asarray(node), axis=1)
-    return rng.normal(latent, np.sqrt(noise))
+_BISECTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -33,57 +23,54 @@ class Predictive:
     noise: Floats
 
     def estimate(self) -> Floats:
-        expected = expected_answer(self.family, self.at, self.mean, self.variance, self.noise)
-        return self.family.in_answers(expected.mean(0))
+        return self.family.in_answers(self.family.mean(self.at, self.mean, self.variance, self.noise).mean(0))
 
     def sample(self, rng: np.random.Generator) -> Floats:
         """One answer a draw, each independent of the others."""
-        latent = rng.normal(self.mean, np.sqrt(self.variance))
-        return self.family.answer(with_noise(self.at, latent, self.noise, rng), self.at.edges)
+        return self.family.draw(self.at, rng.normal(self.mean, np.sqrt(self.variance)), self.noise, rng)
+
+    def _noisy_sd(self) -> Floats:
+        variance = self.variance + self.family.noise_variance(self.at, self.noise)
+        return np.sqrt(variance.mean(0) + self.mean.var(0))
 
     def sd(self, rng: np.random.Generator) -> Floats:
         """Of the answer. It is simulated where the answer is not linear in the latent value."""
         if self.family.is_linear:
-            noise = self.noise * (self.at.weights * self.at.spreads).sum(1, keepdims=True)
-            return self.family.unit * np.sqrt((self.variance + noise).mean(0) + self.mean.var(0))
+            return self.family.unit * self._noisy_sd()
         return np.concatenate([self.sample(rng) for _ in range(1 + _ANSWERS_FOR_SD // len(self.mean))]).std(0)
 
     def below(self, noisy: Floats) -> Floats:
-        """The chance that each noisy latent value lies below ``noisy``, which may differ by draw."""
-        total, gap = np.zeros(self.mean.shape[1]), noisy - self.mean
-        for weight, spread in zip(self.at.weights.T, self.at.spreads.T, strict=True):
-            total += weight @ special.ndtr(gap / np.sqrt(self.variance + self.noise * spread[:, None]))
-        return total / len(self.mean)
+        """The chance that each noisy value lies below ``noisy``, which may differ by draw."""
+        return self.family.below(noisy, self.at, self.mean, self.variance, self.noise)
 
-    def cell_chances(self) -> Floats:
-        """(cells, n)."""
-        limits = [self.below(edge[:, None]) for edge in self.at.edges.T]
-        return np.diff(np.reshape(limits, (-1, self.mean.shape[1])), axis=0, prepend=0, append=1)
+    def at_most(self, answers: Floats) -> Floats:
+        """The chance that each row's answer is at most each of ``answers``, (answers, n)."""
+        return np.array([self.below(top[:, None]) for top in self.family.noisy_range(answers, self.at)[1].T])
 
     def quantile(self, share: float) -> Floats:
-        """The answer at the noisy latent value's quantile, which is found by bisection."""
-        reach = special.ndtri(share) * np.sqrt(
-            self.variance + self.noise * self.at.spreads.T[[0, -1], :, None]
-        )
-        low, high = (self.mean + reach).min((0, 1)), (self.mean + reach).max((0, 1))
-        for _ in range(20 if self.at.weights.shape[1] == 1 else 24):
+        """The answer at the noisy value's quantile, which is sought outwards from a normal law's."""
+        sd = self._noisy_sd()
+        guess = self.mean.mean(0) + special.ndtri(share) * sd
+        low, high = guess - 0.1 * sd, guess + 0.1 * sd
+        while (is_over := self.below(low) >= share).any():
+            low = np.where(is_over, 3 * low - 2 * guess, low)
+        while (is_under := self.below(high) < share).any():
+            high = np.where(is_under, 3 * high - 2 * guess, high)
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            under = self.below(middle) < share
-            low, high = np.where(under, middle, low), np.where(under, high, middle)
-        return self.family.answer((low + high)[None] / 2, self.at.edges.mean(0, keepdims=True))[0]
+            is_under = self.below(middle) < share
+            low, high = np.where(is_under, middle, low), np.where(is_under, high, middle)
+        return self.family.answer((low + high)[None] / 2, self.at.averaged().as_draws())[0]
 
-    def log_chances(self, answers: Floats) -> Floats:
+    def log_mass(self, answers: Floats) -> Floats:
         """By draw: a log probability for a category or a bound, and else a log density in the user's unit."""
-        cells, moments = self.family.cells(answers, "the table"), np.stack([self.mean, self.variance], axis=1)
-        found = match(cells, self.family.working(answers), self.noise, self.at, moments, 0 * moments[:1])
-        return found.log_chance - (cells == EXACT) * np.log(self.family.unit)
+        coded = self.family.coded(answers, "the table")
+        tilted = self.family.tilted(
+            coded, self.at, self.mean, self.variance, self.noise, np.ones(len(answers))
+        )
+        return tilted.log_mass + self.family.log_jacobian(coded)
 
     def normal_scores(self, answers: Floats, rng: np.random.Generator) -> Floats:
-        """Φ⁻¹ of each answer's place in its law.
-
-        Within a cell the place is random, so the result is normal.
-        """
-        cells, value = self.family.cells(answers, "the table"), self.family.working(answers)
-        limits = np.pad(self.at.edges, ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
-        low, high = (self.below(np.where(cells == EXACT, value, limits[:, cells + side])) for side in (0, 1))
+        """Φ⁻¹ of each answer's place in its law. Within a cell that is random, so the result is normal."""
+        low, high = map(self.below, self.family.noisy_range(answers, self.at))
         return special.ndtri(np.clip(low + rng.uniform(size=len(low)) * (high - low), 1e-15, 1 - 1e-15))

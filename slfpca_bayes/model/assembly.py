@@ -156,11 +156,14 @@ class Assembly:
     def unknowns(self) -> Unknowns:
         """Everything on the working scale."""
         family, visit = self.structure.family, self._bordered(self._curve_loadings("visit"), 1, 1)
-        vectors = (
-            *(self._noise(), self._serial(), self.values.get("noise_effect", np.zeros(0))),
-            *(family.edges(self.values, self.xp), *family.mixture(self.values, self.xp)),
-        )
-        return Unknowns(self.mean(), self._subject(), visit, *(self._each(vector, 1) for vector in vectors))
+        vectors = {
+            "noise": self._noise(),
+            "serial": self._serial(),
+            "noise_effect": self.values.get("noise_effect", np.zeros(0)),
+            **family.unknowns(self.values, self.xp),
+        }
+        vectors = {name: self._each(vector, 1) for name, vector in vectors.items()}
+        return Unknowns(self.mean(), self._subject(), visit, **vectors)
 
 
 def assemble(structure: Structure, values: Mapping[str, np.ndarray], count: int | None = None) -> Unknowns:

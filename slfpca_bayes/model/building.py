@@ -11,9 +11,7 @@ from slfpca_bayes.arrays import Floats, serial_blas
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.estimators.ranks import supported_serial
 from slfpca_bayes.families.choice import FAMILIES
-from slfpca_bayes.families.family import EXACT, Family, recording_unit
-from slfpca_bayes.families.gaussian import Gaussian, checked_bounds
-from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.families.family import EXACT, Family, checked_bounds, recording_unit
 from slfpca_bayes.formulas.building import build_regressors
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.lfpca.clock import require_clock
@@ -58,11 +56,11 @@ def _answers(fit: Fitted) -> Floats:
 
 
 def _family(fit: Fitted, choices: Choices) -> Family:
-    bounds = checked_bounds(choices.bounds)
-    if choices.family != "gaussian" or bounds != (None, None):
-        fit.require_rows("`bounds`" if choices.family == "gaussian" else f"family={choices.family!r}")
-    kind, answers = FAMILIES[choices.family], _answers(fit)
-    noise = believed_noise(fit, answers) if issubclass(kind, Ordinal) else fit.estimate.noise
+    kind, bounds = FAMILIES[choices.family], checked_bounds(choices.bounds)
+    if bounds != (None, None) or not kind.fits_sums:
+        fit.require_rows("`bounds`" if kind.fits_sums else f"family={kind.name!r}")
+    answers = _answers(fit)
+    noise = believed_noise(fit, answers) if kind.is_categorical else fit.estimate.noise
     return kind.for_answers(answers, fit.schema, noise, bounds)
 
 
@@ -84,14 +82,14 @@ def _serial(fit: Fitted, choice: bool | str | None) -> tuple[float, ...]:
 def _noise_floor(fit: Fitted, family: Family) -> tuple[Floats, list[str]]:
     """Each subject's least noise sd and then a stranger's, with what the user should know of them."""
     typical, visits, n = np.sqrt(fit.estimate.noise), fit.visits, fit.visits.n_subjects
-    if not isinstance(family, Gaussian):
+    if not family.is_continuous:
         return np.full(n + 1, _FLOOR_OF_CELLS * typical), []
     floor = np.full(
         n + 1, min(recording_unit(_answers(fit)) / family.unit / np.sqrt(12), _HIGHEST_FLOOR * typical)
     )
     first = visits.starts[:-1]
     answers = family.latent(visits.cross[first].sum(1) / visits.count[first])
-    alike = np.flatnonzero(never_varying(visits) & (family.cells(answers, "the table") == EXACT))
+    alike = np.flatnonzero(never_varying(visits) & (family.coded(answers, "the table").cell == EXACT))
     if not len(alike):
         return floor, []
     floor[alike] = max(floor[-1], _FLOOR_IF_CONSTANT * typical)
@@ -130,7 +128,7 @@ def build_structure(
     points = fitted_points(design) if design.n_row else None
     sums = fit.visits.sums() if points is None else design.sums(points, len(fit.curves))
     noise = choices.noise if family.fixed_noise is None else "shared"
-    if isinstance(family, Ordinal):
+    if family.is_categorical:
         anchor, share = latent_anchor(whole, family, _answers(fit), uncertain), detail(_answers(fit))
     else:
         anchor = make_anchor(whole, uncertain, is_open)
@@ -164,7 +162,7 @@ def build_structure(
     own = checked_priors(defaults, choices.priors)
     for level in (level for level in fit.levels if f"{level}_effect" in own):
         structure.effects.smallest_move(level)  # refuses now what cannot be sampled later
-    if isinstance(family, Ordinal):
+    if family.is_categorical:
         notes += event_warnings(structure)
     for note in notes:
         warn(note)

@@ -11,7 +11,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.estimators.components import Components, average_metric
-from slfpca_bayes.families.ordinal import Ordinal
+from slfpca_bayes.families.family import Family
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor, Freedom, make_anchor
 from slfpca_bayes.model.events import count_events
@@ -57,7 +57,7 @@ def believed_noise(fit: Fitted, answers: Floats) -> float:
     return min(_claimed(fit), 1.0) - sum(_variance(own, fit) for own in _believed(fit, answers).values())
 
 
-def latent_anchor(fit: Fitted, family: Ordinal, answers: Floats, uncertain: bool) -> Anchor:
+def latent_anchor(fit: Fitted, family: Family, answers: Floats, uncertain: bool) -> Anchor:
     gain = family.gain(answers, believed_noise(fit, answers))
     believed = _believed(fit, answers)
     anchor = make_anchor(fit, uncertain, free_mean=True)

@@ -135,9 +135,10 @@ def _scale(structure: Structure, dim: str, shares: Sequence[float]) -> Parameter
 def _remainders(structure: Structure) -> dict[str, Parameter]:
     found = {}
     for level in ("subject", "visit"):
-        if shares := [
-            1.0 if name == "level" else structure.detail for name in structure.remainder(level).names
-        ]:
+        # With few events the components keep little variance, so the subjects' level must have room for it.
+        of_level = min(1 / structure.detail, 3.0) if level == "subject" else 1.0
+        names = structure.remainder(level).names
+        if shares := [of_level if name == "level" else structure.detail for name in names]:
             found[f"{level}_remainder_sd"] = _scale(structure, f"{level}_remainder", shares)
     return found
 

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,8 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.families.binary import Binary
-from slfpca_bayes.families.family import Family
+from slfpca_bayes.families.family import Family, Words
 from slfpca_bayes.families.gaussian import Gaussian
 from slfpca_bayes.score_model import ScoreModel
 
@@ -47,15 +47,14 @@ def answer_label(source: Source, code: float) -> str:
     return dict(zip(schema.codes or (), schema.categories or (), strict=True)).get(code, f"{code:g}")
 
 
+def family_words(source: Source, name: str) -> Words:
+    return family_of(source).words(name, partial(answer_label, source))
+
+
 def quantity(source: Source, name: str, scale: str = "response") -> str:
     """What the curves of the value called ``name`` are, on this scale."""
-    family = family_of(source)
-    if family.is_linear:
-        return name
-    if isinstance(family, Binary):
-        event = f"{name} = {answer_label(source, family.codes[1])}"
-        return f"probit of {event}" if scale == "latent" else f"chance of {event}"
-    return f"latent {name}" if scale == "latent" else name
+    words = family_words(source, name)
+    return words.latent_curves if scale == "latent" else words.curves
 
 
 def plain(text: object, width: int = 34) -> str:
@@ -102,8 +101,7 @@ class Canvas:
 
     def beside_curves(self, answers: Floats) -> Floats:
         """Answers on the axis of the curves, which for two values is the chance of the higher."""
-        family = family_of(self._source)
-        return (answers > np.mean(family.codes)).astype(float) if isinstance(family, Binary) else answers
+        return family_of(self._source).beside_means(answers)
 
     def time_axis(self, axis: Axis) -> None:
         axis.set_label_text(self.label("time"))

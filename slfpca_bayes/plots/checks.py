@@ -10,7 +10,6 @@ from scipy import stats
 from slfpca_bayes.checks.residuals import share_table
 from slfpca_bayes.checks.runs import lag_correlations, residual_correlations
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.plots.canvas import (
     BLUE,
     GREY,
@@ -125,11 +124,7 @@ def answer_shares(model: ScoreModel, *, axes: Any = None, labels: Labels = None)
     A value with many distinct answers is pooled in ranges, of which a bound has its own.
     """
     table, family = share_table(model.draws), model.structure.family
-    names = (
-        [answer_label(model, code) for code in family.codes]
-        if isinstance(family, Ordinal)
-        else table["answer"]
-    )
+    names = [answer_label(model, code) for code in family.categories] or table["answer"]
     canvas = Canvas(model, axes, labels, size=_SIZE)
     ax, places = canvas.axes[0, 0], np.arange(len(table))
     ax.bar(places, table["observed"], 0.75, color=BLUE, alpha=0.45, label="observed")

@@ -17,7 +17,7 @@ _CELLS = 8  # along each side of the surface
 def _on_the_scale(source: Source, bounds: Any) -> np.ndarray:
     """The decomposition's mean knows nothing of a family, and its band may pass the ends of the scale."""
     family = family_of(source)
-    return np.clip(bounds, *family.in_answers(np.array(family.ramp().limits)))
+    return np.clip(bounds, *family.in_answers(np.array(family.limits)))
 
 
 def _observed_cells(source: Source, ax: Axes, surface: ContourSet) -> None:

@@ -149,7 +149,7 @@ def pointwise_log_likelihood(draws: Draws, unit: str, scores: _ScoreDraws | None
 
     def work(observed: Observed, at: Unknowns, part: slice) -> Floats:
         if unit == "row":
-            return observed.leave_row_out(at).log_chances(observed.rows.value)[:, order]
+            return observed.leave_row_out(at).log_mass(observed.rows.value)[:, order]
         terms, law = observed.leave_visit_out(at)
         if scores:
             scores.draw(law, part)

@@ -69,7 +69,7 @@ class Draws:
     @cached_property
     def reference(self) -> Unknowns:
         """One central set of parameters. Loadings can be averaged, since the anchor fixes their signs."""
-        return Unknowns(*(array.mean(0) for array in vars(self.parameters).values()))
+        return self.parameters.averaged()
 
     @cached_property
     def observed(self) -> Observed:

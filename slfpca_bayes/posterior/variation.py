@@ -112,7 +112,7 @@ def variances(draws: Draws) -> dict[str, Floats]:
         found["row"] = row_variance(draws)
     shares = structure.visits.count / structure.visits.count.sum()
     noise = np.array([noise_by_visit(structure.visits, at.select(k)) @ shares for k in range(len(draws))])
-    return found | {"noise": noise * (at.weights * at.spreads).sum(1)}
+    return found | {"noise": structure.family.noise_variance(at, noise[:, None])[:, 0]}
 
 
 def eigen(draws: Draws, level: str) -> tuple[Floats, Floats]:

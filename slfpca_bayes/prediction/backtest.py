@@ -53,7 +53,7 @@ def backtest(draws: Draws, table: Table, prob: float, seed: Seed, show: bool) ->
         frame = usable_rows(regressors.variables, frame, "table")
     whole = locate(fit.matcher, frame, frame, "visit")  # refuses bad input before the long work
     RequestColumns(regressors, whole).matrices()
-    draws.structure.family.cells(schema.answers(whole.given.value), "the table")
+    draws.structure.family.coded(schema.answers(whole.given.value), "the table")
     if fit.rows is not None and (repeats := count_repeats(fit, whole)):
         raise DataError(
             f"{repeats:,} rows of the table repeat fitted rows; a backtest needs data that the fit has not "

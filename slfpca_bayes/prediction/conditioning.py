@@ -23,7 +23,7 @@ def request_data(structure: Structure, request: Request, matrices: Matrices) -> 
     given = request.given
     known = np.flatnonzero(request.fitted_curve >= 0)
     points = design.points(given.curve, given.position, given.value, matrices.row)
-    structure.family.cells(points.value, "`given`")
+    structure.family.coded(points.value, "`given`")
     sums = design.sums(points, len(request.time))
     sums[known] += structure.sums[request.fitted_curve[known]]
     visits = design.visits(request_visits(structure.fit, request, bool(structure.serial)), matrices, sums)

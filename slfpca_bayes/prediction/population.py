@@ -13,7 +13,6 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints, slices, thread_map
 from slfpca_bayes.errors import warn
-from slfpca_bayes.families.expectation import expected_answer
 from slfpca_bayes.gaussian.conditional import draw_coefficients
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.posterior import variation
@@ -123,7 +122,7 @@ class Population:
         effects = noise_design[self.covariates_of[part]] @ at.noise_effect[..., None]
         noise = np.repeat(self.noise[part] * np.exp(2 * effects[..., 0]), latent.shape[2], axis=1)
         flat = latent.reshape(len(latent), -1)
-        answers = expected_answer(self.draws.structure.family, at, flat, variance[part, None], noise)
+        answers = self.draws.structure.family.mean(at, flat, variance[part, None], noise)
         return answers.reshape(latent.shape).mean(1)
 
     def mean_curve(self, visits: Visits, splines: Floats, row: Floats, variance: Floats) -> Floats:

@@ -18,7 +18,6 @@ from slfpca_bayes.formulas.covariates.missing import usable_rows
 from slfpca_bayes.formulas.requested import RequestColumns
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.lfpca.prediction import request_coords, warn_of_repeats
-from slfpca_bayes.likelihood.predictive import with_noise
 from slfpca_bayes.limits import check_memory
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.intervals import BOUNDS, band, margins
@@ -121,14 +120,16 @@ def trajectories(request: Request, response: Response, at: At, seed: Seed, posit
 
 def _latent_band(response: Response, curve: Drawn, basis: Floats, prob: float, simultaneous: bool) -> Floats:
     """Deviations from the mean need no more than single precision, and sort twice as fast in it."""
-    center = curve.coefficients[0].mean(0)
-    deviations = basis.astype(np.float32) @ (curve.coefficients[0] - center).astype(np.float32).T
+    family, coefficients = response.draws.structure.family, curve.coefficients[0]
+    center = coefficients.mean(0)
+    mean = basis @ center
     if response.noise:  # a pointwise band sees only the margins, so there the positions can share their noise
-        silence = np.zeros((len(curve.noise), len(basis) if simultaneous else 1))
-        deviations += with_noise(response.draws.parameters, silence, curve.noise, curve.rng).T
-    return response.draws.structure.family.latent(
-        basis @ center + np.array([0 * basis[:, 0], *margins(deviations, prob, simultaneous)])
-    )
+        at = response.draws.parameters
+        noisy = family.with_noise(at, coefficients @ basis.T, curve.noise, curve.rng, not simultaneous)
+        deviations = np.array((noisy - mean).T, np.float32, order="C")
+    else:
+        deviations = basis.astype(np.float32) @ (coefficients - center).astype(np.float32).T
+    return family.latent(mean + np.array([0 * mean, *margins(deviations, prob, simultaneous)]))
 
 
 def _answer_band(response: Response, curve: Drawn, basis: Floats, prob: float, simultaneous: bool) -> Floats:
@@ -136,10 +137,10 @@ def _answer_band(response: Response, curve: Drawn, basis: Floats, prob: float, s
     family = response.draws.structure.family
     if response.noise:
         noisy = _latent_band(response, curve, basis, prob, simultaneous)[1:]
-        edges = np.tile(response.draws.reference.edges, (2, 1))
+        at = response.draws.reference.repeated(2)
         mean = family.in_answers(_values(replace(response, noise=False), curve, basis).mean(0))
-        return np.vstack([mean, family.answer((noisy - family.center) / family.unit, edges)])
-    return band(_values(response, curve, basis), prob, simultaneous, family.ramp().limits)
+        return np.vstack([mean, family.answer((noisy - family.center) / family.unit, at)])
+    return band(_values(response, curve, basis), prob, simultaneous, family.limits)
 
 
 @serial_blas()

@@ -129,7 +129,7 @@ class Replay:
             "lower": law.quantile((1 - prob) / 2),
             "upper": law.quantile((1 + prob) / 2),
             "sd": law.sd(rng),
-            "log_score": special.logsumexp(law.log_chances(answers), axis=0) - np.log(len(self.draws)),
+            "log_score": special.logsumexp(law.log_mass(answers), axis=0) - np.log(len(self.draws)),
         }
         return pd.DataFrame(found, targets)
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.families.expectation import expected_answer
-from slfpca_bayes.likelihood.predictive import with_noise
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction.population import Population
@@ -53,12 +51,12 @@ class Response:
         """For working ``latent`` values (D, n) at the points of ``basis``, whose noise has this σ²."""
         family, at = self.draws.structure.family, self.draws.parameters
         if self.noise:
-            noisy = with_noise(at, latent, noise, rng)
-            return family.latent(noisy) if self.scale == "latent" else family.answer(noisy, at.edges)
+            noisy = family.with_noise(at, latent, noise, rng)
+            return family.latent(noisy) if self.scale == "latent" else family.answer(noisy, at)
         if self.is_latent:
             return family.latent(latent)
         splines = basis[:, : self.draws.structure.design.splines]
         if self.level == "population":
             return self._population_answer(latent, splines, time)
         variance = self._visit_variance(splines) if self.level == "subject" else 0.0
-        return expected_answer(family, at, latent, variance, noise)
+        return family.mean(at, latent, variance, noise)

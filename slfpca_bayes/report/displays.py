@@ -136,7 +136,6 @@ def _fitted_variances(material: Material) -> pd.DataFrame:
 
 def variances(material: Material) -> Display:
     model, rows = material.model, []
-    is_student = model is not None and model.structure.family.name == "student"
     sources = {
         "subject": "between subjects",
         "visit": f"between {material.visit}s",
@@ -148,7 +147,7 @@ def variances(material: Material) -> Display:
             "icc": "Intraclass correlation (ICC)",
             "variance_share": f"Share {sources.get(row['level'], 'of noise')}",
             "eigenvalue": f"Variance of {_level(material, row['level'])} component {row['component']}",
-            "noise_sd": f"Typical noise {'scale' if is_student else 'sd'}",
+            "noise_sd": f"Typical noise {material.family_words.noise}",
             "noise_spread": "Sd between subjects of the log noise sd",
             "degrees_of_freedom": "Degrees of freedom of the noise",
         }[row["quantity"]]

@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from slfpca_bayes.families.binary import Binary
-from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.posterior.features import band
 from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.report.advice import with_flags
@@ -32,20 +30,6 @@ def each_effect(material: Material) -> Iterator[Effect]:
     for level, rows in material.effects.groupby("level", sort=False):
         for k, (_, row) in enumerate(rows.iterrows()):
             yield Effect(row, terms.columns[str(level)][k].term, book.wording(str(level), k))
-
-
-def scale_note(material: Material) -> str:
-    """What a unit of an effect is, where it is not one of the value."""
-    if material.model is None or (family := material.model.structure.family).is_linear:
-        return ""
-    if isinstance(family, Binary):
-        return "Effects and variances are on the probit scale, whose unit is a typical subject's noise sd."
-    if isinstance(family, Ordinal):
-        unit = "has no natural unit" if family.fixed_noise else f"has about the unit of {material.value}"
-        return f"Effects and variances are on the latent scale behind the answers, which {unit}."
-    return (
-        f"Effects and variances are on the latent scale: {material.value} as it would be without its bounds."
-    )
 
 
 def _is_clear(row: pd.Series) -> bool:
@@ -166,7 +150,7 @@ def contrast(material: Material, answer: Answer) -> Statement:
     )
     low, high = grid[[0, -1]] if asked.window is None else asked.window
     what = material.quantity(asked.scale)
-    if what == material.value and scale_note(material):
+    if what == material.value and material.family_words.scale:
         what += " (on the scale of the answers)"
     lead = f"Averaged evenly over {material.position} from {low:.4g} to {high:.4g}"
     whole = band(answer.draws, simultaneous=True)

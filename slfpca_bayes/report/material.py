@@ -13,9 +13,9 @@ import xarray as xr
 from slfpca_bayes.arguments import check_choice, interval
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError, SlfpcaWarning, warn
-from slfpca_bayes.families.binary import Binary
+from slfpca_bayes.families.family import Words
 from slfpca_bayes.formulas.averages import setting
-from slfpca_bayes.plots.canvas import Source, family_of, fit_of, quantity
+from slfpca_bayes.plots.canvas import Source, family_words, fit_of, quantity
 from slfpca_bayes.plots.names import column_names
 from slfpca_bayes.posterior.features import features
 from slfpca_bayes.posterior.trend import why_no_trend
@@ -97,8 +97,11 @@ class Material:
         return self.name(self.fit.schema.columns.position)
 
     def quantity(self, scale: str = "response") -> str:
-        text = quantity(self.source, self.value, scale)
-        return f"the {text}" if isinstance(family_of(self.source), Binary) else text
+        return self.family_words.article + quantity(self.source, self.value, scale)
+
+    @property
+    def family_words(self) -> Words:
+        return family_words(self.source, self.value)
 
     @property
     def visit(self) -> str:

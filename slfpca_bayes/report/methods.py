@@ -8,11 +8,7 @@ from typing import Any
 from slfpca_bayes.checks.sampling import ADDED
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE
-from slfpca_bayes.families.binary import Binary
-from slfpca_bayes.families.gaussian import Gaussian
-from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.model.structure import Structure
-from slfpca_bayes.plots.canvas import answer_label
 from slfpca_bayes.report.findings import is_serial
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.trust import check_value
@@ -95,22 +91,9 @@ def _serial(material: Material) -> str:
     )
 
 
-def _family(material: Material, structure: Structure) -> str:
-    family = structure.family
-    if isinstance(family, Binary):
-        return f"a probit likelihood for the answer {answer_label(material.source, family.codes[1])}"
-    if isinstance(family, Ordinal):
-        return f"a cumulative probit likelihood with estimated thresholds for the {len(family.codes)} answers"
-    ends = family.bounds if isinstance(family, Gaussian) else ()
-    censored = listed([f"{end:g}" for end in ends if end is not None])
-    law = "normal noise" if family.name == "gaussian" else "Student t noise of estimated degrees of freedom"
-    return law + f" (censored at {censored})" * bool(censored)
-
-
 def _likelihood(material: Material, structure: Structure) -> str:
-    text = (
-        f"We then fitted a Bayesian model anchored on these components, with {_family(material, structure)}"
-    )
+    text = "We then fitted a Bayesian model anchored on these components, with "
+    text += material.family_words.likelihood
     if structure.noise == "subject":
         text += " and a partially pooled noise sd for each subject"
     elif structure.family.fixed_noise is None:

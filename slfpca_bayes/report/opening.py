@@ -28,7 +28,7 @@ class Opening:
     @classmethod
     def of(cls, material: Material) -> Self:
         asked = [effects.contrast(material, material.answer)] if material.answer else []
-        key = f"Brackets hold 95% intervals. {effects.scale_note(material)}".strip()
+        key = f"Brackets hold 95% intervals. {material.family_words.scale}".strip()
         found = [*asked, *effects.effects(material), *findings.findings(material)]
         if any(", reaching " in text for _, text in found):
             key += " An effect that is clear in one stretch need not be smaller in the others."

@@ -52,7 +52,8 @@ def _held_out(value, serial="auto", third=0, **options):
 
     def recording(*arguments):
         law = law_of(*arguments)
-        predicted.append(law.cell_chances().sum(1))
+        limits = [law.below(edge[:, None]).sum() for edge in law.at.edges.T]
+        predicted.append(np.diff(limits, prepend=0, append=law.mean.shape[1]))
         return law
 
     with mock.patch.object(Replay, "_law", recording):

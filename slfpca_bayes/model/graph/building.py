@@ -10,7 +10,6 @@ from scipy import special
 
 from slfpca_bayes.arrays import Floats, sum_by_subject
 from slfpca_bayes.families.family import Unknowns
-from slfpca_bayes.families.ordinal import Ordinal
 from slfpca_bayes.gaussian.serial import person_prior
 from slfpca_bayes.model.assembly import Assembly, above_floor, assemble
 from slfpca_bayes.model.graph.funnels import Probit, centred_by_evidence
@@ -146,13 +145,9 @@ def build_model(structure: Structure, initial: InitialFit) -> pm.Model:
             _add_slopes_by_column(structure, values)
         unknowns = Assembly(structure, values, (), pt).unknowns()
         _add_person_prior(structure, unknowns)
-        if "threshold_gaps" in values and isinstance(family, Ordinal):
-            model.add_coord("threshold", family.threshold_names)
-            pm.Deterministic(
-                "thresholds",
-                unknowns.edges * np.float64(family.unit) + np.float64(family.center),
-                dims="threshold",
-            )
+        for name, derived in family.derived(unknowns).items():
+            model.add_coord(derived.dim, derived.labels)
+            pm.Deterministic(name, derived.values, dims=derived.dim)
 
         likelihood = Likelihood(initial.observed, assemble(structure, initial.values))
         sizes = (part.size for part in vars(likelihood.like).values())

@@ -7,7 +7,6 @@ from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.gaussian.conditional import draw_coefficients
 from slfpca_bayes.gaussian.likelihood import noise_by_visit
 from slfpca_bayes.likelihood.observed import Observed
-from slfpca_bayes.likelihood.predictive import with_noise
 
 
 def _means(observed: Observed, totals: Floats) -> Floats:
@@ -36,5 +35,5 @@ def replicate_means(observed: Observed, point: Unknowns, rng: np.random.Generato
         )
     rows = observed.rows
     latent = (rows.basis(visits.basis) * coefficients[rows.curve]).sum(1)[None]
-    answers = family.answer(with_noise(at, latent, observed.noise_by_row(at), rng), at.edges)
+    answers = family.draw(at, latent, observed.noise_by_row(at), rng)
     return _means(observed, np.bincount(rows.curve, answers[0]))

@@ -1,11 +1,13 @@
 """The expected answer, given a normal law for the latent value."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.compiling import compiled
-from slfpca_bayes.families.family import Family, Ramp, Unknowns
+from slfpca_bayes.families.family import Unknowns
 
 # Φ(z) and its integral, tabulated so finely that straight lines between the entries are right to 1e-6.
 _REACH, _PER_UNIT = 8.0, 256
@@ -13,6 +15,16 @@ _GRID = np.arange(-_REACH * _PER_UNIT, _REACH * _PER_UNIT + 2) / _PER_UNIT
 _TABLE = np.column_stack(
     [special.ndtr(_GRID), _GRID * special.ndtr(_GRID) + np.exp(-(_GRID**2) / 2) / np.sqrt(2 * np.pi)]
 )
+
+
+class Ramp(NamedTuple):
+    """The answer to a noisy value x: base + slope·x + Σ over edges e below x of jump + kink·(x − e)."""
+
+    base: float
+    slope: float
+    jumps: Floats
+    kinks: Floats
+    limits: tuple[float, float]
 
 
 @compiled
@@ -49,14 +61,9 @@ def _expect(
 
 
 def expected_answer(
-    family: Family, at: Unknowns, mean: Floats, variance: Floats | float, noise: Floats
+    ramp: Ramp, at: Unknowns, mean: Floats, variance: Floats | float, noise: Floats
 ) -> Floats:
-    """In the user's unit, (D, n).
-
-    ``variance`` and the ``noise`` σ² are broadcast to the shape of ``mean``.
-    """
-    if family.is_linear:
-        return family.latent(mean)
+    """(D, n). ``variance`` and the ``noise`` σ² are broadcast to the shape of ``mean``."""
     moments = (np.array(np.broadcast_to(part, mean.shape), order="C") for part in (mean, variance, noise))
     link = tuple(np.array(part, order="C") for part in (at.edges, at.weights, at.spreads))
-    return _expect(*moments, link, family.ramp(), _TABLE)
+    return _expect(*moments, link, ramp, _TABLE)

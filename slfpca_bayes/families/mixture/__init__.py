@@ -1,0 +1,1 @@
+"""What the families share that add noise from a mixture of normals, and may then cut the sum into cells."""
