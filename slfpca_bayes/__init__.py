@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from slfpca_bayes.errors import DataError, DataWarning, FitWarning, SamplingWarning
     from slfpca_bayes.loading import load
     from slfpca_bayes.model.priors import Prior
+    from slfpca_bayes.outcome_model import OutcomeModel
     from slfpca_bayes.posterior.features import band, features
     from slfpca_bayes.prediction.backtest import summarize_backtest
     from slfpca_bayes.report.page import write_report
@@ -28,6 +29,7 @@ __all__ = [
     "DataWarning",
     "Decomposition",
     "FitWarning",
+    "OutcomeModel",
     "Prior",
     "SamplingWarning",
     "ScoreModel",
@@ -49,6 +51,7 @@ _HOMES = {
     "DataWarning": "errors",
     "Decomposition": "decomposition",
     "FitWarning": "errors",
+    "OutcomeModel": "outcome_model",
     "Prior": "model.priors",
     "SamplingWarning": "errors",
     "ScoreModel": "score_model",

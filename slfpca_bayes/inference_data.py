@@ -1,7 +1,6 @@
 """Run the sampler or the prior, and gather the draws into ArviZ's groups."""
 
 import json
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ import xarray as xr
 
 from slfpca_bayes.arrays import Seed, limited_threads, n_threads, serial_blas
 from slfpca_bayes.checks.sampling import ADDED, shortfall
-from slfpca_bayes.errors import DataError
-from slfpca_bayes.inference.run import density_of, labelled, posterior_of, sample_stats_of, target_of
-from slfpca_bayes.mcmc.run import MOST_DRAWS, Sampler
+from slfpca_bayes.inference.run import Run, check_counts, density_of, labelled, run_chains, target_of
+from slfpca_bayes.mcmc.run import MOST_DRAWS
 from slfpca_bayes.model.graph.building import OBSERVED
 from slfpca_bayes.model.parameters import coordinates
 from slfpca_bayes.model.structure import Structure
@@ -22,16 +20,6 @@ from slfpca_bayes.posterior.reported import with_reported
 from slfpca_bayes.prediction.replicates import observed_data, replicate
 from slfpca_bayes.progress import progress
 from slfpca_bayes.tape.density import Density
-
-_DEFAULT_TUNE = 100  # with the default draws too, the warm-up is as long as it needs to be
-
-
-def _check_counts(**counts: Any) -> None:
-    for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
-        count = counts[name]
-        is_optional = name in ("draws", "cores")
-        if not (count is None and is_optional) and (not isinstance(count, Integral) or count < least):
-            raise DataError(f"`{name}` must be a whole number of at least {least}, not {count!r}")
 
 
 def _added(density: Density) -> list[str]:
@@ -56,18 +44,12 @@ def _run_chains(
     attrs = {ADDED: json.dumps(added)} if added else {}
     attrs |= {"source": "simulated"} if structure.fit.schema.simulated else {}
 
-    def summarised() -> xr.Dataset:
-        posterior = posterior_of(sampler, density, coordinates(structure))
+    def summarised(posterior: xr.Dataset) -> xr.Dataset:
         found = Draws.from_dataset(structure, posterior)
         return with_reported(posterior.assign(derived.variance_summaries(found)), found).assign_attrs(attrs)
 
-    is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
-    sampler = Sampler(target_of(structure, density), rng, show, is_tune_exact=is_tune_exact, **settings)
-    if draws is None:
-        sampler.draw_until(lambda: shortfall(summarised()))
-    else:
-        sampler.draw(draws)
-    return summarised(), sample_stats_of(sampler)
+    run = Run(density, target_of(structure, density), coordinates(structure), summarised, shortfall)
+    return run_chains(run, draws, rng, show, **settings)
 
 
 @serial_blas()
@@ -81,7 +63,7 @@ def sample(
     **settings: Any,
 ) -> xr.DataTree:
     """``settings`` has ``tune``, ``chains`` and ``cores``, and anything else for nutpie."""
-    _check_counts(draws=draws, **settings)
+    check_counts(draws=draws, **settings)
     if unit is not None:
         derived.check_unit(structure.fit, unit, (draws or MOST_DRAWS) * settings["chains"])
 

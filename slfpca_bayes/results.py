@@ -12,6 +12,7 @@ from slfpca_bayes.arrays import Seed
 from slfpca_bayes.checks import adequacy, agreement, residuals, sampling
 from slfpca_bayes.data.request import Level
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.outcomes.traits.draws import given_scores, trait_draws
 from slfpca_bayes.posterior import averages, derived, effects, runs, term_tests, trend
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction import backtest, contrasts, predictions
@@ -65,9 +66,28 @@ class Results:
         """
         return residuals.residuals(self.draws)
 
-    def scores(self, level: str = "subject", *, random_seed: Seed = 0) -> xr.DataArray:
-        """Draws of the ``"subject"`` or ``"visit"`` scores, covariate effects included. The two are joint."""
+    def traits(
+        self, names: str | Sequence[str], *, given: Table | None = None, random_seed: Seed = 0
+    ) -> xr.DataArray:
+        """Joint draws on (chain, draw, subject, trait), on the latent scale and with covariates' effects.
+
+        The traits are ``"level()"``, ``"level(8, 12)"`` for a window of positions, ``"trend()"``,
+        ``"variability()"``, ``"slope(term)"`` and ``"score(k)"``. With ``given``, they are those of its
+        subjects, who may be new. Regressing an outcome on these draws shrinks its slope; `OutcomeModel` does
+        not.
+        """
+        return trait_draws(self.draws, names, given, random_seed)
+
+    def scores(
+        self, level: str = "subject", *, given: Table | None = None, random_seed: Seed = 0
+    ) -> xr.DataArray:
+        """Draws of the ``"subject"`` or ``"visit"`` scores, covariate effects included. The two are joint.
+
+        With ``given``, they are those of its subjects, who may be new.
+        """
         check_choice("level", level, self.draws.structure.fit.levels)
+        if given is not None:
+            return given_scores(self.draws, level, given, random_seed)
         rng = np.random.default_rng(random_seed)
         posterior = self._sampled()["posterior"].to_dataset()
         subject = (

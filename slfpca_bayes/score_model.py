@@ -26,8 +26,9 @@ from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.reported import with_reported
 from slfpca_bayes.prediction import replicates
 from slfpca_bayes.results import Results
+from slfpca_bayes.saving.file import write
 from slfpca_bayes.saving.migrations import unconfined
-from slfpca_bayes.saving.model import save_model
+from slfpca_bayes.saving.model import model_groups
 from slfpca_bayes.tables.frames import Table
 
 if TYPE_CHECKING:
@@ -259,7 +260,7 @@ class ScoreModel(Results):
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fit, model and draws to one netCDF file, atomically. It holds participants' data."""
-        save_model(self.structure, self.idata, path, rows)
+        write(model_groups(self.structure, self.idata, rows), "score model", path)
 
     def __getstate__(self) -> bytes:
         """A PyMC model holds classes that were made on the fly, which plain pickle refuses."""

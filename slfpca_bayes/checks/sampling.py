@@ -137,7 +137,7 @@ def shortfall(posterior: xr.Dataset) -> float:
     return factor
 
 
-def mixing_checks(posterior: xr.Dataset) -> list[Check]:
+def mixing_checks(posterior: xr.Dataset, simpler: str = _SIMPLER) -> list[Check]:
     """The checks that more draws can mend."""
     main, shapes, others = _groups(posterior)
     longer, checks = f"sample again with draws={max(2 * posterior.sizes['draw'], 500)} or more", []
@@ -149,7 +149,7 @@ def mixing_checks(posterior: xr.Dataset) -> list[Check]:
         if posterior.sizes["chain"] > 1 and names:
             value, name = _worst_rhat(posterior, names)
             advice = (
-                f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists {_SIMPLER}"
+                f"the chains disagree on {name} (R-hat {value:.3f}); {longer}, and if it persists {simpler}"
             )
             checks.append(Check(label, value, f"at most {most}", value <= most, advice))
     if posterior.sizes["chain"] == 1:
@@ -166,7 +166,7 @@ def mixing_checks(posterior: xr.Dataset) -> list[Check]:
     return checks
 
 
-def _restart_checks(posterior: xr.Dataset) -> list[Check]:
+def _restart_checks(posterior: xr.Dataset, simpler: str) -> list[Check]:
     """The divergences among the draws that a restart set aside, if there was one."""
     if SET_ASIDE_DRAWS not in posterior.attrs:
         return []
@@ -175,17 +175,18 @@ def _restart_checks(posterior: xr.Dataset) -> list[Check]:
     advice = (
         f"{count} of {draws:,} draws diverged before the chains went on with shorter steps, so the kept "
         "draws may miss part of the posterior; sample again with target_accept=0.99 and draws=1000, and "
-        f"if they diverge too {_SIMPLER}"
+        f"if they diverge too {simpler}"
     )
     return [Check("Divergences before the restart", count, f"at most {most}", count <= most, advice)]
 
 
-def sampler_checks(idata: xr.DataTree) -> list[Check]:
+def sampler_checks(idata: xr.DataTree, simpler: str = _SIMPLER) -> list[Check]:
+    """``simpler`` is the advice where more draws or shorter steps do not help."""
     posterior = idata["posterior"].to_dataset()
     count = int(idata["sample_stats"]["diverging"].sum())
     advice = (
         f"{count} divergences may have left part of the posterior unseen; sample again with "
-        f"target_accept=0.99, and if they persist {_SIMPLER}"
+        f"target_accept=0.99, and if they persist {simpler}"
     )
     divergences = Check("Divergences", count, "none", count == 0, advice)
-    return [*mixing_checks(posterior), divergences, *_restart_checks(posterior)]
+    return [*mixing_checks(posterior, simpler), divergences, *_restart_checks(posterior, simpler)]

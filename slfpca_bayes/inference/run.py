@@ -1,7 +1,8 @@
 """From a PyMC model to the sampler's target, and from its draws back to labelled variables."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -20,6 +21,16 @@ from slfpca_bayes.mcmc.run import Sampler, Target
 from slfpca_bayes.model.graph.building import LOCAL, starting_values
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.tape.density import Density
+
+_DEFAULT_TUNE = 100  # with the default draws too, the warm-up is as long as it needs to be
+
+
+def check_counts(**counts: Any) -> None:
+    for name, least in {"draws": 4, "tune": 10, "chains": 1, "cores": 1}.items():
+        count = counts[name]
+        is_optional = name in ("draws", "cores")
+        if not (count is None and is_optional) and (not isinstance(count, Integral) or count < least):
+            raise DataError(f"`{name}` must be a whole number of at least {least}, not {count!r}")
 
 
 def density_of(structure: Structure, model: pm.Model) -> Density:
@@ -76,3 +87,30 @@ def posterior_of(sampler: Sampler, density: Density, coords: dict[str, Any]) -> 
 def sample_stats_of(sampler: Sampler) -> xr.Dataset:
     found = xr.Dataset({name: (("chain", "draw"), own) for name, own in sampler.sample_stats().items()})
     return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})
+
+
+class Run(NamedTuple):
+    """What to sample, and how to judge it."""
+
+    density: Density
+    target: Target
+    coords: dict[str, Any]
+    summarised: Callable[[xr.Dataset], xr.Dataset]  # adds whatever else must mix
+    shortfall: Callable[[xr.Dataset], float]  # how many times as many draws a posterior needs
+
+
+def run_chains(
+    run: Run, draws: int | None, rng: np.random.Generator, show: bool, **settings: Any
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior and the sampler's statistics. Without ``draws``, the chains go on as long as needed."""
+    is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
+    sampler = Sampler(run.target, rng, show, is_tune_exact=is_tune_exact, **settings)
+
+    def posterior() -> xr.Dataset:
+        return run.summarised(posterior_of(sampler, run.density, run.coords))
+
+    if draws is None:
+        sampler.draw_until(lambda: run.shortfall(posterior()))
+    else:
+        sampler.draw(draws)
+    return posterior(), sample_stats_of(sampler)

@@ -43,6 +43,22 @@ def noise_evidence(observed: Observed, at: Unknowns, log_sd: Floats, floor: Floa
     return (above - below) / (2 * step), np.maximum((2 * middle - above - below) / step**2, 0.1)
 
 
+def noise_profiles(
+    observed: Observed, reference: Unknowns, center: Floats, spread: Floats, floor: Floats
+) -> tuple[Floats, Floats]:
+    """A grid of log σ that holds every draw's prior N(center, spread), and the log-likelihood (grid, I)."""
+    width = np.sqrt(center.var() + (spread**2).max())
+    coarse = center.mean() + max(3.0, 6 * width) * np.linspace(-1, 1, _COARSE)
+    typical = replace(
+        reference, noise=noise_variance(np.full(observed.visits.n_subjects, center.mean()), floor)
+    )
+    profiles = _profile(replace(observed.settled(typical), sweeps=2), reference, coarse[:, None], floor)
+    if not observed.family.is_exact:
+        log_prior = -0.5 * ((coarse[:, None] - center.mean()) / max(width, 0.05)) ** 2
+        profiles = _nearest_hill(profiles + log_prior) - log_prior
+    return coarse, profiles
+
+
 def update_noise(
     observed: Observed,
     reference: Unknowns,
@@ -59,13 +75,7 @@ def update_noise(
     counts = sum_by_subject(observed.visits.count, observed.visits.starts)
     log_sd = rng.normal(center[:, None], spread[:, None], (len(center), len(counts)))
     if counts.any():
-        width = np.sqrt(center.var() + (spread**2).max())
-        coarse = center.mean() + max(3.0, 6 * width) * np.linspace(-1, 1, _COARSE)
-        typical = replace(reference, noise=noise_variance(np.full(len(counts), center.mean()), floor))
-        profiles = _profile(replace(observed.settled(typical), sweeps=2), reference, coarse[:, None], floor)
-        if not observed.family.is_exact:
-            log_prior = -0.5 * ((coarse[:, None] - center.mean()) / max(width, 0.05)) ** 2
-            profiles = _nearest_hill(profiles + log_prior) - log_prior
+        coarse, profiles = noise_profiles(observed, reference, center, spread, floor)
         for i in np.flatnonzero(counts):
             log_sd[:, i] = _draw(coarse, profiles[:, i], counts[i], center, spread, rng)
     return noise_variance(log_sd, floor)

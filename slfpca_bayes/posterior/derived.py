@@ -34,12 +34,11 @@ def variance_summaries(draws: Draws) -> dict[str, xr.DataArray]:
     }
 
 
-def _subject_regression(draws: Draws) -> tuple[Floats, Floats]:
+def subject_regression(draws: Draws) -> tuple[Floats, Floats]:
     """Γ (D, columns, k) and L (D, k, p), for the working scores Γᵀx + Lξ."""
     duals = draws.structure.effects.duals("subject").T
-    return (duals @ variation.level_effects(draws, "subject")).mT, duals @ variation.own_loadings(
-        draws, "subject"
-    )
+    effects = duals @ variation.level_effects(draws, "subject")
+    return effects.mT, duals @ variation.own_loadings(draws, "subject")
 
 
 class _ScoreDraws:
@@ -48,7 +47,7 @@ class _ScoreDraws:
     def __init__(self, draws: Draws, rng: np.random.Generator) -> None:
         self._draws = draws
         self._x = variation.centred_columns(draws, "subject")
-        self._effects, self._roots = _subject_regression(draws)
+        self._effects, self._roots = subject_regression(draws)
         self.values = rng.standard_normal((len(draws), len(self._x), draws.structure.rank("subject")))
         self.floats = 3 * len(self._x) * (draws.parameters.ranks[0] + 1) ** 2  # a draw's working memory
 
@@ -82,7 +81,7 @@ def visit_scores(draws: Draws, subject: xr.DataArray, rng: np.random.Generator) 
     structure, fit, design = draws.structure, draws.structure.fit, draws.structure.design
     shape = (len(draws), len(fit.curves), structure.rank("visit"))
     check_memory(shape, "thin the draws with model.idata = model.idata.isel(draw=slice(None, None, 10))")
-    (effects, roots), out = _subject_regression(draws), np.empty(shape)
+    (effects, roots), out = subject_regression(draws), np.empty(shape)
     given = subject.values.reshape(len(draws), *subject.shape[2:]) / structure.family.unit
     known = given - variation.centred_columns(draws, "subject") @ effects
     duals, seeds = (

@@ -53,6 +53,11 @@ class Draws:
             self.structure, {n: v[index] for n, v in self.values.items()}, self.chain, self.draw[::step]
         )
 
+    def select(self, part: slice) -> Self:
+        """Consecutive draws, as one chain."""
+        values = {name: own[part] for name, own in self.values.items()}
+        return type(self)(self.structure, values, np.zeros(1), np.arange(len(self))[part])
+
     def labelled(
         self, array: np.ndarray, dims: tuple[str, ...], coords: dict[str, Any], name: str
     ) -> xr.DataArray:

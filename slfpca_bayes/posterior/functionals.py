@@ -28,17 +28,21 @@ from slfpca_bayes.posterior.variation import along, subject_blocks
 _DEGREE = 32
 
 
-def column_effects(draws: Draws) -> Floats:
-    """What a unit of each of `LevelDesign`'s columns adds to a visit's level, (D, d + m)."""
+def column_effects(draws: Draws, average: Floats | None = None) -> Floats:
+    """What a unit of each of `LevelDesign`'s columns adds to a visit's level, (D, d + m).
+
+    The level is the curve's coefficients times ``average``, which by default is over the fitted rows.
+    """
     mean, visits = draws.parameters.mean, draws.structure.visits
-    return np.hstack([visits.level @ mean, mean[:, visits.splines :].sum(2)])
+    average = visits.level if average is None else average
+    return np.hstack([average @ mean, average.sum() * mean[:, visits.splines :].sum(2)])
 
 
-def score_loadings(draws: Draws) -> Floats:
+def score_loadings(draws: Draws, average: Floats | None = None) -> Floats:
     """What a unit of each of `LevelDesign`'s multipliers adds for each subject score, (D, r + m, p)."""
-    blocks = subject_blocks(draws)
-    visits = draws.structure.visits
-    return np.concatenate([visits.level @ blocks, blocks[:, 0, visits.splines :]], axis=1)
+    blocks, visits = subject_blocks(draws), draws.structure.visits
+    average = visits.level if average is None else average
+    return np.concatenate([average @ blocks, average.sum() * blocks[:, 0, visits.splines :]], axis=1)
 
 
 def _row_means(visits: Visits) -> Floats:
@@ -205,3 +209,10 @@ def personal_level(structure: Structure, visits: Visits) -> Functional:
 def personal_trend(structure: Structure, visits: Visits) -> Functional:
     """Each subject's least-squares slope on the working time; NaN for one who was seen at a single time."""
     return _functional(structure, visits, _slope_weights)
+
+
+def visit_level(structure: Structure, visits: Visits) -> Functional:
+    """Each visit's own level, with the mean at its own time. Each must be a subject to itself."""
+    design = LevelDesign(structure, visits)
+    columns = design.population + design.personal
+    return Functional(visits, np.ones(len(columns)), 0 * columns[0], columns, design.multipliers)

@@ -79,14 +79,19 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bo
     return total
 
 
-def slope_sds(draws: Draws) -> dict[str, Floats]:
-    """The working sd of each personal slope, by the name of its column."""
+def slope_loadings(draws: Draws) -> Floats:
+    """Of each personal slope on the subject's scores, (D, slopes, p)."""
     design = draws.structure.design
     blocks = subject_blocks(draws)
-    loadings = np.concatenate(
+    return np.concatenate(
         [blocks[:, design.powers :, 0], blocks[:, 0, design.splines + design.sloped["row"]]], axis=1
     )
-    return dict(zip(design.slope_names, np.linalg.norm(loadings, axis=2).T, strict=True))
+
+
+def slope_sds(draws: Draws) -> dict[str, Floats]:
+    """The working sd of each personal slope, by the name of its column."""
+    sds = np.linalg.norm(slope_loadings(draws), axis=2)
+    return dict(zip(draws.structure.design.slope_names, sds.T, strict=True))
 
 
 def row_variance(draws: Draws, moments: Floats | None = None) -> Floats:

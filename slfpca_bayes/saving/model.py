@@ -1,6 +1,5 @@
 """A score model's groups in the saved file: ArviZ's own, the fit's, and the model's state."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,7 @@ from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.model.terms.design import Design
 from slfpca_bayes.model.terms.remainders import Remainder
 from slfpca_bayes.prediction.replicates import with_units_indexed
-from slfpca_bayes.saving.file import State, as_tuple, write
+from slfpca_bayes.saving.file import State, as_tuple
 from slfpca_bayes.saving.fit import GROUPS, fit_groups
 from slfpca_bayes.saving.regressors import read_regressors, write_regressors
 
@@ -134,15 +133,12 @@ def read_structure(state: State, fit: Fitted) -> Structure:
     return structure
 
 
-def save_model(
-    structure: Structure, idata: xr.DataTree | None, path: str | os.PathLike[str], rows: bool
-) -> None:
+def model_groups(structure: Structure, idata: xr.DataTree | None, rows: bool) -> dict[str, xr.Dataset]:
     groups = {} if idata is None else {name: group.to_dataset() for name, group in idata.children.items()}
     if not rows:
         groups = {name: group for name, group in groups.items() if "row" not in group.dims}
     groups |= fit_groups(structure.fit, rows)
-    groups["model_state"] = write_structure(structure, rows).to_group()
-    write(groups, "score model", path)
+    return groups | {"model_state": write_structure(structure, rows).to_group()}
 
 
 def read_idata(groups: dict[str, xr.Dataset]) -> xr.DataTree | None:

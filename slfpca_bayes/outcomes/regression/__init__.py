@@ -1,0 +1,1 @@
+"""An outcome regressed on traits, which are integrated out."""

@@ -1,0 +1,52 @@
+"""From a diary's draws and the user's choices to an outcome model's structure."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from slfpca_bayes.arguments import check_choice
+from slfpca_bayes.arrays import serial_blas
+from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.model.priors import checked_priors
+from slfpca_bayes.outcomes.regression.families import FAMILIES
+from slfpca_bayes.outcomes.regression.formula import read_formula, refuse_misplaced
+from slfpca_bayes.outcomes.regression.parameters import parameters
+from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
+from slfpca_bayes.outcomes.regression.table import outcome_records
+from slfpca_bayes.outcomes.traits.evidence import curve_shapes, gather
+from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.tables.frames import Table
+
+
+@serial_blas()
+def build_structure(
+    diary: Draws, text: str, data: Table | None, family: str, missing: str, priors: Mapping[str, Any] | None
+) -> OutcomeStructure:
+    check_choice("family", family, tuple(FAMILIES))
+    check_choice("missing", missing, ("raise", "drop"))
+    fit, formula = diary.structure.fit, read_formula(diary.structure, text)
+    if (family == "survival") != (len(formula.outcome) == 2):
+        raise DataError(
+            "family='survival' and a formula like 'Surv(years, died) ~ level()' go together; give both"
+        )
+    records, left_out, notes = outcome_records(fit, formula, data, missing)
+    refuse_misplaced(formula, records.level)
+    outcomes = FAMILIES[family](records, formula.outcome)  # refuses bad values before the long work
+    if outcomes.is_normal and len(np.unique(outcomes.y)) == 2:
+        notes.append(
+            f"{outcomes.column!r} has only two values, so expected ones can pass them; use family='binary'"
+        )
+
+    shapes = np.zeros((0, fit.visits.size))
+    if "curve()" in formula.traits:
+        shapes = curve_shapes(diary, records.level == "visit")
+    evidence = gather(diary, formula.distinct_traits, records.level, shapes, None)
+    structure = OutcomeStructure(
+        diary, formula, family, records, shapes, evidence, {}, left_out, tuple(notes)
+    )
+    own = checked_priors({name: own.prior for name, own in parameters(structure).items()}, priors)
+    for note in notes:
+        warn(note)
+    return replace(structure, own_priors=own)

@@ -1,0 +1,105 @@
+"""An outcome model's parameters: their default priors, and the labels of their dimensions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from slfpca_bayes.data.labels import as_array
+from slfpca_bayes.model.parameters import Parameter
+from slfpca_bayes.model.priors import Prior
+from slfpca_bayes.outcomes.regression.predictor import Layer
+from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
+
+_EFFECT_SD = 2.5  # in the family's unit, for one sd of a column
+_WIGGLE_SD = 2.0  # of the weight function around its line, for one sd of the curves
+_CHANGE_SD = 0.7  # of the traits' log sds, and of their couplings, around those of the diary's model
+
+
+def _normal(sd: Any, *shape: int) -> Prior:
+    return Prior("Normal", sigma=np.broadcast_to(sd, shape))
+
+
+def _layers(structure: OutcomeStructure) -> dict[str, Layer]:
+    layers = {"trait": structure.fitted.subject, "visit_trait": structure.fitted.visit}
+    return {name: layer for name, layer in layers.items() if layer.shift.size}
+
+
+def _traits(structure: OutcomeStructure) -> dict[str, Parameter]:
+    found = {}
+    for name, layer in _layers(structure).items():
+        size, count = layer.shift.shape[-1], layer.covariates.shape[-1]
+        if count:
+            found[f"{name}_coefficient"] = Parameter(_normal(1.0, size, count), (name, f"{name}_covariate"))
+        found[f"{name}_scale"] = Parameter(
+            Prior("LogNormal", mu=np.zeros(size), sigma=_CHANGE_SD), (name,), 1.0
+        )
+        if size > 1:
+            found[f"{name}_coupling"] = Parameter(
+                _normal(_CHANGE_SD, size * (size - 1) // 2), (f"{name}_pair",)
+            )
+    if found:
+        found["reliability_error"] = Parameter(_normal(1.0, len(structure.fitted.error)), ("trait",))
+    return found
+
+
+def _effects(structure: OutcomeStructure) -> dict[str, Parameter]:
+    found, effects = {}, structure.diary.structure.effects
+    if count := len(structure.terms):
+        implied = _EFFECT_SD * structure.family.unit * np.linalg.norm(structure.mixing, axis=1)
+        found["coefficient"] = Parameter(_normal(_EFFECT_SD, count), ("term",))
+        found["effect"] = Parameter(Prior("Normal", sigma=implied), ("term",), is_implied=True)
+    if len(structure.shapes):
+        found["weight_line"] = Parameter(_normal(_EFFECT_SD, len(effects.lines)), ("line_part",))
+        found["weight_wiggle_sd"] = Parameter(
+            Prior("Gamma", alpha=2, beta=4 / _WIGGLE_SD), (), _WIGGLE_SD / 2
+        )
+        found["weight_wiggle"] = Parameter(_normal(1.0, len(effects.wiggles)), ("wiggle",))
+    return found
+
+
+def parameters(structure: OutcomeStructure) -> dict[str, Parameter]:
+    found = _effects(structure) | structure.family.parameters()
+    if structure.level == "visit":
+        unit = structure.family.unit
+        found["subject_sd"] = Parameter(Prior("Gamma", alpha=2, beta=2 / unit), (), unit / 2)
+    return found | _traits(structure)
+
+
+def free_parameters(structure: OutcomeStructure) -> dict[str, Parameter]:
+    """A prior of the user's on `effect` takes the place of that on `coefficient`."""
+    unused = "coefficient" if "effect" in structure.own_priors else "effect"
+    return {name: own for name, own in parameters(structure).items() if name != unused}
+
+
+def coordinates(structure: OutcomeStructure) -> dict[str, Any]:
+    fit = structure.diary.structure.fit
+    subjects = [fit.curves.subject_of[structure.records.keys[k][0]] for k in structure.fitted.record[:, 0]]
+    coords: dict[str, Any] = {
+        "subject": as_array(fit.curves.subjects)[subjects],
+        "term": structure.terms,
+    } | structure.family.coords()
+    for (name, layer), level in zip(_layers(structure).items(), ("subject", "visit"), strict=False):
+        names = structure.entries[level]
+        pairs = zip(*np.tril_indices(len(names), -1), strict=True)
+        coords[name] = names
+        coords[f"{name}_pair"] = [f"{names[a]} with {names[b]}" for a, b in pairs]
+        coords[f"{name}_covariate"] = np.arange(layer.covariates.shape[-1])
+    if len(structure.shapes):
+        effects = structure.diary.structure.effects
+        coords["line_part"] = ["level", "tilt"][: len(effects.lines)]
+        coords["wiggle"] = np.arange(1, len(effects.wiggles) + 1)
+        coords["spline"] = np.arange(1, fit.visits.size + 1)
+    return {dim: labels for dim, labels in coords.items() if len(labels)}
+
+
+def coefficients(structure: OutcomeStructure, values: Mapping[str, Any], xp: Any) -> Any:
+    """Of all the `Columns`, in the family's unit. The curve's follow from the weight function."""
+    parts = [values["effect"]] if structure.terms else []
+    if len(structure.shapes):
+        parts.append(
+            values["weight_spline"] @ (structure.diary.structure.fit.visits.metric() @ structure.shapes.T)
+        )
+    if not parts:
+        return xp.zeros((*values[next(iter(structure.family.parameters()))].shape, 0))
+    return xp.concatenate(parts, axis=-1) / np.float64(structure.family.unit)

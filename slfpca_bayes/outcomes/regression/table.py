@@ -1,0 +1,157 @@
+"""A table of outcomes and covariates, as one record for each subject or each visit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from slfpca_bayes.arguments import nearest_hint
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.covariates.values import (
+    Key,
+    categories_of,
+    describe,
+    fitted_keys,
+    keys_of_rows,
+    sources,
+    values_in,
+)
+from slfpca_bayes.formulas.covariates.variables import without_unused
+from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.outcomes.regression.formula import OutcomeFormula
+from slfpca_bayes.tables.frames import Table, column
+
+
+@dataclass(frozen=True)
+class Records:
+    level: str  # "subject" or "visit"
+    keys: list[Key]
+    values: dict[str, Floats]  # numbers, or the codes of categories; NaN where missing
+    categories: dict[str, list[str]]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def where(self, kept: np.ndarray) -> Self:
+        keys = [key for key, is_kept in zip(self.keys, kept, strict=True) if is_kept]
+        return replace(self, keys=keys, values={name: own[kept] for name, own in self.values.items()})
+
+    def lacking(self, names: Sequence[str]) -> np.ndarray:
+        return np.isnan([np.zeros(len(self)), *(self.values[name] for name in names)]).any(0)
+
+    def count(self, chosen: np.ndarray) -> str:
+        return f"{chosen.sum():,} {self.level}(s), such as {describe(self.keys[int(chosen.argmax())])}"
+
+
+def _keys(fit: Fitted, frame: pd.DataFrame, level: str) -> list[Key]:
+    subjects, visits = keys_of_rows(fit.matcher, frame)
+    if level == "visit" and visits is None:
+        raise DataError(
+            f"the outcome is a visit's, so the table needs the column {fit.schema.columns.visit_key!r}"
+        )
+    found = list(zip(subjects, visits if level == "visit" and visits else [None] * len(frame), strict=True))
+    for row, (subject, visit) in enumerate(found):
+        if subject is None or (level == "visit" and visit is None):
+            raise DataError(
+                f"row {frame.index[row]} does not name its {level}; fill that in, or remove the row"
+            )
+    return [(str(subject), visit) for subject, visit in found]
+
+
+def _collapsed(rows: Records, visit_column: str | None) -> Records:
+    """One record for each key, whose rows must agree."""
+    codes, keys = pd.factorize(pd.Series(rows.keys, dtype=object))
+    groups = pd.DataFrame(rows.values).groupby(codes)
+    for name, counts in groups.nunique().items():
+        if (counts > 1).any():
+            remedy = f"give one row a {rows.level}"
+            if rows.level == "subject" and visit_column:
+                remedy += f", or for an outcome of each visit add the column {visit_column!r}"
+            raise DataError(f"column {name!r} changes within {describe(keys[counts.argmax()])}; {remedy}")
+    return replace(
+        rows, keys=list(keys), values={str(name): own.to_numpy() for name, own in groups.first().items()}
+    )
+
+
+def _without_unused(records: Records) -> Records:
+    values, categories = dict(records.values), {}
+    for name, labels in records.categories.items():
+        values[name], categories[name] = without_unused(values[name], labels)
+    return replace(records, values=values, categories=categories)
+
+
+def _every_record(fit: Fitted, formula: OutcomeFormula, data: Table | None) -> Records:
+    if data is None and fit.table is None:
+        raise DataError("a saved or restricted fit keeps no table, so pass one with the outcome as `data`")
+    names = [*formula.outcome, *formula.covariates]
+    frame = sources(fit.schema, None, [fit.table if data is None else data], names)[0]
+    found = {name: categories_of(name, [frame], name in formula.right.categorical) for name in names}
+    categories = {name: labels for name, labels in found.items() if labels is not None}
+    values = {name: values_in(column(frame, name, "in the formula"), categories.get(name)) for name in names}
+
+    keys, visit_column = _keys(fit, frame, "subject"), fit.schema.columns.visit_key
+    by_subject = pd.DataFrame(values)[list(formula.outcome)].groupby([subject for subject, _ in keys])
+    level = "visit" if visit_column in frame and (by_subject.nunique() > 1).any(axis=None) else "subject"
+    return _collapsed(Records(level, _keys(fit, frame, level), values, categories), visit_column)
+
+
+def outcome_records(
+    fit: Fitted, formula: OutcomeFormula, data: Table | None, missing: str
+) -> tuple[Records, dict[str, int], list[str]]:
+    """Those that can be analysed, how many were left out for each reason, and the warnings that say so."""
+    records = _every_record(fit, formula, data)
+    diaries = fitted_keys(fit.curves, records.level)
+    known, left_out, notes = set(diaries), {}, []
+    has_diary = np.array([key in known for key in records.keys], dtype=bool)
+    has_outcome = ~records.lacking(formula.outcome)
+    answered = set(records.where(has_outcome).keys)
+    everyone = Records(records.level, diaries, {}, {})
+    kept = records.where(has_diary & has_outcome)
+    is_incomplete = kept.lacking(formula.covariates)
+    if is_incomplete.any() and missing != "drop":
+        name = next(name for name in formula.covariates if kept.lacking([name]).any())
+        raise DataError(
+            f"covariate {name!r} is missing for {kept.count(kept.lacking([name]))}; supply or impute it, or "
+            "pass missing='drop'"
+        )
+    for reason, whose, chosen in (
+        ("an outcome and no diary", records, has_outcome & ~has_diary),
+        ("a diary and no outcome", everyone, np.array([key not in answered for key in diaries])),
+        ("a missing covariate", kept, is_incomplete),
+    ):
+        if chosen.any():
+            left_out[reason] = int(chosen.sum())
+            notes.append(f"left out, for having {reason}: {whose.count(chosen)}")
+    kept = kept.where(~is_incomplete)
+    if len({subject for subject, _ in kept.keys}) < 5:
+        raise DataError(
+            "fewer than 5 subjects have a diary, an outcome and their covariates; see that "
+            f"{fit.schema.columns.subject!r} is written as in the fit"
+            + "".join(f"; {note}" for note in notes)
+        )
+    return _without_unused(kept), left_out, notes
+
+
+def asked_records(
+    fit: Fitted, data: Table, level: str, covariates: Sequence[str], categories: Mapping[str, list[str]]
+) -> Records:
+    """One record for each row of ``data``, in its order."""
+    frame = fit.schema.frame_of(data, covariates)
+    if not len(frame):
+        raise DataError("the table of whom to predict has no rows")
+    column(frame, fit.schema.columns.subject, "subject")
+    values = {name: values_in(column(frame, name, "covariate"), categories.get(name)) for name in covariates}
+    records = Records(level, _keys(fit, frame, level), values, dict(categories))
+    for name, own in values.items():
+        if np.isnan(own).any():
+            raise DataError(f"covariate {name!r} is missing for {records.count(np.isnan(own))}; supply it")
+        if name in categories and (own < 0).any():
+            label = str(frame[name].iloc[int(np.argmax(own < 0))])
+            raise DataError(
+                f"covariate {name!r} is {label!r} for {records.count(own < 0)}, a category that the model "
+                f"has not seen; {nearest_hint(label, categories[name])}"
+            )
+    return records
