@@ -64,7 +64,7 @@ class Plan:
         )
 
 
-def _save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     with replacing(path) as partial:
         figure.savefig(partial, dpi=130)
     plt.close(figure)
@@ -75,7 +75,7 @@ def _save_results(material: Material, found: Mapping[str, pd.DataFrame], out: Pa
         tables.write_csv(table, out / f"{name}.csv", material.fit.schema.simulated)
     if material.model and material.answer:
         figure = plots.contrast(material.model, material.answer.draws, labels=material.labels)
-        _save_figure(figure, out / "contrast.png")
+        save_figure(figure, out / "contrast.png")
 
 
 def _sampled(decomposition: Decomposition, study: intake.Study, plan: Plan, out: Path) -> ScoreModel:
@@ -107,7 +107,7 @@ def analyse(
     if isinstance(material.tests, str):
         warn(material.tests)
     _save_results(material, tables.all_tables(material), out)
-    _save_figure(plots.curves(source, labels=plan.labels), out / "bands.png")
+    save_figure(plots.curves(source, labels=plan.labels), out / "bands.png")
     opening = Opening.of(material)
     write_page(material, opening, out / "report.html")
     print(f"\n{opening}\n\nResults are in {out}; start with {out / 'report.html'}.")

@@ -11,7 +11,9 @@ from cyclopts import App, Parameter
 
 from slfpca_bayes.cli.flags import (
     Posterior,
+    Predicting,
     Reading,
+    Regression,
     Reporting,
     Scale,
     Switch,
@@ -274,6 +276,113 @@ def predict(
     target = out / ("bands.csv" if alert is None else "probabilities.csv")
     claim(out, [target.name], overwrite, [model, file, *filter(None, [anchors])])
     forecast(model, file, anchors, target, reading or Reading(), alert, options)
+
+
+@app.command
+def traits(
+    model: Path,
+    /,
+    *names: str,
+    out: Path = Path("slfpca-traits"),
+    overwrite: Switch = False,
+    given: Path | None = None,
+    anchors: Path | None = None,
+    prob: float = 0.95,
+    random_seed: int | None = None,
+    reading: Reading | None = None,
+) -> None:
+    """Write each subject's traits with their intervals, as a table and a figure.
+
+    Parameters
+    ----------
+    model
+        A saved model, such as the model.nc of a fit.
+    names
+        Any of "level()", "level(8, 12)", "trend()", "variability()", "slope(stress)" and "score(1)"; by
+        default the first.
+    out
+        The folder for results.
+    overwrite
+        Replace earlier results.
+    given
+        The diaries of new people, or further rows of fitted ones. Only these people are then written.
+    anchors
+        The table of events for those rows, if the fit had one.
+    prob
+        The intervals' probability.
+    random_seed
+        Makes the run repeatable.
+    """
+    from slfpca_bayes.cli import intake, outcomes
+
+    if anchors and given is None:
+        raise DataError("--anchors belongs to new rows; add --given")
+    claim(out, outcomes.TRAIT_FILES, overwrite, [model, *filter(None, [given, anchors])])
+    diary = intake.sampled_model(model)
+    rows = None if given is None else intake.read_later(diary, given, anchors, reading or Reading())
+    outcomes.write_traits(diary, names or ["level()"], rows, prob, random_seed, out)
+
+
+@app.command
+def outcome(
+    model: Path,
+    file: Path | None = None,
+    /,
+    *,
+    out: Path = Path("slfpca-outcome"),
+    overwrite: Switch = False,
+    prob: float = 0.95,
+    positions: int = 101,
+    labels: Words = (),
+    progressbar: bool = True,
+    regression: Regression | None = None,
+    predicting: Predicting | None = None,
+    reading: Reading | None = None,
+) -> None:
+    """Regress an outcome on people's traits, and write a report, tables and the saved model.
+
+    Parameters
+    ----------
+    model
+        A saved model of the diaries, such as the model.nc of a fit; or the outcome.nc of an earlier run.
+    file
+        The outcome and its covariates, one row a subject or a visit. Leave it out to --predict from an
+        outcome.nc without sampling again.
+    out
+        The folder for results.
+    overwrite
+        Replace earlier results.
+    prob
+        The probability of the tables' intervals. The report's are 95%.
+    positions
+        The number of grid points of the weight curve.
+    labels
+        The text for columns and traits in sentences and figures, as in "level(8, 12)=morning mood".
+    progressbar
+        Show progress.
+    """
+    from slfpca_bayes.cli import outcomes
+    from slfpca_bayes.report.material import Material
+
+    regression = regression or Regression()
+    predicting = predicting or Predicting()
+    reading = reading or Reading()
+    names = Reporting(labels=labels).names()
+    inputs = [model, *filter(None, [file, predicting.predict, predicting.given, predicting.anchors])]
+    if file is None and predicting.predict and regression == Regression():
+        claim(out, [outcomes.PREDICTIONS], overwrite, inputs)
+        outcomes.predict_saved(model, predicting, reading, prob, out)
+        return
+    if file is None or regression.formula is None:
+        raise DataError(
+            'pass a table of outcomes and a formula, as in people.csv --formula "relapse ~ level()"; or an '
+            "outcome.nc with only --predict"
+        )
+    claim(out, outcomes.FILES, overwrite, inputs)
+    built = outcomes.build(model, file, regression, reading)
+    request = outcomes.Request.of(built, predicting, reading)
+    material = Material(built.diary, _warnings, None, names, built)
+    outcomes.analyse(built, request, regression.settings(progressbar), prob, positions, material, out)
 
 
 @app.command

@@ -72,12 +72,35 @@ class Timestamps:
             )
 
 
-_SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "random_seed")
+@dataclass(frozen=True)
+class Sampling:
+    draws: int | None = None
+    """Draws a chain; by default 250, and up to 2,000 if the checks ask for more."""
+    tune: int = 100
+    """Tuning steps a chain."""
+    chains: int = 4
+    """Chains."""
+    cores: int | None = None
+    """Chains run at once."""
+    target_accept: float | None = None
+    """Raise it from about 0.9 if there are divergences."""
+    random_seed: int | None = None
+    """Makes the run repeatable."""
+
+    def settings(self, progressbar: bool) -> dict[str, Any]:
+        """The arguments of `sample`."""
+        found = {name: getattr(self, name) for name in _SAMPLING}
+        if self.target_accept is None:
+            del found["target_accept"]
+        return found | {"progressbar": progressbar}
+
+
+_SAMPLING = [own.name for own in fields(Sampling)]
 
 
 @Parameter(name="*", group="Score model")
 @dataclass(frozen=True)
-class Posterior:
+class Posterior(Sampling):
     formula: str | None = None
     """All covariates, such as "arm * post + within(sleep)". Their levels are read from the data."""
     subject_formula: str | None = None
@@ -102,18 +125,6 @@ class Posterior:
     """A noise sd for each subject, or one for all."""
     sample: bool = True
     """With --no-sample, stop after the decomposition."""
-    draws: int | None = None
-    """Draws a chain; by default 250, and up to 2,000 if the checks ask for more."""
-    tune: int = 100
-    """Tuning steps a chain."""
-    chains: int = 4
-    """Chains."""
-    cores: int | None = None
-    """Chains run at once."""
-    target_accept: float | None = None
-    """Raise it from about 0.9 if there are divergences."""
-    random_seed: int | None = None
-    """Makes the run repeatable."""
 
     def model(self) -> dict[str, Any]:
         """The arguments of `ScoreModel`."""
@@ -130,8 +141,45 @@ class Posterior:
         return "auto" if is_left else bool(self.serial)
 
     def sampling(self, progressbar: bool) -> dict[str, Any] | None:
-        settings = {name: getattr(self, name) for name in _SAMPLING}
-        return settings | {"progressbar": progressbar} if self.sample else None
+        return self.settings(progressbar) if self.sample else None
+
+
+@Parameter(name="*", group="Outcome model")
+@dataclass(frozen=True)
+class Regression(Sampling):
+    formula: str | None = None
+    """Such as "relapse ~ age + level() + variability()", or "Surv(years, died) ~ trend()"."""
+    family: Literal["gaussian", "binary", "ordinal", "negative_binomial", "survival"] = "gaussian"
+    """The law of the outcome."""
+    missing: Literal["raise", "drop"] = "raise"
+    """Whether those who lack a covariate are refused, or left out and counted."""
+    categories: Words = ()
+    """The categories of an ordinal or binary outcome that is text, from the lowest."""
+
+    def __post_init__(self) -> None:
+        if self.categories and self.family not in ("binary", "ordinal"):
+            raise DataError("--categories is for --family ordinal or binary")
+        if len(set(self.categories)) < len(self.categories):
+            raise DataError("--categories takes each category once")
+
+
+@Parameter(name="*", group="Predictions")
+@dataclass(frozen=True)
+class Predicting:
+    predict: Path | None = None
+    """A table of whom to predict, with their covariates."""
+    given: Path | None = None
+    """The diaries of new people, or further rows of fitted ones."""
+    anchors: Path | None = None
+    """The table of events for those rows, if the fit had one."""
+    horizon: float | None = None
+    """For survival, the time by which the risk is given."""
+
+    def __post_init__(self) -> None:
+        if self.predict is None and (self.given or self.horizon is not None):
+            raise DataError("--given and --horizon belong to predictions; say whom to predict with --predict")
+        if self.anchors and self.given is None:
+            raise DataError("--anchors belongs to new rows; add --given")
 
 
 @Parameter(name="*", group="Results")

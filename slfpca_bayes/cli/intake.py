@@ -13,6 +13,7 @@ from slfpca_bayes.data.schema import Columns
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.formulas.covariates.values import keys_of_rows
 from slfpca_bayes.loading import load
+from slfpca_bayes.outcome_model import OutcomeModel
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.tables.files import read_table
 from slfpca_bayes.tables.frames import as_frame
@@ -78,7 +79,10 @@ def read_study(
 
 
 def sampled_model(saved: Path) -> ScoreModel:
+    """The file of an outcome's model gives the diary's model that it holds."""
     model = load(saved)
+    if isinstance(model, OutcomeModel):
+        return model.diary
     if not isinstance(model, ScoreModel) or model.idata is None or "posterior" not in model.idata.children:
         raise DataError(f"{str(saved)!r} holds no posterior; pass the model.nc of a run without --no-sample")
     return model

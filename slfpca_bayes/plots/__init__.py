@@ -1,4 +1,4 @@
-"""Figures for a `Decomposition` or a `ScoreModel`.
+"""Figures for a `Decomposition`, a `ScoreModel` or an `OutcomeModel`.
 
 Each function returns its Matplotlib figure and can draw on existing ``axes``. ``labels`` maps column
 names to the text for their axes, such as ``{"speed": "Speed (characters/s)"}``. For model comparison,
@@ -14,6 +14,7 @@ from slfpca_bayes.plots.checks import (
 )
 from slfpca_bayes.plots.covariates import average_effects, effect_curves, effects
 from slfpca_bayes.plots.groups import contrast, mean_curves
+from slfpca_bayes.plots.outcomes import outcome, traits, weight_curve
 from slfpca_bayes.plots.people import curves, forecast
 from slfpca_bayes.plots.population import marginal_means, mean_surface, observations
 from slfpca_bayes.plots.sampling import chains
@@ -36,8 +37,11 @@ __all__ = [
     "mean_curves",
     "mean_surface",
     "observations",
+    "outcome",
     "residuals",
     "scree",
     "subject_coverage",
+    "traits",
     "visit_correlation",
+    "weight_curve",
 ]

@@ -62,6 +62,12 @@ def plain(text: object, width: int = 34) -> str:
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
+def panel_grid(count: int, across: int = 3) -> tuple[int, int]:
+    """The rows and columns for ``count`` panels."""
+    rows = -(-count // across)
+    return rows, -(-count // rows)
+
+
 class Canvas:
     """A grid of panels, new or the user's own."""
 

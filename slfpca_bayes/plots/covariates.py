@@ -16,20 +16,13 @@ from slfpca_bayes.plots.canvas import (
     Labels,
     both_bands,
     bounds_of,
+    panel_grid,
     plain,
     ribbon,
     zero_line,
 )
 from slfpca_bayes.plots.names import column_names
 from slfpca_bayes.score_model import ScoreModel
-
-_ACROSS = 3
-
-
-def _grid(count: int) -> tuple[int, int]:
-    """A panel for each design column, since each has its own unit."""
-    rows = -(-count // _ACROSS)
-    return rows, -(-count // rows)
 
 
 def _require_terms(model: ScoreModel, curves: bool = True) -> None:
@@ -77,7 +70,9 @@ def effects(model: ScoreModel, *, prob: float = 0.95, axes: Any = None, labels: 
     if table.empty:
         raise DataError("the levels of this model's terms have no components; plot `effect_curves` instead")
     groups, names = table.groupby(["level", "term"], sort=False), column_names(model, labels)
-    canvas = Canvas(model, axes, labels, _grid(len(groups)), (2.7, 1.3 + 0.22 * table["component"].max()))
+    canvas = Canvas(
+        model, axes, labels, panel_grid(len(groups)), (2.7, 1.3 + 0.22 * table["component"].max())
+    )
     for ax, ((level, term), rows) in zip(canvas.axes.flat, groups, strict=False):
         _forest(ax, rows["component"], rows)
         ax.set(yticks=rows["component"], ylim=(len(rows) + 0.6, 0.4), ylabel=f"{level} score")
@@ -107,7 +102,7 @@ def effect_curves(
     _require_terms(model)
     structure = model.structure
     count = sum(len(structure.regressors.columns[level]) for level in structure.curve_levels)
-    shape = _grid(count)
+    shape = panel_grid(count)
     canvas = Canvas(model, axes, labels, shape, (3.3, 2.7) if shape[1] > 2 else (4.6, 3.0))
     panels, names = iter(canvas.axes.flat), column_names(model, labels)
     for level in structure.curve_levels:

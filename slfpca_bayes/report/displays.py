@@ -200,10 +200,10 @@ def agreement(material: Material, table: pd.DataFrame) -> Display:
     return Display(["Statistic", "Where", "Observed", "Expected", "95% range"], rows, 2, caption)
 
 
-def checks(material: Material) -> Display:
+def checks(verdicts: list[dict[Any, Any]]) -> Display:
     rows = [
         [check["name"], "passed" if check["passed"] else "FAILED", check["target"], check_value(check)]
-        for check in material.checks
+        for check in verdicts
     ]
     return Display(["Check", "Result", "Wanted", "Found"], rows, 3)
 
@@ -212,7 +212,7 @@ def displays(material: Material) -> dict[str, Display]:
     model = material.model
     found = {"description": description(material), "variances": variances(material)}
     if model is not None:
-        found["checks"] = checks(material)
+        found["checks"] = checks(material.checks)
         if material.agreement is not None:
             found["agreement"] = agreement(material, material.agreement)
         if model.structure.has_terms:

@@ -12,6 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import slfpca_bayes.plots as plots
+from slfpca_bayes.outcome_model import OutcomeModel
+from slfpca_bayes.outcomes.regression.relation import plotted_traits
 from slfpca_bayes.plots.canvas import STYLES, answer_label
 from slfpca_bayes.plots.groups import typical_values
 from slfpca_bayes.report.advice import with_flags
@@ -35,10 +37,12 @@ class Picture:
     caption: str
 
 
-def _draw(material: Material, plot: Callable[..., Figure], caption: str, *more: Any) -> Picture:
+def _draw(
+    material: Material, plot: Callable[..., Figure], caption: str, *more: Any, source: Any = None
+) -> Picture:
     """Whatever the plot warns of is said in its caption."""
     with collected() as cautions:
-        figure = plot(material.source, *more, labels=material.labels)
+        figure = plot(source or material.source, *more, labels=material.labels)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DPI)
     plt.close(figure)
@@ -175,6 +179,30 @@ def _checks(material: Material, model: ScoreModel) -> list[Picture]:
     return found
 
 
+def _outcome(material: Material, model: OutcomeModel) -> list[Picture]:
+    captions: dict[Callable[..., Figure], str] = {}
+    if plotted_traits(model.structure):
+        captions[plots.outcome] = (
+            "The outcome against each trait. The line is the expected outcome with that trait changed and "
+            "the rest as it is. Points, and the diamonds that average their fifths, are not adjusted for the "
+            "other terms, so they may follow another slope."
+        )
+        if model.structure.family_name == "survival":
+            captions[plots.outcome] += (
+                " Diamonds are Kaplan–Meier risks; those censored earlier have no point."
+            )
+        captions[plots.traits] = (
+            "Each subject's traits, from the diary alone. Where most intervals overlap, the diary hardly "
+            "tells people apart."
+        )
+    if len(model.structure.shapes):
+        captions[plots.weight_curve] = (
+            f"How much the curve counts at each value of {material.position}. The shaded band holds each "
+            "point with 95% probability, and the dotted one all of them. The data show only the broad shape."
+        )
+    return [_draw(material, plot, caption, source=model) for plot, caption in captions.items()]
+
+
 def pictures(material: Material) -> dict[str, list[Picture]]:
     fit, model = material.fit, material.model
     caption = (
@@ -188,6 +216,8 @@ def pictures(material: Material) -> dict[str, list[Picture]]:
     if fit.rows is not None:
         caption = "Where the rows fall. Curves are least certain where rows are few."
         found |= {"data": [_draw(material, plots.observations, caption)], "curves": [_people(material)]}
+    if material.outcome is not None:
+        found["outcome"] = _outcome(material, material.outcome)
     return (
         found if model is None else found | _effects(material, model) | {"checks": _checks(material, model)}
     )

@@ -15,6 +15,7 @@ from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError, SlfpcaWarning, warn
 from slfpca_bayes.families.family import Words
 from slfpca_bayes.formulas.averages import setting
+from slfpca_bayes.outcome_model import OutcomeModel
 from slfpca_bayes.plots.canvas import Source, family_words, fit_of, quantity
 from slfpca_bayes.plots.names import column_names
 from slfpca_bayes.posterior.features import features
@@ -72,6 +73,7 @@ class Material:
     warnings: Sequence[str] = ()
     question: Question | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
+    outcome: OutcomeModel | None = None  # whose diary is the source
 
     @property
     def fit(self) -> Decomposition:
@@ -112,6 +114,10 @@ class Material:
     @cached_property
     def checks(self) -> list[dict[Any, Any]]:
         return self.model.checks().to_dict("records") if self.model else []
+
+    @cached_property
+    def outcome_checks(self) -> list[dict[Any, Any]]:
+        return self.outcome.checks().to_dict("records") if self.outcome else []
 
     @cached_property
     def agreement(self) -> pd.DataFrame | None:

@@ -152,6 +152,14 @@ def _additions(model: ScoreModel, attrs: dict[Any, Any]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def mixing(verdicts: list[dict[Any, Any]]) -> str:
+    checks = {check["name"]: check_value(check) for check in verdicts}
+    said = [f"R-hat was at most {checks.get('R-hat')}"] * (checks.get("R-hat", "not known") != "not known")
+    said.append(f"the effective sample size was at least {checks['Effective sample size']}")
+    divergences = next(check["value"] for check in verdicts if check["name"] == "Divergences")
+    return f"For the main parameters {listed(said)}, with {counted(divergences, 'divergent transition')}."
+
+
 def _sampling(material: Material, model: ScoreModel) -> str:
     structure, draws, attrs = model.structure, model.draws, dict(model._sampled()["posterior"].attrs)
     own, added = listed(list(structure.own_priors)), listed(_additions(model, attrs))
@@ -166,15 +174,10 @@ def _sampling(material: Material, model: ScoreModel) -> str:
     )
     samplers = {"nutpie": "the No-U-Turn sampler", "slfpca_bayes": "generalised Hamiltonian Monte Carlo"}
     sampler = samplers.get(attrs.get("inference_library", ""), "MCMC")
-    checks = {check["name"]: check_value(check) for check in material.checks}
-    mixing = [f"R-hat was at most {checks.get('R-hat')}"] * (checks.get("R-hat", "not known") != "not known")
-    mixing.append(f"the effective sample size was at least {checks['Effective sample size']}")
-    divergences = next(check["value"] for check in material.checks if check["name"] == "Divergences")
     return (
         f"{text}. Scores were integrated out {how}, and the rest was drawn by {sampler}"
         f"{f' ({library})' * bool(library)} in {counted(len(draws.chain), 'chain')} of {len(draws.draw):,} "
-        f"draws. For the main parameters {listed(mixing)}, with "
-        f"{counted(divergences, 'divergent transition')}. Intervals are central 95% posterior intervals, and "
+        f"draws. {mixing(material.checks)} Intervals are central 95% posterior intervals, and "
         "a curve is called clear where its simultaneous 95% band excludes zero."
     )
 

@@ -7,6 +7,7 @@ from typing import Self
 from slfpca_bayes.report import effects, findings, trust
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.methods import CITATION, methods
+from slfpca_bayes.report.outcome import OutcomeSection
 from slfpca_bayes.report.words import Statement
 
 
@@ -23,6 +24,7 @@ class Opening:
     key: str  # how to read the findings
     findings: list[Statement]
     methods: str
+    outcome: OutcomeSection | None
     citation: str = CITATION
 
     @classmethod
@@ -33,12 +35,14 @@ class Opening:
         if any(", reaching " in text for _, text in found):
             key += " An effect that is clear in one stretch need not be smaller in the others."
         of_trust = trust.verdict(material), trust.failures(material), trust.cautions(material)
-        return cls(*of_trust, key, found, methods(material))
+        outcome = OutcomeSection.of(material, material.outcome) if material.outcome else None
+        return cls(*of_trust, key, found, methods(material), outcome)
 
     def __str__(self) -> str:
+        own = self.outcome
         sections = {
             "Can it be trusted?": (self.verdict, [*self.failures, *self.cautions]),
-            "What was found": (self.key, self.findings),
+            "What was found": (f"{own.who} {own.key}", own.findings) if own else (self.key, self.findings),
         }
         return "\n\n".join(
             "\n".join([title, textwrap.fill(lead, 100), *map(wrapped, statements)])

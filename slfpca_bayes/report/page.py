@@ -9,6 +9,7 @@ import jinja2
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.lfpca.summary import why_kept
+from slfpca_bayes.outcome_model import OutcomeModel
 from slfpca_bayes.plots.canvas import Labels, Source
 from slfpca_bayes.report.displays import displays
 from slfpca_bayes.report.figures import pictures
@@ -32,7 +33,7 @@ def write_page(material: Material, opening: Opening, path: str | os.PathLike[str
         opening=opening,
         untested=sentence(material.tests) if isinstance(material.tests, str) else "",
         kept=f"{kept(material.fit)}, {why_kept(material.fit)}",
-        tables=displays(material),
+        tables=displays(material) | (opening.outcome.tables if opening.outcome else {}),
         pictures=pictures(material),
         version=__version__,
     )
@@ -41,7 +42,7 @@ def write_page(material: Material, opening: Opening, path: str | os.PathLike[str
 
 
 def write_report(
-    source: Source,
+    source: Source | OutcomeModel,
     path: str | os.PathLike[str],
     *,
     warnings: Sequence[str] = (),
@@ -53,7 +54,8 @@ def write_report(
 ) -> None:
     """Write the report on a decomposition or a sampled model, as one HTML file.
 
-    It opens with whether the results can be trusted, what was found, and a paragraph of methods.
+    It opens with whether the results can be trusted, what was found, and a paragraph of methods. An
+    `OutcomeModel` gets its diary's report, with a section on the outcome.
 
     Parameters
     ----------
@@ -66,10 +68,15 @@ def write_report(
     labels
         The text for columns' names, such as ``{"speed": "speed (characters/s)"}``.
     """
-    if not isinstance(source, Decomposition | ScoreModel):
-        raise DataError(f"a report is on a fit or a sampled ScoreModel, not a {type(source).__name__}")
+    if not isinstance(source, Decomposition | ScoreModel | OutcomeModel):
+        raise DataError(
+            f"a report is on a fit or a sampled ScoreModel or OutcomeModel, not a {type(source).__name__}"
+        )
     if contrast is None and (at is not None or window is not None or scale != "response"):
         raise DataError("`at`, `window` and `scale` belong to a contrast; pass `contrast` too")
     question = None if contrast is None else Question(contrast, at, window, scale)
-    material = Material(source, warnings, question, labels or {})
+    if isinstance(source, OutcomeModel):
+        material = Material(source.diary, warnings, question, labels or {}, source)
+    else:
+        material = Material(source, warnings, question, labels or {})
     write_page(material, Opening.of(material), path)

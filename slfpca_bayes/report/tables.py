@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.limits import MOST_BYTES
@@ -77,9 +78,15 @@ def _eigenfunctions(fit: Decomposition, model: ScoreModel | None) -> pd.DataFram
     return pd.concat(parts)
 
 
+def both_bands(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
+    pointwise, whole = (
+        features.band(draws, prob=prob, simultaneous=own).to_dataframe() for own in (False, True)
+    )
+    return pointwise.join(whole[["lower", "upper"]].add_prefix("simultaneous_")).reset_index()
+
+
 def contrast_tables(answer: Answer) -> dict[str, pd.DataFrame]:
-    pointwise, whole = (features.band(answer.draws, simultaneous=own).to_dataframe() for own in (False, True))
-    bands = pointwise.join(whole[["lower", "upper"]].add_prefix("simultaneous_")).reset_index()
+    bands = both_bands(answer.draws)
     about = {"contrast": answer.draws.attrs["label"], "scale": answer.question.scale}
     return {"contrast": bands.assign(**about), "contrast_features": answer.features.assign(**about)}
 

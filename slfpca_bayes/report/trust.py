@@ -42,9 +42,11 @@ def _title(check: dict[str, Any]) -> str:
 
 
 def failures(material: Material) -> list[Statement]:
+    of_diary = "Diary: " if material.outcome else ""
     return [
-        Statement(_title(check), _advice(material, check["advice"]))
-        for check in material.checks
+        Statement(whose + _title(check), _advice(material, check["advice"]))
+        for whose, checks in (("Outcome: ", material.outcome_checks), (of_diary, material.checks))
+        for check in checks
         if not check["passed"]
     ]
 
@@ -59,14 +61,17 @@ def cautions(material: Material) -> list[Statement]:
         ]
     if material.answer is not None:
         texts += material.answer.cautions
-    said = {check["advice"] for check in material.checks}
+    if material.outcome is not None:
+        texts += material.outcome.structure.notes
+    said = {check["advice"] for check in material.checks + material.outcome_checks}
     return [
         Statement("Warning", _advice(material, text)) for text in dict.fromkeys(texts) if text not in said
     ]
 
 
 def verdict(material: Material) -> str:
-    n_failed, n_checks, n_cautions = len(failures(material)), len(material.checks), len(cautions(material))
+    n_failed, n_cautions = len(failures(material)), len(cautions(material))
+    n_checks = len(material.checks) + len(material.outcome_checks)
     if material.model is None:
         text = (
             "This is a decomposition alone, so no check was run and most estimates have no interval. For "

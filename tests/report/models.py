@@ -64,3 +64,25 @@ def bounded():
     options = {"family": "student", "bounds": (3, None), "noise_formula": "site", "slopes": None}
     options |= {"noise": "shared", "serial": False, "eigenfunctions": "fixed"}
     return _sampled(table, ROLES | {"value": "mood"}, "site + bs(stress, df=3)", **options)
+
+
+def people():
+    """Outcomes for `trial`. Subject 1 has none, and the last row has no diary."""
+    table = trial_table().groupby("id", as_index=False).agg(arm=("arm", "first"), mean=("cheerful", "mean"))
+    rng = np.random.default_rng(1)
+    latent = table.pop("mean") + rng.normal(size=len(table))
+    table = table.assign(
+        grade=pd.qcut(latent, 3, ["none", "mild", "bad"]),
+        years=rng.exponential(np.exp(latent.mean() - latent)),
+        died=1 * (rng.uniform(size=len(table)) < 0.7),
+    )
+    return table.assign(id=table["id"].replace(1, 99))
+
+
+@cache
+def survival():
+    with warnings.catch_warnings(action="ignore", category=SlfpcaWarning):
+        model = sb.OutcomeModel(
+            trial(), "Surv(years, died) ~ arm + level()", data=people(), family="survival"
+        )
+        return short_run(model, draws=40, tune=20)
