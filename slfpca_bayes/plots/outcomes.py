@@ -107,7 +107,7 @@ def _horizon(family: OutcomeFamily, horizon: float | None) -> float | None:
 
 def _heights(family: OutcomeFamily, horizon: float | None) -> Floats:
     """Each record's outcome on the axis of the expected one; NaN for one censored before the ``horizon``."""
-    if isinstance(family, Survival):
+    if isinstance(family, Survival) and horizon is not None:
         has_event = (family.event == 1) & (family.y <= horizon)
         return np.where(has_event | (family.y >= horizon), has_event, np.nan)
     return family.codes[family.cell] if isinstance(family, Ordinal) else family.y

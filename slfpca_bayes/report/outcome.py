@@ -59,8 +59,10 @@ def _terms(material: Material, model: OutcomeModel) -> dict[str, _Term]:
             coded = {other[0][1] for other in parts if len(other) == 1 and other[0][0].code == factor.code}
             reference = listed([each for each in factor.fields if each not in coded])
             found[term] = _Term(name, f"Being {field} rather than {reference}", where, False)
+        elif factor.kind in ("number", "within"):
+            found[term] = _Term(name, "One unit more", where, True)
         else:
-            found[term] = _Term(name, "One unit more", where, factor.kind in ("number", "within"))
+            found[term] = _Term(name, "One unit of this column, which means little alone,", where, False)
     return found
 
 

@@ -8,7 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
-from slfpca_bayes.cli import app, main
+from slfpca_bayes.cli import app, main, outcomes
+from slfpca_bayes.cli.flags import Reading, Regression
+from slfpca_bayes.posterior.intervals import band
 from tests.report import models
 
 
@@ -43,7 +45,7 @@ def test_traits_are_written(run, tmp_path):
     draws = models.trial().traits(["level()", "trend()"], random_seed=1).sel(trait="trend()")
     written = pd.read_csv(tmp_path / "traits.csv").query("trait == 'trend()'")
     assert written["id"].tolist() == draws["subject"].values.tolist()
-    assert_allclose(written["upper"], draws.quantile(0.75, ("chain", "draw")))
+    assert_allclose(written["upper"], band(draws.values.reshape(-1, len(written)), 0.5)[2])
 
 
 def test_a_saved_outcome_predicts(run, tmp_path):
@@ -54,17 +56,23 @@ def test_a_saved_outcome_predicts(run, tmp_path):
 
 def test_an_outcome_is_sampled_and_written(run, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("slfpca_bayes.report.page.pictures", lambda material: {})
-    model = "--formula 'grade ~ curve()' --family ordinal --categories none mild bad"
     more = "--draws 20 --tune 10 --chains 2 --random-seed 1 --positions 5 --prob 0.8 --predict new.csv"
-    assert run(f"outcome outcome.nc people.csv {model} {more} --given rows.csv") == 0
+    assert run(f"outcome outcome.nc people.csv --formula 'years ~ curve()' {more} --given rows.csv") == 0
     outcome = sb.load(tmp_path / "outcome.nc")
     assert_allclose(pd.read_csv(tmp_path / "effects.csv")["lower"], outcome.effects(0.8)["lower"])
     weights = sb.band(outcome.weight_curve(5), prob=0.8)
     assert_allclose(pd.read_csv(tmp_path / "weight_curve.csv")["upper"], weights["upper"])
-    assert 1 < pd.read_csv(tmp_path / "predictions.csv")["estimate"].item() < 3
-    assert "none < mild < bad" in " ".join(capsys.readouterr().out.split())
-    assert "the odds of a higher grade" in (tmp_path / "report.html").read_text("utf-8")
+    assert pd.read_csv(tmp_path / "predictions.csv")["id"].tolist() == [50]
+    assert "years for 23 subjects" in capsys.readouterr().out
+    assert "Raising the whole curve" in (tmp_path / "report.html").read_text("utf-8")
     assert sb.plots.weight_curve(outcome).axes[0].get_xlabel() == "hour"
+
+
+def test_text_categories_take_the_order_given(folder):
+    flags = Regression(formula="grade ~ arm", family="ordinal", categories=("none", "mild", "bad"))
+    with pytest.warns(sb.DataWarning, match="left out"):
+        model = outcomes.build(folder / "outcome.nc", folder / "people.csv", flags, Reading())
+    assert model.structure.family.coords()["threshold"] == ["none|mild", "mild|bad"]
 
 
 @pytest.mark.parametrize(
