@@ -1,6 +1,5 @@
 """`OutcomeModel`: the front of the regression of an outcome on traits."""
 
-import copy
 import os
 from collections.abc import Mapping
 from functools import cached_property
@@ -71,12 +70,15 @@ class OutcomeModel:
         if not isinstance(model, ScoreModel):
             raise DataError(f"OutcomeModel takes a sampled ScoreModel, not a {type(model).__name__}")
         self.structure = build_structure(model.draws, formula, data, family, missing, priors)
-        self.diary = copy.copy(model)  # so that sampling the model again changes nothing here
+        # Another front on the same draws, so that sampling the model again changes nothing here.
+        self.diary = ScoreModel._from_structure(model.structure)
+        self.diary.idata = cast(xr.DataTree, model.idata).copy()
 
     @classmethod
     def _from_structure(cls, diary: ScoreModel, structure: OutcomeStructure) -> Self:
         outcome = cls.__new__(cls)
-        outcome.diary, outcome.structure = diary, structure
+        outcome.diary = diary
+        outcome.structure = structure
         return outcome
 
     @property
@@ -99,8 +101,14 @@ class OutcomeModel:
 
     @idata.setter
     def idata(self, idata: xr.DataTree | None) -> None:
-        posterior = None if idata is None else idata["posterior"].to_dataset()
-        self._draws = None if posterior is None else OutcomeDraws.from_dataset(self.structure, posterior)
+        draws = None
+        if idata is not None and "posterior" in idata.children:
+            draws = OutcomeDraws.from_dataset(self.structure, idata["posterior"].to_dataset())
+            if draws.values.pop(results.POINTWISE, None) is not None:
+                from slfpca_bayes.outcomes.regression.graph import with_groups
+
+                idata = with_groups(self.structure, idata)
+        self._draws = draws
         self._idata = idata
 
     @property
@@ -123,9 +131,8 @@ class OutcomeModel:
         from slfpca_bayes.outcomes.regression.graph import sample
 
         settings = {"tune": tune, "chains": chains, "cores": cores} | kwargs
-        self.idata = idata = sample(
-            self.structure, self.pymc_model, draws, random_seed, progressbar, **settings
-        )
+        self.idata = sample(self.structure, self.pymc_model, draws, random_seed, progressbar, **settings)
+        idata = cast(xr.DataTree, self.idata)
         for check in sampling.sampler_checks(idata, _SIMPLER):
             if not check.passed:
                 warn(check.advice, SamplingWarning)
@@ -155,7 +162,8 @@ class OutcomeModel:
         """Draws on (chain, draw, row) of the expected outcome, or of the risk of the event by ``horizon``.
 
         ``given`` holds the diaries of new people, or further rows of fitted ones. Nobody's own outcome is
-        used.
+        used. A visit's prediction rests on its subject's visits in the fit and in ``data``. An ordinal
+        outcome's words count from 1.
         """
         return results.predict(self.draws, data, given, horizon)
 

@@ -31,13 +31,9 @@ def build_structure(
         raise DataError(
             "family='survival' and a formula like 'Surv(years, died) ~ level()' go together; give both"
         )
-    records, left_out, notes = outcome_records(fit, formula, data, missing)
+    records, left_out, notes = outcome_records(fit, formula, data, missing, family == "ordinal")
     refuse_misplaced(formula, records.level)
-    outcomes = FAMILIES[family](records, formula.outcome)  # refuses bad values before the long work
-    if outcomes.is_normal and len(np.unique(outcomes.y)) == 2:
-        notes.append(
-            f"{outcomes.column!r} has only two values, so expected ones can pass them; use family='binary'"
-        )
+    notes += FAMILIES[family](records, formula.outcome).notes()  # refuses bad values before the long work
 
     shapes = np.zeros((0, fit.visits.size))
     if "curve()" in formula.traits:

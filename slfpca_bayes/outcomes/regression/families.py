@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from slfpca_bayes.arrays import Floats
@@ -18,7 +19,9 @@ type Seated = Callable[[Any], Any]  # lays a vector with one entry a record out 
 
 _WIDE = 2.5  # the prior sd of an intercept
 _MOST_CATEGORIES = 30
-_EVENTS_A_PIECE, _MOST_PIECES, _HAZARD_STEP = 10, 10, 0.5  # of the baseline hazard, and its log's sd a step
+_EVENTS_A_PIECE = 10  # of the baseline hazard; these fix its log to about 0.3
+_MOST_PIECES = 10
+_HAZARD_STEP = 0.5  # the prior sd of the change in its log from one piece to the next
 
 
 def _normal(center: Any, sd: float, dims: tuple[str, ...] = ()) -> Parameter:
@@ -49,12 +52,20 @@ class OutcomeFamily(ABC):
                 "or use family='binary' or 'ordinal'"
             )
 
+    def notes(self) -> list[str]:
+        """What the user should know of how their outcome was read."""
+        return []
+
     def coords(self) -> dict[str, Any]:
         return {}
 
     def derived(self, values: Values, xp: Any) -> dict[str, tuple[Any, str]]:
         """Vectors that follow from the parameters, each with its dimension."""
         return {}
+
+    def start(self, values: Values, seated: Seated) -> Any:
+        """The η that each outcome alone suggests, as a GLM starts. It may be far from the mean."""
+        return None
 
     @abstractmethod
     def parameters(self) -> dict[str, Parameter]: ...
@@ -69,12 +80,20 @@ class OutcomeFamily(ABC):
 
 
 class Gaussian(OutcomeFamily):
-    name, link, model, is_normal = "gaussian", "the outcome", "a linear regression", True
+    name = "gaussian"
+    link = "the outcome"
+    model = "a linear regression"
+    is_normal = True
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
         self._refuse_text()
         self.unit = float(self.y.std())
+
+    def notes(self) -> list[str]:
+        if len(np.unique(self.y)) > 2:
+            return []
+        return [f"{self.column!r} has only two values, so expected ones can pass them; use family='binary'"]
 
     def parameters(self) -> dict[str, Parameter]:
         return {
@@ -92,7 +111,9 @@ class Gaussian(OutcomeFamily):
 
 
 class Binary(OutcomeFamily):
-    name, link, model = "binary", "the log odds", "a logistic regression"
+    name = "binary"
+    link = "the log odds"
+    model = "a logistic regression"
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
@@ -105,8 +126,18 @@ class Binary(OutcomeFamily):
         self.y = 1.0 * (self.y == self.y.max())
         self.events = int(min(self.y.sum(), len(self.y) - self.y.sum()))
 
+    def notes(self) -> list[str]:
+        if not self.labels or self.event.lower() in ("yes", "true", "1"):
+            return []
+        return [
+            f"the event is that {self.column!r} is {self.event!r}; to choose it, code the outcome as 0 and 1"
+        ]
+
     def parameters(self) -> dict[str, Parameter]:
         return {"intercept": _normal(special.logit(self.y.mean()), _WIDE)}
+
+    def start(self, values: Values, seated: Seated) -> Any:
+        return seated(special.logit((self.y + 0.5) / 2)) - values["intercept"]
 
     def log_mass(self, values: Values, seated: Seated, pt: Any) -> Callable[[Any], Any]:
         side = seated(1 - 2 * self.y)
@@ -117,13 +148,18 @@ class Binary(OutcomeFamily):
 
 
 class Ordinal(OutcomeFamily):
-    """Its categories are those that occur: numbers, or an ordered Categorical's, which count from 1."""
+    """Its categories are those that occur: numbers, or an ordered Categorical's, whose words count from 1."""
 
-    name, link, model = "ordinal", "the log odds of a higher category", "a cumulative logit regression"
+    name = "ordinal"
+    link = "the log odds of a higher category"
+    model = "a cumulative logit regression"
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
-        self.codes, self.cell, counts = np.unique(self.y + bool(self.labels), False, True, True)
+        self.codes, self.cell, counts = np.unique(self.y, return_inverse=True, return_counts=True)
+        if self.labels:
+            numbers = pd.to_numeric(np.array(self.labels, dtype=object), errors="coerce")
+            self.codes = numbers if np.isfinite(numbers).all() else self.codes + 1
         if not 2 < len(self.codes) <= _MOST_CATEGORIES:
             raise DataError(
                 f"family='ordinal' takes 3 to {_MOST_CATEGORIES} categories, and {self.column!r} has "
@@ -147,6 +183,10 @@ class Ordinal(OutcomeFamily):
         running = np.tri(len(self.cuts), len(self.cuts) - 1, -1).T
         return {"thresholds": (values["first_threshold"] + values["threshold_gaps"] @ running, "threshold")}
 
+    def start(self, values: Values, seated: Seated) -> Any:
+        edges = np.array([self.cuts[0] - 2, *self.cuts, self.cuts[-1] + 2])
+        return seated((edges[self.cell] + edges[self.cell + 1]) / 2)
+
     def log_mass(self, values: Values, seated: Seated, pt: Any) -> Callable[[Any], Any]:
         """expit(high − η) − expit(low − η) = expit(high − η)·expit(η − low)·(1 − exp(low − high))."""
         cuts, last = values["thresholds"], len(self.cuts)
@@ -157,15 +197,16 @@ class Ordinal(OutcomeFamily):
         return lambda eta: constant - has_high * pt.softplus(eta - high) - has_low * pt.softplus(low - eta)
 
     def expected(self, values: Values, eta: Floats, horizon: float | None) -> Floats:
-        return self.codes[0] + special.expit(eta[..., None] - values["thresholds"][:, None]) @ np.diff(
-            self.codes
-        )
+        above = special.expit(eta[..., None] - values["thresholds"][:, None])
+        return self.codes[0] + above @ np.diff(self.codes)
 
 
 class NegativeBinomial(OutcomeFamily):
     """The variance is μ + dispersion·μ²."""
 
-    name, link, model = "negative_binomial", "the log of the mean count", "a negative binomial regression"
+    name = "negative_binomial"
+    link = "the log of the mean count"
+    model = "a negative binomial regression"
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
@@ -182,12 +223,14 @@ class NegativeBinomial(OutcomeFamily):
             "dispersion": Parameter(Prior("LogNormal", mu=np.log(0.3), sigma=1.5), (), 0.3),
         }
 
+    def start(self, values: Values, seated: Seated) -> Any:
+        return seated(np.log(self.y + 0.5)) - values["intercept"]
+
     def log_mass(self, values: Values, seated: Seated, pt: Any) -> Callable[[Any], Any]:
         shape, y = 1 / values["dispersion"], seated(self.y)
         counts, place = np.unique(self.y, return_inverse=True)
-        constant = seated(
-            (pt.gammaln(counts + shape) - pt.gammaln(shape) - special.gammaln(counts + 1))[place]
-        )
+        by_count = pt.gammaln(counts + shape) - pt.gammaln(shape) - special.gammaln(counts + 1)
+        constant = seated(by_count[place])
         offset = values["intercept"] - pt.log(shape)
         return lambda eta: constant + y * (offset + eta) - (y + shape) * pt.softplus(offset + eta)
 
@@ -198,7 +241,9 @@ class NegativeBinomial(OutcomeFamily):
 class Survival(OutcomeFamily):
     """The baseline hazard is constant between quantiles of the events' times, and its log a random walk."""
 
-    name, link, model = "survival", "the log hazard", "a proportional hazards regression"
+    name = "survival"
+    link = "the log hazard"
+    model = "a proportional hazards regression"
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
@@ -215,7 +260,8 @@ class Survival(OutcomeFamily):
                 f"{self.column!r} is not above 0 for {records.count(early)}. It is the time from the diary's "
                 "end, so leave out those who did not outlast their diary"
             )
-        self.events, times = int(self.event.sum()), self.y[self.event == 1]
+        self.events = int(self.event.sum())
+        times = self.y[self.event == 1]
         pieces = int(np.clip(self.events // _EVENTS_A_PIECE, 2, _MOST_PIECES))
         self.edges = np.unique([0.0, *np.quantile(times, np.arange(1, pieces) / pieces)])
 

@@ -1,6 +1,8 @@
 """The outcome's PyMC model, and its run. Traits are integrated out, so it has only a few dozen parameters."""
 
 import json
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,11 @@ from slfpca_bayes.model.priors import shape_of
 from slfpca_bayes.outcomes.regression.parameters import coefficients, coordinates, free_parameters
 from slfpca_bayes.outcomes.regression.predictor import GivenDiaries
 from slfpca_bayes.outcomes.regression.quadrature import integrated
+from slfpca_bayes.outcomes.regression.results import POINTWISE
 from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
 from slfpca_bayes.tape.density import Density
 
-OBSERVED, POINTWISE = "outcome", "outcome_log_density"
+OBSERVED = "outcome"
 _STRICTLY_CHECKED = ("effect", "weight_spline", "intercept", "outcome_sd", "subject_sd")
 
 
@@ -62,6 +65,10 @@ def _given_density(value: Any, density: Any) -> Any:
 def build_model(structure: OutcomeStructure) -> pm.Model:
     """The observed variable has one term a subject: the density of their outcomes, given their diary."""
     seating, family = structure.fitted, structure.family
+
+    def seated(by_record: Any) -> Any:
+        return pt.as_tensor(by_record)[seating.record][..., None, None]
+
     with pm.Model(coords=coordinates(structure)) as model:
         values = _variables(structure)
         traits = GivenDiaries(seating, values, (), pt)
@@ -69,12 +76,11 @@ def build_model(structure: OutcomeStructure) -> pm.Model:
             pm.Potential("diaries", traits.log_mass())
         subject_sd = values["subject_sd"] / np.float64(family.unit) if "subject_sd" in values else None
         predictor = traits.predictor(coefficients(structure, values, pt), subject_sd)
-        of_records = family.log_mass(
-            values, lambda own: pt.as_tensor(own)[seating.record][..., None, None], pt
-        )
+        of_records = family.log_mass(values, seated, pt)
         is_taken = seating.is_taken[..., None, None]
+        start = family.start(values, seated)
         density = integrated(
-            lambda eta: of_records(eta) * is_taken, predictor, family.is_normal, structure.level
+            lambda eta: of_records(eta) * is_taken, predictor, start, family.is_normal, structure.level
         )
         density = pm.Deterministic(POINTWISE, density, dims="subject")
         pm.CustomDist(
@@ -95,16 +101,25 @@ def _starts(structure: OutcomeStructure) -> dict[str, tuple[Floats, Floats]]:
     return starts
 
 
-def with_groups(structure: OutcomeStructure, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-    """The posterior, and ArviZ's groups that come with it."""
-    observed = xr.Dataset(
+def _marked(posterior: xr.Dataset, added: Sequence[str] = ()) -> xr.Dataset:
+    """With the names of the variables that the sampler's checks hold to the strict bounds."""
+    strict = [name for name in (*_STRICTLY_CHECKED, *added) if name in posterior]
+    return posterior.assign_attrs({ADDED: json.dumps(strict)})
+
+
+def with_groups(structure: OutcomeStructure, idata: xr.DataTree) -> xr.DataTree:
+    """Any sampler's draws, with each subject's log density moved to the group where ArviZ seeks it."""
+    groups = {name: group.to_dataset() for name, group in idata.children.items()}
+    posterior = groups["posterior"]
+    groups["log_likelihood"] = xr.Dataset({OBSERVED: posterior[POINTWISE]}, attrs={"left_out": "subject"})
+    groups["observed_data"] = xr.Dataset(
         {OBSERVED: ("subject", mean_outcomes(structure))}, {"subject": posterior["subject"]}
     )
-    return {
-        "posterior": posterior.drop_vars([POINTWISE, "subject"]),
-        "log_likelihood": xr.Dataset({OBSERVED: posterior[POINTWISE]}, attrs={"left_out": "subject"}),
-        "observed_data": observed,
-    }
+    posterior = posterior.drop_vars(POINTWISE)
+    if not any("subject" in own.dims for own in posterior.values()):
+        posterior = posterior.drop_vars("subject")
+    groups["posterior"] = posterior if ADDED in posterior.attrs else _marked(posterior)
+    return xr.DataTree.from_dict(groups)
 
 
 @serial_blas()
@@ -113,12 +128,8 @@ def sample(
 ) -> xr.DataTree:
     check_counts(draws=draws, **settings)
     density = Density(model, _starts(structure))
-    strict = [name for name in (*_STRICTLY_CHECKED, *density.added) if name in model.named_vars]
-
-    def summarised(posterior: xr.Dataset) -> xr.Dataset:
-        return posterior.assign_attrs({ADDED: json.dumps(strict)})
-
+    summarised = partial(_marked, added=density.added)
     run = Run(density, plain_target(density), coordinates(structure), summarised, shortfall)
     with limited_threads(settings.pop("cores") or n_threads()):
         posterior, statistics = run_chains(run, draws, np.random.default_rng(seed), show, **settings)
-    return xr.DataTree.from_dict(with_groups(structure, posterior) | {"sample_stats": statistics})
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})

@@ -20,15 +20,17 @@ from slfpca_bayes.model.events import EVENTS_PER_COEFFICIENT
 from slfpca_bayes.outcomes.regression.parameters import coefficients, free_parameters
 from slfpca_bayes.outcomes.regression.predictor import GivenDiaries, Seating
 from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
-from slfpca_bayes.outcomes.regression.table import Records, asked_records
+from slfpca_bayes.outcomes.regression.table import Records, asked_records, with_other_visits
 from slfpca_bayes.outcomes.traits.evidence import Evidence, gather
 from slfpca_bayes.outcomes.traits.laws import Laws
 from slfpca_bayes.posterior.intervals import band
 from slfpca_bayes.tables.frames import Table
 
+POINTWISE = "outcome_log_density"  # each subject's, as the PyMC model names it
 # Below this the correction for the error is more than the effect that is seen, and rests on the normal law.
 _LEAST_RELIABILITY = 0.4
-_DRAWS_FOR_SPREAD, _BATCH_FLOATS = 50, 2_000_000
+_DRAWS_FOR_SPREAD = 50
+_BATCH_FLOATS = 2_000_000
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 
 
@@ -42,6 +44,10 @@ class OutcomeDraws:
     def from_dataset(cls, structure: OutcomeStructure, posterior: xr.Dataset) -> Self:
         if missing := [name for name in free_parameters(structure) if name not in posterior]:
             raise DataError(f"these draws are not from this model: they lack {', '.join(missing)}")
+        if structure.terms and (terms := posterior["term"].values.tolist()) != structure.terms:
+            raise DataError(
+                f"these draws are not from this model: their terms are {', '.join(map(str, terms))}"
+            )
         arrays = {str(name): own.transpose("chain", "draw", ...).values for name, own in posterior.items()}
         values = {name: own.reshape(-1, *own.shape[2:]) for name, own in arrays.items()}
         return cls(structure, values, {dim: posterior[dim].values for dim in ("chain", "draw")})
@@ -105,19 +111,10 @@ def effects(draws: OutcomeDraws, prob: float) -> pd.DataFrame:
     if len(structure.shapes):
         terms["curve()"] = draws.values["weight_spline"] @ structure.diary.structure.fit.visits.level
     for name, values in terms.items():
-        (estimate, lower, upper), (sd, reliability) = band(values, prob), draws.spreads.loc[name]
-        rows.append(
-            (
-                name,
-                estimate,
-                values.std(ddof=1),
-                lower,
-                upper,
-                np.mean(values > 0),
-                estimate * sd,
-                reliability,
-            )
-        )
+        estimate, lower, upper = band(values, prob)
+        spread, reliability = draws.spreads.loc[name]
+        sd, positive = values.std(ddof=1), np.mean(values > 0)
+        rows.append((name, estimate, sd, lower, upper, positive, estimate * spread, reliability))
     names = ["term", "estimate", "sd", "lower", "upper", "prob_positive", "standardised", "reliability"]
     return pd.DataFrame(rows, columns=names)
 
@@ -182,14 +179,14 @@ def predict(draws: OutcomeDraws, data: Table, given: Table | None, horizon: floa
     evidence = _evidence(structure, given)
     _warn_of_strangers(structure, asked, evidence)
 
-    seating, parts = structure.seating(asked, evidence), []
+    records, places = with_other_visits(asked, structure.records)
+    seating = structure.seating(records, evidence)
+    parts = []
     for traits in draws.batches(seating):
         predictor = traits.predictor(coefficients(structure, traits.values, np))
         between = (traits.values.get("subject_sd", np.zeros(1))[:, None] / family.unit) ** 2
-        mean, sd = (
-            by_record(seating, predictor.mean),
-            np.sqrt(by_record(seating, predictor.own) ** 2 + between),
-        )
+        mean = by_record(seating, predictor.mean)[:, places]
+        sd = np.sqrt(by_record(seating, predictor.own)[:, places] ** 2 + between)
         expected = [family.expected(traits.values, mean + sd * node, horizon) for node in _NODES]
         parts.append(np.tensordot(_WEIGHTS / _WEIGHTS.sum(), expected, 1))
     coords = {"row": np.arange(len(asked)), "row_subject": ("row", [subject for subject, _ in asked.keys])}

@@ -25,6 +25,8 @@ from slfpca_bayes.outcomes.traits.laws import Laws
 from slfpca_bayes.posterior.draws import Draws
 
 _HALF = np.sqrt(0.5)  # a priori, half of the variance of a visit's trait lies between subjects
+# Of a trait's variance. A subject seen once may have fewer scores than traits, and so a singular law.
+_RIDGE = 1e-7
 
 
 class Columns(NamedTuple):
@@ -36,7 +38,9 @@ class Columns(NamedTuple):
 
 
 def subjects_of(records: Records) -> Ints:
-    """Each record's subject, numbered as met."""
+    """Each record's subject, numbered as met. A subject who is asked for twice counts as two."""
+    if records.level == "subject":
+        return np.arange(len(records))
     return pd.factorize(pd.Series([subject for subject, _ in records.keys]))[0]
 
 
@@ -85,10 +89,8 @@ class OutcomeStructure:
 
     @cached_property
     def _coding(self) -> Coding:
-        right, evaluator = (
-            self.formula.right,
-            Evaluator("formula", None, self.records.categories, frozenset()),
-        )
+        right = self.formula.right
+        evaluator = Evaluator("formula", None, self.records.categories, frozenset())
         blocks = {
             name: evaluator.block(own, self._cases(self.records, {})) for name, own in right.factors.items()
         }
@@ -130,13 +132,11 @@ class OutcomeStructure:
 
     def _fitted_laws(self, level: str) -> Laws:
         if level == "visit":
-            return Laws(
-                *(own[_places(self.records.keys, self.evidence.visit_keys)] for own in self.evidence.visits)
-            )
-        subjects = dict.fromkeys(subject for subject, _ in self.records.keys)
-        return Laws(
-            *(own[_places([*subjects], self.evidence.subject_keys)] for own in self.evidence.subjects)
-        )
+            places = _places(self.records.keys, self.evidence.visit_keys)
+            return Laws(*(own[places] for own in self.evidence.visits))
+        subjects = list(dict.fromkeys(subject for subject, _ in self.records.keys))
+        places = _places(subjects, self.evidence.subject_keys)
+        return Laws(*(own[places] for own in self.evidence.subjects))
 
     @cached_property
     def standards(self) -> dict[str, Standard]:
@@ -144,6 +144,7 @@ class OutcomeStructure:
         names = self.entries["subject"][: self.evidence.error.size]
         found = {"subject": standard_of(self._fitted_laws("subject"), names)}
         laws = self._fitted_laws("visit") if self.entries["visit"] else self.evidence.visits
+        _refuse_dependent(self._fitted_laws("subject"), found["subject"], names)
         return found | {"visit": standard_of(laws, self.entries["visit"])}
 
     def _candidates(self, columns: Columns) -> Floats:
@@ -154,9 +155,10 @@ class OutcomeStructure:
     def _covariates(self) -> dict[str, Orthonormal]:
         candidates, subject = self._candidates(self.fitted_columns), subjects_of(self.records)
         means = _subject_means(candidates, subject)
-        within = np.where(
-            np.isclose(candidates, means[subject], atol=0, rtol=1e-9), 0, candidates - means[subject]
-        )
+        within = candidates - means[subject]
+        # Rounding is all that is left of within(x) between subjects, or of a subject's covariate within them.
+        rounding = 1e-9 * np.abs(candidates).max(0, initial=0)
+        means, within = (part * (np.abs(part) > rounding).any(0) for part in (means, within))
         return {"subject": Orthonormal.of(means), "visit": Orthonormal.of(within)}
 
     def _standardised(self, columns: Columns) -> Columns:
@@ -177,7 +179,8 @@ class OutcomeStructure:
         first = np.unique(subject, return_index=True)[1]
         record = np.repeat(first[:, None], turn.max() + 1, axis=1)
         is_taken = np.zeros(record.shape)
-        record[subject, turn], is_taken[subject, turn] = np.arange(len(records)), 1.0
+        record[subject, turn] = np.arange(len(records))
+        is_taken[subject, turn] = 1.0
 
         columns, candidates = self._standardised(written), self._candidates(written)
         means = _subject_means(candidates, subject)
@@ -195,23 +198,20 @@ class OutcomeStructure:
     def _subject_layer(self, laws: Laws, places: Ints, covariates: Floats, columns: Floats) -> Layer:
         """A short span leaves a trend or a level more open, by as much as the diary's model says."""
         own, visit = self.standards["subject"], self.standards["visit"]
-        precision, shift = (_with_blank(part)[places] for part in factors(laws, own))
+        precision, shift = (_with_blank(part)[places] for part in _factors(laws, own))
         variances = np.einsum("nkk->nk", laws.prior_covariance)
         widths = np.sqrt(np.vstack([variances / own.typical, np.ones(len(own.sd))]))[places]
         more = (0, len(visit.sd))
-        root = np.pad(widths, ((0, 0), (0, 0), more), constant_values=1.0)[..., None] * linalg.block_diag(
-            own.root, _HALF * visit.root
-        )
+        widths = np.pad(widths, ((0, 0), (0, 0), more), constant_values=1.0)
+        root = widths[..., None] * linalg.block_diag(own.root, _HALF * visit.root)
         regressors = np.pad(self._covariates["subject"](covariates), ((0, 0), (1, 0)), constant_values=1.0)
-        precision, shift = (
-            np.pad(precision, ((0, 0), (0, 0), more, more)),
-            np.pad(shift, ((0, 0), (0, 0), more)),
-        )
+        precision = np.pad(precision, ((0, 0), (0, 0), more, more))
+        shift = np.pad(shift, ((0, 0), (0, 0), more))
         return Layer(regressors[:, None], root, precision, shift, columns)
 
     def _visit_layer(self, laws: Laws, places: Ints, covariates: Floats, columns: Floats) -> Layer:
         standard = self.standards["visit"]
-        precision, shift = (_with_blank(part)[places] for part in factors(laws, standard))
+        precision, shift = (_with_blank(part)[places] for part in _factors(laws, standard))
         return Layer(self._covariates["visit"](covariates), _HALF * standard.root, precision, shift, columns)
 
     @cached_property
@@ -231,11 +231,29 @@ class OutcomeStructure:
         gram = gram[:count, :count] / len(columns)
         for k, name in enumerate(self.terms):
             own = gram[k, k] - gram[k, :k] @ np.linalg.solve(gram[:k, :k], gram[:k, k])
-            if not own > 1e-10 * (gram[k, k] + self.centers[k] ** 2):
+            if not own > 1e-10 * gram[k, k] + (1e-12 * self.centers[k]) ** 2:
                 raise DataError(
                     f"term {name!r} is constant, or follows from the terms before it; leave it out"
                 )
         return linalg.inv(np.linalg.cholesky(gram)).T if count else gram
+
+
+def _refuse_dependent(laws: Laws, standard: Standard, names: Sequence[str]) -> None:
+    """Subjects' times differ, so the traits may have full rank over all of them and not for any one."""
+    least = np.linalg.eigvalsh(laws.prior_covariance / np.outer(standard.sd, standard.sd))[:, :1]
+    if names and np.median(least) < 10 * _RIDGE:
+        raise DataError(
+            f"in the diary's model one of {', '.join(names)} follows from the others; leave it out, or "
+            "sample that model with eigenfunctions='uncertain'"
+        )
+
+
+def _factors(laws: Laws, standard: Standard) -> tuple[Floats, Floats]:
+    ridge = _RIDGE * np.diag(standard.sd**2)
+    widened = laws._replace(
+        prior_covariance=laws.prior_covariance + ridge, covariance=laws.covariance + ridge
+    )
+    return factors(widened, standard)
 
 
 def _with_blank(by_unit: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arguments import nearest_hint
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.covariates.values import (
     Key,
@@ -64,7 +64,7 @@ def _keys(fit: Fitted, frame: pd.DataFrame, level: str) -> list[Key]:
 def _collapsed(rows: Records, visit_column: str | None) -> Records:
     """One record for each key, whose rows must agree."""
     codes, keys = pd.factorize(pd.Series(rows.keys, dtype=object))
-    groups = pd.DataFrame(rows.values).groupby(codes)
+    groups = pd.DataFrame(rows.values, index=range(len(rows))).groupby(codes)
     for name, counts in groups.nunique().items():
         if (counts > 1).any():
             remedy = f"give one row a {rows.level}"
@@ -83,13 +83,24 @@ def _without_unused(records: Records) -> Records:
     return replace(records, values=values, categories=categories)
 
 
-def _every_record(fit: Fitted, formula: OutcomeFormula, data: Table | None) -> Records:
+def _refuse_unordered(outcome: pd.Series, labels: list[str]) -> None:
+    if not (isinstance(outcome.dtype, pd.CategoricalDtype) and outcome.dtype.ordered):
+        raise DataError(
+            f"family='ordinal' needs to know the order of the categories of {outcome.name!r}, such as "
+            f"{labels[0]!r}; give numbers, or pd.Categorical(..., categories=[lowest, ..., highest], "
+            "ordered=True)"
+        )
+
+
+def _every_record(fit: Fitted, formula: OutcomeFormula, data: Table | None, needs_order: bool) -> Records:
     if data is None and fit.table is None:
         raise DataError("a saved or restricted fit keeps no table, so pass one with the outcome as `data`")
     names = [*formula.outcome, *formula.covariates]
     frame = sources(fit.schema, None, [fit.table if data is None else data], names)[0]
     found = {name: categories_of(name, [frame], name in formula.right.categorical) for name in names}
     categories = {name: labels for name, labels in found.items() if labels is not None}
+    if needs_order and (labels := categories.get(formula.outcome[0])):
+        _refuse_unordered(frame[formula.outcome[0]], labels)
     values = {name: values_in(column(frame, name, "in the formula"), categories.get(name)) for name in names}
 
     keys, visit_column = _keys(fit, frame, "subject"), fit.schema.columns.visit_key
@@ -99,12 +110,12 @@ def _every_record(fit: Fitted, formula: OutcomeFormula, data: Table | None) -> R
 
 
 def outcome_records(
-    fit: Fitted, formula: OutcomeFormula, data: Table | None, missing: str
+    fit: Fitted, formula: OutcomeFormula, data: Table | None, missing: str, needs_order: bool
 ) -> tuple[Records, dict[str, int], list[str]]:
     """Those that can be analysed, how many were left out for each reason, and the warnings that say so."""
-    records = _every_record(fit, formula, data)
+    records = _every_record(fit, formula, data, needs_order)
     diaries = fitted_keys(fit.curves, records.level)
-    known, left_out, notes = set(diaries), {}, []
+    known = set(diaries)
     has_diary = np.array([key in known for key in records.keys], dtype=bool)
     has_outcome = ~records.lacking(formula.outcome)
     answered = set(records.where(has_outcome).keys)
@@ -117,6 +128,7 @@ def outcome_records(
             f"covariate {name!r} is missing for {kept.count(kept.lacking([name]))}; supply or impute it, or "
             "pass missing='drop'"
         )
+    left_out, notes = {}, []
     for reason, whose, chosen in (
         ("an outcome and no diary", records, has_outcome & ~has_diary),
         ("a diary and no outcome", everyone, np.array([key not in answered for key in diaries])),
@@ -155,3 +167,19 @@ def asked_records(
                 f"has not seen; {nearest_hint(label, categories[name])}"
             )
     return records
+
+
+def with_other_visits(asked: Records, fitted: Records) -> tuple[Records, Ints]:
+    """Each asked visit once, then its subject's other fitted ones; and the place there of each asked row.
+
+    A subject's visits inform each other, so a prediction would otherwise depend on what else was asked.
+    """
+    if asked.level == "subject":
+        return asked, np.arange(len(asked))
+    distinct = _collapsed(asked, None)
+    place = {key: k for k, key in enumerate(distinct.keys)}
+    subjects = {subject for subject, _ in place}
+    others = fitted.where(np.array([key[0] in subjects and key not in place for key in fitted.keys]))
+    values = {name: np.append(own, others.values[name]) for name, own in distinct.values.items()}
+    together = replace(distinct, keys=distinct.keys + others.keys, values=values)
+    return together, np.array([place[key] for key in asked.keys])

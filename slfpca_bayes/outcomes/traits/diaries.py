@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import as_array
@@ -28,6 +29,7 @@ class Diaries:
     labels: np.ndarray  # of the subjects
     subject_keys: list[str]
     visit_keys: list[str | None]
+    visit_labels: np.ndarray
 
     @classmethod
     def of(cls, draws: Draws, given: Table | None, rng: np.random.Generator) -> Self:
@@ -46,6 +48,7 @@ class Diaries:
             labels=as_array(curves.subjects),
             subject_keys=curves.subject_keys,
             visit_keys=list(curves.visit_keys),
+            visit_labels=as_array(curves.visit),
         )
 
     @classmethod
@@ -63,6 +66,9 @@ class Diaries:
         observed = request_data(structure, request, matrices)
         noise = request_noise(draws, request, observed, rng)
         first_rows = np.unique(request.subject[request.asked], return_index=True)[1]
+        visit_labels = as_array(fit.curves.visit).astype(object)[request.fitted_curve]
+        if "visit" in request.labels:
+            visit_labels[request.asked] = request.labels["visit"]
         return cls(
             draws=draws,
             observed=settled_at(draws, observed, noise),
@@ -72,6 +78,7 @@ class Diaries:
             labels=request.labels["subject"][first_rows],
             subject_keys=request.subject_keys,
             visit_keys=request.visit_keys,
+            visit_labels=as_array(pd.Index(visit_labels.tolist())),
         )
 
     def by_visit(self) -> Self:

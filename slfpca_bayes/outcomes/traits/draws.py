@@ -75,6 +75,6 @@ def given_scores(draws: Draws, level: str, given: Table, seed: Seed) -> xr.DataA
     else:
         coords["curve"] = every
         coords["curve_subject"] = ("curve", diaries.labels[visits.subject])
-        coords["curve_visit"] = ("curve", np.array(diaries.visit_keys, dtype=str))
+        coords["curve_visit"] = ("curve", diaries.visit_labels)
     dims = ("subject" if level == "subject" else "curve", f"{level}_component")
     return draws.labelled(structure.family.unit * np.concatenate(parts), dims, coords, f"{level}_score")

@@ -57,13 +57,30 @@ def weighted_curve(diaries: Diaries, average: Floats, of_visit: bool = False) ->
     return replace(trait, offset=structure.family.center * average.sum(), is_of_visit=of_visit)
 
 
+def _own_lines(diaries: Diaries) -> tuple[Floats, Floats]:
+    """The slopes in working time of the subjects' columns, (I, d + m), and of the multipliers, (r + m,)."""
+    design, visits = diaries.draws.structure.design, diaries.observed.visits
+    factors = diaries.columns - diaries.draws.structure.regressors.fitted.subject.mean(0)
+    columns = np.zeros((len(factors), visits.design.shape[1] + design.n_row))
+    for k, curve in enumerate(design.curves, design.first_curve):
+        if curve.level == "subject":
+            columns[:, k] = factors[:, curve.place] * design.line(curve)[1]
+    multipliers = np.zeros(visits.multipliers.shape[1] + design.n_row)
+    multipliers[1 : design.powers] = 1.0
+    return columns, multipliers
+
+
 def _trend(diaries: Diaries) -> LinearTrait:
     """A subject who was seen at one time has no span, and gets the slope of their own line."""
     structure = diaries.draws.structure
     own = functionals.personal_trend(structure, diaries.observed.visits)
-    multipliers = np.where(np.isnan(own.multipliers), np.eye(own.multipliers.shape[1])[1], own.multipliers)
+    has_no_span = np.isnan(own.multipliers[:, :1])
+    columns, multipliers = _own_lines(diaries)
     own = replace(
-        own, weights=np.nan_to_num(own.weights), personal=np.nan_to_num(own.personal), multipliers=multipliers
+        own,
+        weights=np.nan_to_num(own.weights),
+        personal=np.where(has_no_span, columns, own.personal),
+        multipliers=np.where(has_no_span, multipliers, own.multipliers),
     )
     trait = _of_functional(structure, own, structure.visits.level)
     return replace(trait, unit=trait.unit / structure.fit.schema.time_unit)
@@ -84,39 +101,36 @@ def _score(diaries: Diaries, place: int) -> LinearTrait:
     return _without_runs(diaries, lasting)
 
 
-def _products(structure: Structure, visits: Visits, level: str, place: int) -> Floats:
-    """Each subject's sums over their rows of one column times each of its level's, as written."""
-    design, splines = structure.design, visits.splines
-    if level == "visit":
-        first = design.first_visit_curve
-        centres = (structure.regressors.fitted.visit - structure.visits.design[:, first:]).mean(0)
-        columns = visits.design[:, first:] + centres
-        return sum_by_subject(columns * (visits.count * columns[:, place])[:, None], visits.starts)
-    centres = structure.fit.visits.level @ design.row_centers
-    written = np.vstack([np.tile(centres, (splines, 1)), np.eye(design.n_row)])  # B-splines sum to one
-    products = visits.times_gram(np.tile(written[:, place], (len(visits.time), 1))) @ written
+def _products(structure: Structure, visits: Visits, place: int) -> Floats:
+    """Each subject's sums over their rows of one column times each visit and row column, as written."""
+    design, first = structure.design, structure.design.first_visit_curve
+    centres = (structure.regressors.fitted.visit - structure.visits.design[:, first:]).mean(0)
+    of_visit = visits.design[:, first:] + centres
+    n_visit = of_visit.shape[1]
+    # Each column as a curve of its visit, (J, c, columns). B-splines sum to one.
+    curves = np.zeros((len(of_visit), visits.size, n_visit + design.n_row))
+    curves[:, : visits.splines] = np.pad(of_visit, ((0, 0), (0, design.n_row)))[:, None]
+    curves[:, : visits.splines, n_visit:] = structure.fit.visits.level @ design.row_centers
+    curves[:, visits.splines :, n_visit:] = np.eye(design.n_row)
+    products = np.vecmat(visits.times_gram(np.ascontiguousarray(curves[..., place])), curves)
     return sum_by_subject(products, visits.starts)
 
 
 def _slope(diaries: Diaries, name: str) -> LinearTrait:
     """With the column's products, each at the subject's own value of its other factors."""
     structure, design = diaries.draws.structure, diaries.draws.structure.design
-    slopes = [(level, int(k)) for level, places in design.sloped.items() for k in places]
-    number = design.slope_names.index(name)
-    level, place = slopes[number]
-    recipes = structure.regressors.recipes[level]
+    of_visit, of_row = structure.regressors.recipes["visit"], structure.regressors.recipes["row"]
+    recipes = [*of_visit, *of_row]
+    sloped = np.append(design.sloped["visit"], len(of_visit) + design.sloped["row"])
+    place = sloped[design.slope_names.index(name)]
     holds_it = np.array([set(recipes[place].parts) <= set(recipe.parts) for recipe in recipes])
-    own = _products(structure, diaries.observed.visits, level, place)
-    everyone = _products(structure, structure.visits, level, place).mean(0)
-    own += 1e-9 * everyone  # for a subject whose column is always zero
+    own = _products(structure, diaries.observed.visits, place)
+    own += 1e-9 * _products(structure, structure.visits, place).mean(0)  # where their column is always zero
     multiples = holds_it * own / own[:, [place]]
-    is_of_level = [own == level for own, _ in slopes]
-    width = structure.visits.design.shape[1]
-    columns = slice(design.first_visit_curve, width) if level == "visit" else slice(width, None)
 
     def lasting(draws: Draws) -> tuple[Floats, Floats]:
-        mean = functionals.column_effects(draws)[:, columns] @ multiples.T
-        return mean, multiples[:, design.sloped[level]] @ variation.slope_loadings(draws)[:, is_of_level]
+        mean = functionals.column_effects(draws)[:, design.first_visit_curve :] @ multiples.T
+        return mean, multiples[:, sloped] @ variation.slope_loadings(draws)
 
     return _without_runs(diaries, lasting)
 
