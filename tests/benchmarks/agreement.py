@@ -15,6 +15,7 @@ import pandas as pd
 import slfpca_bayes as sb
 from tests.benchmarks.headlines import usual_headlines
 from tests.benchmarks.real_cases import CASES
+from tests.benchmarks.real_outcomes import prediction_rows
 
 
 def full_tables(model):
@@ -24,30 +25,53 @@ def full_tables(model):
     return "\n\n".join([str(model.fit), *(table.to_string(float_format="{:.4g}".format) for table in tables)])
 
 
+def sampled_diary(case, table, seed):
+    model = sb.ScoreModel(sb.fit(table, **case.columns, **case.of_fit, progressbar=False), **case.of_model)
+    model.sample(random_seed=seed, progressbar=False)
+    return model
+
+
+def failures(checks):
+    return [f"{row.name}: {row.advice}" for row in checks[~checks["passed"]].itertuples()]
+
+
+def add_outcomes(result, case, model, table, seed):
+    for outcome in case.outcomes:
+        checks, rows, processor = outcome.result(model, table, seed)
+        result["headlines"] += rows
+        result["failed"] += failures(checks)
+        result.setdefault("outcomes", {})[outcome.formula] = processor
+        if outcome.plain_risk:
+            people = outcome.held_out(lambda known: sampled_diary(case, known, seed), table, seed)
+            result["headlines"] += prediction_rows(people, outcome.horizon)
+
+
 def run(case, seed):
     table = case.table()
     started, processor = time.perf_counter(), time.process_time()
     with warnings.catch_warnings(record=True, action="always") as raised:
-        model = sb.ScoreModel(
-            sb.fit(table, **case.columns, **case.of_fit, progressbar=False), **case.of_model
-        )
-        model.sample(random_seed=seed, progressbar=False)
+        model = sampled_diary(case, table, seed)
     times = {"seconds": time.perf_counter() - started, "processor": time.process_time() - processor}
     headlines = usual_headlines(case.columns) | case.headlines
-    checks = model.checks()
-    return times | {
+    result = times | {
         "draws": len(model.draws),
         "headlines": [
             {"number": name} | own.row(model, table, case.columns) for name, own in headlines.items()
         ],
-        "failed": [f"{row.check}: {row.advice}" for row in checks[~checks["passed"]].itertuples()],
+        "failed": failures(model.checks()),
         "warnings": list(dict.fromkeys(str(warning.message) for warning in raised)),
         "tables": full_tables(model),
     }
+    with warnings.catch_warnings(record=True, action="always") as raised:
+        add_outcomes(result, case, model, table, seed)
+    result["warnings"] += dict.fromkeys(str(warning.message) for warning in raised)
+    return result
 
 
 def show(name, result, in_full):
     print(f"\n== {name}:", "{draws} draws in {seconds:.0f} s ({processor:.0f} s of CPU)".format(**result))
+    for formula, processor in result.get("outcomes", {}).items():
+        print(f"{formula}: {processor:.0f} s of CPU")
     table = pd.DataFrame(result["headlines"])
     table.insert(4, "gap in sds", ((table["model"] - table["reference"]) / table["sd"]).round(2))
     print(table.to_string(index=False, float_format="{:.4g}".format))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tests.benchmarks.headlines import ICC, TREND, effect, mean
+from tests.benchmarks.real_outcomes import Outcome, cox_on_last_bilirubin, logistic_on_mean_pressure
 from tests.real_data import COLUMNS, FORMULAS, TRIAL, read
 
 
@@ -20,6 +21,7 @@ class Case:
     headlines: dict = field(default_factory=dict)  # beside the usual ones, or in their place
     of_fit: dict = field(default_factory=dict)
     prepare: Callable = lambda table: table
+    outcomes: tuple[Outcome, ...] = ()
 
     def table(self):
         table = self.prepare(read(self.file.removesuffix(".csv")))
@@ -40,6 +42,38 @@ def balanced(steps):
     return early[early.groupby("subject")["steps"].transform("size") == 14 * 24]
 
 
+def first_three_years(liver):
+    """Of the 245 who were followed beyond them."""
+    early = liver[(liver["followup"] > 3) & (liver["year"] <= 3)]
+    return early.assign(log_bili=np.log(early["bili"]), years=early["followup"] - 3)
+
+
+PREECLAMPSIA = Outcome(
+    "preeclampsia ~ level()",
+    "binary",
+    {"log odds for 10 mmHg": ("level()", 10, np.log(1.77), "glm on the mean, sd 0.113")},
+    logistic_on_mean_pressure,
+)
+DEATH = Outcome(
+    "Surv(years, died) ~ age + level(2.5, 3)",
+    "survival",
+    {"log hazard for log bilirubin": ("level(2.5, 3)", 1, np.log(2.87), "Cox on the last value, sd 0.115")},
+    cox_on_last_bilirubin,
+    horizon=5.0,
+)
+SCLEROSIS = Outcome(
+    "case ~ level()",
+    "binary",
+    {"log odds of a case for 0.01": ("level()", 0.01, -0.275, "glm on the mean, sd 0.056")},
+)
+PASAT = Outcome(
+    "pasat ~ I(level() - within(level())) + within(level())",
+    "gaussian",
+    {
+        "pasat for 0.01, between": ("I(level() - within(level()))", 0.01, 0.94, "lme4, sd 0.21"),
+        "pasat for 0.01, within": ("within(level())", 0.01, 0.43, "lme4, sd 0.19"),
+    },
+)
 STEPS = curves("steps", "hour", visit="day", time="day")
 NIGHT = {"mean at 3 a.m.": mean(3)}
 WEEKEND = {"weekend": effect(weekend=(1, 0))}
@@ -77,6 +111,19 @@ CASES = {
         {"formula": "preeclampsia"},
         {"preeclampsia": effect(preeclampsia=(1, 0))},
     ),
+    "liver_outcome": Case(
+        "liver.csv",
+        curves("log_bili", "year"),
+        of_fit={"domain": (0, 3)},
+        prepare=first_three_years,
+        outcomes=(DEATH,),
+    ),
+    "pregnancy_outcome": Case(
+        "pregnancy.csv",
+        curves("sbp", "minute"),
+        prepare=lambda table: table[table["sbp"] >= 50],
+        outcomes=(PREECLAMPSIA,),
+    ),
     "schools": Case(
         "schools.csv",
         curves("math", "year"),
@@ -100,6 +147,7 @@ CASES = {
         {"order": effect(order=(1, 0)).by_lme4(0.168, 0.048)},
     ),
     "dti": Case("dti.csv", COLUMNS["dti"], FORMULAS["dti"], {"case": effect(case=(1, 0))}),
+    "dti_outcome": Case("dti.csv", COLUMNS["dti"], outcomes=(SCLEROSIS, PASAT)),
     "glucose": Case(
         "glucose.csv",
         COLUMNS["glucose"],
