@@ -302,3 +302,16 @@ def test_traits_that_a_model_lacks_are_refused(exact):
         pinned(quietly(sb.ScoreModel, quietly(fit_of, time=None, serial=False))).traits("trend()")
     with pytest.raises(sb.DataError, match="no complete rows"):
         quietly(exact.traits, "level()", given=strangers().assign(y=np.nan))
+
+
+@pytest.mark.slow
+def test_a_fitted_twin_has_the_same_traits_in_every_kind_of_model(sampled):
+    study, model = sampled
+    subject = study.columns["subject"]
+    first = study.table[subject].iloc[0]
+    twin = study.table[study.table[subject] == first].assign(**{subject: 9999})
+    names = ["level()", "score(1)"]
+    fitted, given = model.traits(names).sel(subject=first), model.traits(names, given=twin).sel(subject=9999)
+    assert (abs(given.mean(DRAWS) - fitted.mean(DRAWS)) < 0.35 * fitted.std(DRAWS)).all()
+    score = model.scores(given=twin).sel(subject=9999, subject_component=1)
+    assert abs(score.mean() - fitted[..., 1].mean()) < 0.35 * fitted[..., 1].std()
