@@ -29,10 +29,11 @@ def study():
 def test_effects_agree_with_the_joint_model(study, family):
     table, people, diary = study
     model = sb.OutcomeModel(diary, f"{family} ~ age + level() + variability()", data=people, family=family)
-    found = short_run(model, draws=1500, tune=100).effects()
+    # A binary outcome gives long tails, so it takes this many draws to know an sd to 3%.
+    found = short_run(model, draws=5000, tune=100).effects()
     with joint_model(table, people, family):
         joint = pm.sample(
-            2000, tune=500, chains=2, cores=1, random_seed=1, progressbar=False, var_names=["effect"]
+            8000, tune=500, chains=2, cores=1, random_seed=1, progressbar=False, var_names=["effect"]
         )
     effects = joint["posterior"]["effect"]
     mean, sd = effects.mean(DRAWS).values, effects.std(DRAWS).values
