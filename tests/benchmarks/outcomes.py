@@ -80,17 +80,18 @@ def work(task):
         for family in np.roll(FAMILIES, -2 * task.replicate - len(task.scenario))[:2]:
             formula = f"{left_side(family)} ~ {' + '.join(terms)}"
             outcome = sb.OutcomeModel(model, formula, data=people, family=str(family))
-            outcome.sample(300, tune=40, **short)
+            outcome.sample(400, tune=60, **short)
             ours = outcome.effects().set_index("term")
             two_step, error = plain_regression(
                 plain_traits(table).assign(age=people["age"])[terms], people, family
             )
-            oracle, _ = plain_regression(people[terms], people, family)
+            oracle, least_error = plain_regression(people[terms], people, family)
             for term in terms:
                 truth, own = effects.get(term, 0.0), ours.loc[term]
                 metrics = {
                     "covers": own["lower"] <= truth <= own["upper"],
                     "two-step covers": abs(two_step[term] - truth) <= 1.96 * error[term],
+                    "oracle covers": abs(oracle[term] - truth) <= 1.96 * least_error[term],
                     "reliability": own["reliability"],
                 }
                 unit = truth or effects.iloc[0] * people[real[0]].std() / people[term].std()
@@ -152,5 +153,5 @@ if __name__ == "__main__":
     if given.growth:
         growth()
     else:
-        tasks = [Task("outcomes", name, "ours", k, 1) for k in range(given.replicates) for name in SCENARIOS]
+        tasks = [Task("outcomes", name, "ours", k, 2) for k in range(given.replicates) for name in SCENARIOS]
         report(run_tasks(work, tasks, given.log, progressbar=False))

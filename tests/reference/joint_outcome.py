@@ -3,12 +3,13 @@
 import numpy as np
 import pymc as pm
 
+EFFECT_SDS = [1.0, 1.0, 2.5]  # about 1 for one sd of age, of the level and of the log noise sd
+
 
 def joint_model(table, people, family):
     """For `tests.outcomes.studies`' diaries, and the formula `age + level() + variability()`.
 
-    The priors of the effects are nearly flat. The mean is a cubic in the hour, and the traits go with age and
-    with each other.
+    The mean is a cubic in the hour, and the traits go with age and with each other.
     """
     person, day = table["id"].to_numpy(), table.groupby(["id", "day"]).ngroup().to_numpy()
     powers = ((table["hour"].to_numpy() - 15) / 7)[:, None] ** [1, 2, 3]
@@ -23,7 +24,7 @@ def joint_model(table, people, family):
         noise_sd = pm.math.exp(pm.Normal("log_noise", 0, 2) + log_sd)
         pm.Normal("y", mean + level[person] + days[day], noise_sd[person], observed=table["y"])
 
-        effect = pm.Normal("effect", 0, [3, 3, 6])
+        effect = pm.Normal("effect", 0, EFFECT_SDS)
         eta = pm.Normal("intercept", 0, 5) + effect[0] * age + effect[1] * level + effect[2] * log_sd
         if family == "gaussian":
             pm.Normal("outcome", eta, pm.HalfNormal("outcome_sd", 2), observed=people[family])

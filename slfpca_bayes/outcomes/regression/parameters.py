@@ -11,7 +11,10 @@ from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.outcomes.regression.predictor import Layer
 from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
 
-_EFFECT_SD = 2.5  # in the family's unit, for one sd of a column
+# In the family's unit, for one sd of a column. A trait's error caps the slope that the data can show, so a
+# wider prior leaves a long upper tail, which draws the posterior mean out.
+_EFFECT_SD = 1.0
+_LINE_SD = 2.5  # of the weight function's level and tilt, for one sd of the curves
 _WIGGLE_SD = 2.0  # of the weight function around its line, for one sd of the curves
 _CHANGE_SD = 0.7  # of the traits' log sds, and of their couplings, around those of the diary's model
 
@@ -50,7 +53,7 @@ def _effects(structure: OutcomeStructure) -> dict[str, Parameter]:
         found["coefficient"] = Parameter(_normal(_EFFECT_SD, count), ("term",))
         found["effect"] = Parameter(Prior("Normal", sigma=implied), ("term",), is_implied=True)
     if len(structure.shapes):
-        found["weight_line"] = Parameter(_normal(_EFFECT_SD, len(effects.lines)), ("line_part",))
+        found["weight_line"] = Parameter(_normal(_LINE_SD, len(effects.lines)), ("line_part",))
         found["weight_wiggle_sd"] = Parameter(
             Prior("Gamma", alpha=2, beta=4 / _WIGGLE_SD), (), _WIGGLE_SD / 2
         )

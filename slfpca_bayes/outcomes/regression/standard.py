@@ -11,6 +11,8 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.outcomes.traits.laws import Laws
 
 _LEAST_OWN_SHARE = 1e-6  # of a trait's variance, that the traits before it must leave
+# Of a trait's variance. A subject seen once may have fewer scores than traits, and so a singular law.
+_RIDGE = 1e-7
 
 
 class Standard(NamedTuple):
@@ -37,15 +39,24 @@ def standard_of(laws: Laws, names: Sequence[str]) -> Standard:
     return Standard(center, sd, np.linalg.cholesky(covariance / np.outer(sd, sd)), np.diag(prior))
 
 
+def refuse_dependent(laws: Laws, standard: Standard, names: Sequence[str]) -> None:
+    """Subjects' times differ, so the traits may have full rank over all of them and not for any one."""
+    least = np.linalg.eigvalsh(laws.prior_covariance / np.outer(standard.sd, standard.sd))[:, :1]
+    if names and np.median(least) < 10 * _RIDGE:
+        raise DataError(
+            f"in the diary's model one of {', '.join(names)} follows from the others; leave it out, or "
+            "sample that model with eigenfunctions='uncertain'"
+        )
+
+
 def factors(laws: Laws, standard: Standard) -> tuple[Floats, Floats]:
     """Each diary's precision and shift: its law with the diary's prior divided out."""
-    squares = np.outer(standard.sd, standard.sd)
-    before, after = (np.linalg.inv(own / squares) for own in (laws.prior_covariance, laws.covariance))
+    squares, ridge = np.outer(standard.sd, standard.sd), _RIDGE * np.eye(len(standard.sd))
+    before, after = (np.linalg.inv(own / squares + ridge) for own in (laws.prior_covariance, laws.covariance))
     prior_mean, mean = ((own - standard.center) / standard.sd for own in (laws.prior_mean, laws.mean))
     values, vectors = np.linalg.eigh(after - before)
-    precision = (
-        vectors * values.clip(0)[:, None]
-    ) @ vectors.mT  # a wild row can widen a law, but says nothing
+    # A wild row can widen a law, but says nothing.
+    precision = (vectors * values.clip(0)[:, None]) @ vectors.mT
     return precision, np.matvec(precision + before, mean) - np.matvec(before, prior_mean)
 
 

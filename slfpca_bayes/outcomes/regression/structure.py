@@ -18,15 +18,19 @@ from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.outcomes.regression.families import FAMILIES, OutcomeFamily
 from slfpca_bayes.outcomes.regression.formula import OutcomeFormula
 from slfpca_bayes.outcomes.regression.predictor import Layer, Seating
-from slfpca_bayes.outcomes.regression.standard import Orthonormal, Standard, factors, standard_of
+from slfpca_bayes.outcomes.regression.standard import (
+    Orthonormal,
+    Standard,
+    factors,
+    refuse_dependent,
+    standard_of,
+)
 from slfpca_bayes.outcomes.regression.table import Records
 from slfpca_bayes.outcomes.traits.evidence import Evidence, entries
 from slfpca_bayes.outcomes.traits.laws import Laws
 from slfpca_bayes.posterior.draws import Draws
 
 _HALF = np.sqrt(0.5)  # a priori, half of the variance of a visit's trait lies between subjects
-# Of a trait's variance. A subject seen once may have fewer scores than traits, and so a singular law.
-_RIDGE = 1e-7
 
 
 class Columns(NamedTuple):
@@ -144,7 +148,7 @@ class OutcomeStructure:
         names = self.entries["subject"][: self.evidence.error.size]
         found = {"subject": standard_of(self._fitted_laws("subject"), names)}
         laws = self._fitted_laws("visit") if self.entries["visit"] else self.evidence.visits
-        _refuse_dependent(self._fitted_laws("subject"), found["subject"], names)
+        refuse_dependent(self._fitted_laws("subject"), found["subject"], names)
         return found | {"visit": standard_of(laws, self.entries["visit"])}
 
     def _candidates(self, columns: Columns) -> Floats:
@@ -198,7 +202,7 @@ class OutcomeStructure:
     def _subject_layer(self, laws: Laws, places: Ints, covariates: Floats, columns: Floats) -> Layer:
         """A short span leaves a trend or a level more open, by as much as the diary's model says."""
         own, visit = self.standards["subject"], self.standards["visit"]
-        precision, shift = (_with_blank(part)[places] for part in _factors(laws, own))
+        precision, shift = (_with_blank(part)[places] for part in factors(laws, own))
         variances = np.einsum("nkk->nk", laws.prior_covariance)
         widths = np.sqrt(np.vstack([variances / own.typical, np.ones(len(own.sd))]))[places]
         more = (0, len(visit.sd))
@@ -211,7 +215,7 @@ class OutcomeStructure:
 
     def _visit_layer(self, laws: Laws, places: Ints, covariates: Floats, columns: Floats) -> Layer:
         standard = self.standards["visit"]
-        precision, shift = (_with_blank(part)[places] for part in _factors(laws, standard))
+        precision, shift = (_with_blank(part)[places] for part in factors(laws, standard))
         return Layer(self._covariates["visit"](covariates), _HALF * standard.root, precision, shift, columns)
 
     @cached_property
@@ -236,24 +240,6 @@ class OutcomeStructure:
                     f"term {name!r} is constant, or follows from the terms before it; leave it out"
                 )
         return linalg.inv(np.linalg.cholesky(gram)).T if count else gram
-
-
-def _refuse_dependent(laws: Laws, standard: Standard, names: Sequence[str]) -> None:
-    """Subjects' times differ, so the traits may have full rank over all of them and not for any one."""
-    least = np.linalg.eigvalsh(laws.prior_covariance / np.outer(standard.sd, standard.sd))[:, :1]
-    if names and np.median(least) < 10 * _RIDGE:
-        raise DataError(
-            f"in the diary's model one of {', '.join(names)} follows from the others; leave it out, or "
-            "sample that model with eigenfunctions='uncertain'"
-        )
-
-
-def _factors(laws: Laws, standard: Standard) -> tuple[Floats, Floats]:
-    ridge = _RIDGE * np.diag(standard.sd**2)
-    widened = laws._replace(
-        prior_covariance=laws.prior_covariance + ridge, covariance=laws.covariance + ridge
-    )
-    return factors(widened, standard)
 
 
 def _with_blank(by_unit: Floats) -> Floats:
