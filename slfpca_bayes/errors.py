@@ -1,9 +1,11 @@
 """The package's error and its warnings."""
 
+import contextlib
 import warnings
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+# The package's decorators put a frame of contextlib between it and the user.
+_NOT_THE_USERS = (str(Path(__file__).parent), contextlib.__file__.removesuffix(".py"))
 
 
 class DataError(ValueError):
@@ -28,4 +30,4 @@ class SamplingWarning(SlfpcaWarning):
 
 def warn(message: str, category: type[SlfpcaWarning] = DataWarning) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=_NOT_THE_USERS)
