@@ -11,7 +11,7 @@ import xarray as xr
 
 from slfpca_bayes.arrays import Seed
 from slfpca_bayes.checks import sampling
-from slfpca_bayes.errors import DataError, SamplingWarning, warn
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.lfpca.summary import Text
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.outcomes.regression import results
@@ -133,9 +133,7 @@ class OutcomeModel:
         settings = {"tune": tune, "chains": chains, "cores": cores} | kwargs
         self.idata = sample(self.structure, self.pymc_model, draws, random_seed, progressbar, **settings)
         idata = cast(xr.DataTree, self.idata)
-        for check in sampling.sampler_checks(idata, _SIMPLER):
-            if not check.passed:
-                warn(check.advice, SamplingWarning)
+        sampling.warn_of_failures(sampling.sampler_checks(idata, _SIMPLER))
         return idata
 
     def checks(self) -> pd.DataFrame:

@@ -204,9 +204,7 @@ class ScoreModel(Results):
         self.idata = found
         kept = [name for name in ("prior", "prior_predictive", "observed_data") if name in earlier]
         idata = self._add_groups({name: earlier[name].to_dataset() for name in kept})
-        for check in sampling.sampler_checks(idata):
-            if not check.passed:
-                warn(check.advice, SamplingWarning)
+        sampling.warn_of_failures(sampling.sampler_checks(idata))
         return idata
 
     def sample_prior_predictive(self, draws: int = 200, *, random_seed: Seed = None) -> xr.DataTree:

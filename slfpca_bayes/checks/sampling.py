@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.errors import SamplingWarning, warn
 from slfpca_bayes.mcmc.rhat import rhat
 from slfpca_bayes.mcmc.segment import SET_ASIDE_DIVERGENCES, SET_ASIDE_DRAWS
 
@@ -61,6 +62,12 @@ class Check:
 
 def as_table(checks: list[Check]) -> pd.DataFrame:
     return pd.DataFrame([vars(check) | {"advice": "" if check.passed else check.advice} for check in checks])
+
+
+def warn_of_failures(checks: list[Check]) -> None:
+    for check in checks:
+        if not check.passed:
+            warn(check.advice, SamplingWarning)
 
 
 def _groups(posterior: xr.Dataset) -> tuple[list[str], list[str], list[str]]:

@@ -43,7 +43,7 @@ class Parameter:
         return np.broadcast_to(self.start, shape_of(self.prior)).astype(float)
 
 
-def _normal(sd: Any, *shape: int) -> Prior:
+def centred_normal(sd: Any, *shape: int) -> Prior:
     return Prior("Normal", sigma=np.broadcast_to(sd, shape))
 
 
@@ -108,10 +108,12 @@ def _effects(structure: Structure) -> dict[str, Parameter]:
     effects = structure.effects
     found = {}
     if len(design.bends):
-        found["mean_bend"] = Parameter(_normal(_BEND_SD * structure.detail, len(design.bends)), ("bend",))
+        found["mean_bend"] = Parameter(
+            centred_normal(_BEND_SD * structure.detail, len(design.bends)), ("bend",)
+        )
     if (k := len(design.curves)) and not structure.confined:
         found["effect_line"] = Parameter(
-            _normal(_broad_sd(structure), *effects.broad.shape[:2]), ("effect_column", "line_part")
+            centred_normal(_broad_sd(structure), *effects.broad.shape[:2]), ("effect_column", "line_part")
         )
         prior = Prior("LogNormal", mu=np.full(k, np.log(_TYPICAL_WIGGLE)), sigma=1.5)
         found["effect_wiggle_sd"] = Parameter(prior, ("effect_column",), _TYPICAL_WIGGLE)
@@ -122,7 +124,7 @@ def _effects(structure: Structure) -> dict[str, Parameter]:
         if count := len(structure.regressors.columns[level]):
             mixing = effects.mixing[-count:] if level == "row" else effects.noise_mixing
             implied = Prior("Normal", sigma=sd * unit * np.linalg.norm(mixing, axis=1))
-            found[f"{level}_coefficient"] = Parameter(_normal(sd, count), (f"{level}_term",))
+            found[f"{level}_coefficient"] = Parameter(centred_normal(sd, count), (f"{level}_term",))
             found[f"{level}_effect"] = Parameter(implied, (f"{level}_term",), is_implied=True)
     return found
 
@@ -150,10 +152,10 @@ def _column_slopes(structure: Structure, prefix: str, count: int) -> dict[str, P
     if count:
         found[f"{prefix}slope_scale"] = _scale(structure, dim, [1.0] * count)
     if count and k:
-        prior = _normal(_SLOPE_COUPLING_SD * structure.family.unit, count, k)
+        prior = centred_normal(_SLOPE_COUPLING_SD * structure.family.unit, count, k)
         found[f"{prefix}slope_coupling"] = Parameter(prior, (dim, "subject_component"))
     if count > 1:
-        prior = _normal(_SLOPE_LINK_SD, count * (count - 1) // 2)
+        prior = centred_normal(_SLOPE_LINK_SD, count * (count - 1) // 2)
         found[f"{prefix}slope_link"] = Parameter(prior, (f"{prefix}slope_pair",))
     return found
 

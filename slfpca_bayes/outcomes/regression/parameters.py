@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from slfpca_bayes.data.labels import as_array
-from slfpca_bayes.model.parameters import Parameter
+from slfpca_bayes.model.parameters import Parameter, centred_normal
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.outcomes.regression.predictor import Layer
 from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
@@ -19,10 +19,6 @@ _WIGGLE_SD = 2.0  # of the weight function around its line, for one sd of the cu
 _CHANGE_SD = 0.7  # of the traits' log sds, and of their couplings, around those of the diary's model
 
 
-def _normal(sd: Any, *shape: int) -> Prior:
-    return Prior("Normal", sigma=np.broadcast_to(sd, shape))
-
-
 def _layers(structure: OutcomeStructure) -> dict[str, Layer]:
     layers = {"trait": structure.fitted.subject, "visit_trait": structure.fitted.visit}
     return {name: layer for name, layer in layers.items() if layer.shift.size}
@@ -33,16 +29,18 @@ def _traits(structure: OutcomeStructure) -> dict[str, Parameter]:
     for name, layer in _layers(structure).items():
         size, count = layer.shift.shape[-1], layer.covariates.shape[-1]
         if count:
-            found[f"{name}_coefficient"] = Parameter(_normal(1.0, size, count), (name, f"{name}_covariate"))
+            found[f"{name}_coefficient"] = Parameter(
+                centred_normal(1.0, size, count), (name, f"{name}_covariate")
+            )
         found[f"{name}_scale"] = Parameter(
             Prior("LogNormal", mu=np.zeros(size), sigma=_CHANGE_SD), (name,), 1.0
         )
         if size > 1:
             found[f"{name}_coupling"] = Parameter(
-                _normal(_CHANGE_SD, size * (size - 1) // 2), (f"{name}_pair",)
+                centred_normal(_CHANGE_SD, size * (size - 1) // 2), (f"{name}_pair",)
             )
     if found:
-        found["reliability_error"] = Parameter(_normal(1.0, len(structure.fitted.error)), ("trait",))
+        found["reliability_error"] = Parameter(centred_normal(1.0, len(structure.fitted.error)), ("trait",))
     return found
 
 
@@ -50,14 +48,14 @@ def _effects(structure: OutcomeStructure) -> dict[str, Parameter]:
     found, effects = {}, structure.diary.structure.effects
     if count := len(structure.terms):
         implied = _EFFECT_SD * structure.family.unit * np.linalg.norm(structure.mixing, axis=1)
-        found["coefficient"] = Parameter(_normal(_EFFECT_SD, count), ("term",))
+        found["coefficient"] = Parameter(centred_normal(_EFFECT_SD, count), ("term",))
         found["effect"] = Parameter(Prior("Normal", sigma=implied), ("term",), is_implied=True)
     if len(structure.shapes):
-        found["weight_line"] = Parameter(_normal(_LINE_SD, len(effects.lines)), ("line_part",))
+        found["weight_line"] = Parameter(centred_normal(_LINE_SD, len(effects.lines)), ("line_part",))
         found["weight_wiggle_sd"] = Parameter(
             Prior("Gamma", alpha=2, beta=4 / _WIGGLE_SD), (), _WIGGLE_SD / 2
         )
-        found["weight_wiggle"] = Parameter(_normal(1.0, len(effects.wiggles)), ("wiggle",))
+        found["weight_wiggle"] = Parameter(centred_normal(1.0, len(effects.wiggles)), ("wiggle",))
     return found
 
 
