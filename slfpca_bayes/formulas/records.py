@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.observations import Rows
@@ -58,6 +59,26 @@ class Column:
 
 
 @dataclass(frozen=True)
+class GroupTerm:
+    """A term with a random effect in each group."""
+
+    name: str  # the design column's, or the time's or the position's
+    level: str  # "subject", "visit" or "row", whose columns hold it; or "time" or "position"
+    place: int = 0  # among that level's columns
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Groups with random effects: `(1 | school/class)` has "school" and "school:class"."""
+
+    name: str
+    is_nesting: bool  # every subject lies in one group; otherwise visits cross it
+    labels: pd.Index  # (G,): the fitted groups', as the user wrote them
+    has_curve: bool  # false for (0 + post | site)
+    terms: tuple[GroupTerm, ...]
+
+
+@dataclass(frozen=True)
 class Matrices:
     """Design columns as written: neither centred nor scaled."""
 
@@ -65,6 +86,7 @@ class Matrices:
     visit: Floats  # (visits, dv)
     noise: Floats  # (visits, dn)
     row: Floats  # (rows, m)
+    group: Ints  # (visits, groupings): a place among its labels; a group that was not fitted comes after them
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from slfpca_bayes.formulas.covariates.variables import Variables
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.coding import Coding, Recipe, evaluate, variables_of
 from slfpca_bayes.formulas.language.expressions import Cases
-from slfpca_bayes.formulas.records import Column, Matrices
+from slfpca_bayes.formulas.records import Column, Grouping, Matrices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +23,7 @@ class Regressors:
     held: dict[str, str | None]  # terms or columns left to another term's curve, or to the mean (None)
     notes: tuple[str, ...] = ()  # what the user should be warned of
     saved_row_means: Floats | None = None  # stands in for rows that were not kept
+    groupings: tuple[Grouping, ...] = ()
 
     def evaluate(self, group: str, cases: Cases) -> Floats:
         return evaluate(self.codings, self.recipes[group], cases)
@@ -44,7 +45,8 @@ class Regressors:
         else:
             row = np.zeros((0, width))
         subject = self.evaluate("subject", variables.fitted("subject"))
-        return Matrices(subject, self.evaluate("visit", visits), self.evaluate("noise", visits), row)
+        group = np.zeros((len(visits), 0), np.int64)
+        return Matrices(subject, self.evaluate("visit", visits), self.evaluate("noise", visits), row, group)
 
     @cached_property
     def row_means(self) -> Floats:

@@ -145,7 +145,7 @@ class RequestColumns:
         }
         for group, index, cases in self._new_units:
             found[group][index] = self.regressors.evaluate(group, replace(cases, means=means))
-        return Matrices(**found)
+        return Matrices(**found, group=np.zeros((len(self.subject), 0), np.int64))
 
     @cached_property
     def _new_units(self) -> list[tuple[str, Ints, Cases]]:
