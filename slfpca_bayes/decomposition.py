@@ -100,6 +100,7 @@ def fit(
     method: str = "likelihood",
     mean: str = "auto",
     domain: Sequence[float] | None = None,
+    period: float | None = None,
     n_basis: int = 10,
     pve: float | None = None,
     n_components: int | Sequence[int] | None = None,
@@ -127,6 +128,10 @@ def fit(
         surface for five or more distinct times, the linear form for fewer, and the curve for none.
     domain
         The range of positions; by default the data's. Rows outside it are dropped, with a warning.
+    period
+        The length of a cycle, such as 24 for hours of the day. Positions then lie on a circle, from 0 unless
+        ``domain`` gives another cycle such as ``(4, 28)``, and those beyond it wrap. The mean and the
+        subjects' curves close smoothly; a visit's own deviation need not.
     n_basis
         The number of cubic B-splines, 4 to 40.
     pve, n_components
@@ -158,6 +163,7 @@ def fit(
         method=method,
         mean=mean,
         domain=domain,
+        period=period,
         n_basis=n_basis,
         pve=pve,
         n_components=n_components,

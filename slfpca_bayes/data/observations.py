@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.circle import uncovered_cycle, whole_clock
 from slfpca_bayes.data.cleaning import Summary, clean
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.findings import Findings
@@ -132,6 +133,7 @@ def combine(
     *,
     standardize_time: bool,
     center_value: bool,
+    is_periodic: bool = False,
 ) -> tuple[Schema, Curves, Intake, list[Ints]]:
     """Join the summaries of a table's parts. The last result maps each part's curves to the whole's."""
     intake = _intake(summaries, findings)
@@ -164,6 +166,7 @@ def combine(
     extent = (min(float(part.values[3]) for part in used), max(float(part.values[4]) for part in used))
     coarseness = np.average([part.coarseness for part in used], weights=[part.values[0] for part in used])
     schema = replace(schema, value_range=extent, coarseness=float(coarseness), missing=missing or None)
+    schema = replace(schema, is_periodic=is_periodic)
     findings.check_far_values(used, schema)  # before a far time is refused as a change within its visit
     if (changing := np.flatnonzero(merged["last_time"] != time)).size:
         j = changing[0]
@@ -198,10 +201,10 @@ def screen_rows(
 ) -> None:
     """The checks that need the rows themselves. A domain that the user chose is not questioned."""
     findings.check_repeats(rows.total_by_visit(tally), intake.n_used, schema)
-    if not chosen_domain and schema.columns.position not in findings.far:
-        findings.add(
-            nearly_empty_stretch(rows.total(position_counts, np.zeros(len(curves), np.int64))[0], schema)
-        )
+    if schema.is_periodic or not (chosen_domain or schema.columns.position in findings.far):
+        counts = rows.total(position_counts, np.zeros(len(curves), np.int64))[0]
+        for check in (uncovered_cycle,) if schema.is_periodic else (nearly_empty_stretch, whole_clock):
+            findings.add(check(counts, schema))
 
 
 def observe(
@@ -212,7 +215,7 @@ def observe(
     **scaling: bool,
 ) -> Observations:
     """Check and scale a table in memory. The table is not changed."""
-    cleaned = clean(frame, columns, domain)
+    cleaned = clean(frame, columns, None if scaling.get("is_periodic") else domain)
     findings = Findings(list(frame.attrs.get("notes", ())))  # read_table has warned of these
     schema, curves, intake, (place,) = combine(
         [cleaned.summary], columns, domain, missing, findings, **scaling

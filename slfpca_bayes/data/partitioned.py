@@ -129,12 +129,13 @@ def observe_partitions(
     import dask
 
     parts = _select(table, columns.names).to_delayed()
-    summarise = dask.delayed(lambda part: _summarise(part, columns, domain, missing))
+    kept = None if scaling.get("is_periodic") else domain
+    summarise = dask.delayed(lambda part: _summarise(part, columns, kept, missing))
     summaries = dask.compute(*(summarise(part) for part in parts))
     findings = Findings()
     schema, curves, intake, places = combine(summaries, columns, domain, missing, findings, **scaling)
     used = [entry for entry in zip(parts, summaries, places, strict=True) if len(entry[2])]
-    rows = PartitionedRows(schema, domain, used, len(curves))
+    rows = PartitionedRows(schema, kept, used, len(curves))
     screen_rows(rows, curves, intake, schema, findings, chosen_domain=bool(domain))
     return Observations(schema, curves, intake, rows, tuple(findings.notes))
 

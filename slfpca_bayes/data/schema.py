@@ -108,6 +108,11 @@ class Schema:
     value_range: tuple[float, float] | None = None  # the least and the greatest fitted value
     coarseness: float | None = None  # the chance that two fitted values are equal
     missing: MissingCodes | None = None  # the fit's `na_values`, which hold for later tables too
+    is_periodic: bool = False  # the domain is one cycle, and other positions wrap onto it
+
+    @property
+    def period(self) -> float | None:
+        return self.domain[1] - self.domain[0] if self.is_periodic else None
 
     def frame_of(self, table: Table, more: Sequence[str] = ()) -> pd.DataFrame:
         """A table as the fit read its own, with the fit's columns and ``more`` spelt as they were."""
@@ -139,11 +144,13 @@ class Schema:
         return self.domain[0] + positions * (self.domain[1] - self.domain[0])
 
     def working_positions(self, positions: Floats, rows: pd.Index | None = None) -> Floats:
-        """Positions on [0, 1]; one outside the domain is refused."""
+        """Positions on [0, 1]; one outside the domain is refused, or under a period wrapped."""
         low, high = self.domain
         scaled = (positions - low) / (high - low)
         outside = ~((scaled >= -_SLACK) & (scaled <= 1 + _SLACK))
-        if outside.any():
+        if self.is_periodic and np.isfinite(scaled).all():
+            scaled = np.where(outside, (positions - low) % (high - low) / (high - low), scaled)
+        elif outside.any():
             first = int(np.argmax(outside))
             raise DataError(
                 f"{self.columns.position!r} is {positions[first]:g}"

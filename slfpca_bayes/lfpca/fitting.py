@@ -29,6 +29,7 @@ def fit_table(
     scaling = {
         "standardize_time": settings.time_scale == "standardize",
         "center_value": settings.mean != "zero",
+        "is_periodic": settings.period is not None,
     }
     if is_dask(data):
         if settings.method == "wls":
@@ -67,7 +68,7 @@ def fit_table(
 def set_up(observed: Observations, settings: Settings) -> Problem:
     """Reduce the rows to per-visit statistics."""
     times = observed.schema.working_times(observed.curves.time)
-    mean = MeanModel.for_times(settings.mean, Basis(settings.n_basis), times)
+    mean = MeanModel.for_times(settings.mean, Basis(settings.n_basis, observed.schema.is_periodic), times)
     sums = observed.rows.total(visit_sums, None, shared=(mean.basis,))
     problem = problem_of(observed.schema, observed.curves, sums, mean, settings)
     if settings.serial is True:

@@ -72,7 +72,8 @@ class Fitted:
     @property
     def fitted_data(self) -> FittedData:
         """What formulas need of this fit."""
-        domain, form = self.settings.domain, self.problem.mean.form
+        domain = None if self.schema.is_periodic else self.settings.domain
+        form = self.problem.mean.form
         return FittedData(self.matcher, self.rows, self.visits.count, self.table, domain, form)
 
     @cached_property

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from slfpca_bayes.arguments import check_choice, interval, nearest_hint
+from slfpca_bayes.data.circle import checked_cycle
 from slfpca_bayes.data.schema import Kind
 from slfpca_bayes.errors import DataError, FitWarning, warn
 
@@ -68,6 +69,7 @@ class Settings:
     time_scale: str
     beta: float
     serial: bool | str = False
+    period: float | None = None  # with one, `domain` is the cycle
 
     @classmethod
     def checked(cls, kind: Kind, **given: Any) -> Self:
@@ -96,10 +98,13 @@ class Settings:
             raise DataError(f"`beta` must be above 0 and at most 1, not {beta!r}")
         if pve is not None and given["n_components"] is not None:
             raise DataError("`pve` and `n_components` both set the number of components; give only one")
+        domain, period = given["domain"], given.get("period")
+        if period is not None:
+            domain = checked_cycle(period, domain, int(size))
         return cls(
             given["method"],
             given["mean"],
-            None if given["domain"] is None else interval("domain", given["domain"]),
+            None if domain is None else interval("domain", domain),
             int(size),
             None if pve is None else float(pve),
             None if given["n_components"] is None else _ranks(given["n_components"], kind),
@@ -107,4 +112,5 @@ class Settings:
             given["time_scale"],
             float(beta),
             checked_serial(given["serial"]),
+            period=None if period is None else float(period),
         )

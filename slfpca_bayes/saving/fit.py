@@ -46,6 +46,7 @@ def _write_schema(schema: Schema) -> dict[str, Any]:
         "value_range": schema.value_range,
         "coarseness": schema.coarseness,
         "missing": schema.missing,
+        "is_periodic": schema.is_periodic,
     }
 
 
@@ -73,6 +74,7 @@ def _read_schema(saved: dict[str, Any]) -> Schema:
         value_range=as_tuple(saved["value_range"]),
         coarseness=saved["coarseness"],
         missing=missing and {name: tuple(codes) for name, codes in missing.items()},
+        is_periodic=saved.get("is_periodic", False),
     )
 
 
@@ -88,6 +90,7 @@ def _write_settings(settings: Settings) -> dict[str, Any]:
         "time_scale": settings.time_scale,
         "beta": settings.beta,
         "serial": settings.serial,
+        "period": settings.period,
     }
 
 
@@ -103,6 +106,7 @@ def _read_settings(saved: dict[str, Any]) -> Settings:
         time_scale=saved["time_scale"],
         beta=saved["beta"],
         serial=saved["serial"],
+        period=saved.get("period"),
     )
 
 
@@ -206,7 +210,8 @@ def read_fit(state: State, rows: xr.Dataset | None) -> Fitted:
         visit=pd.Index(arrays["curve_visit"]),
         time=arrays["curve_time"],
     )
-    mean = MeanModel(saved["mean"]["form"], Basis(saved["mean"]["size"]), tuple(saved["mean"]["time_range"]))
+    basis = Basis(saved["mean"]["size"], schema.is_periodic)
+    mean = MeanModel(saved["mean"]["form"], basis, tuple(saved["mean"]["time_range"]))
     _check_shapes(schema, curves, arrays["sums"], mean, estimate)
     return Fitted(
         schema=schema,
