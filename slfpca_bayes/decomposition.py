@@ -28,7 +28,26 @@ class Decomposition(Fitted):
     """
 
     def to_dataset(self, positions: Any = 101, times: Any = 21) -> xr.Dataset:
-        """The mean, covariances, eigenfunctions, shares and scores. Each grid is a count or an array."""
+        """The mean, covariances, eigenfunctions, shares and scores. Each grid is a count or an array.
+
+        What a simpler model lacks is absent.
+
+        ``mu``
+            The mean, on (time, position) or on position.
+        ``K0``, ``K01``, ``K1``, ``KW``
+            The covariances before any cut, on (position, position_2).
+        ``phi0``, ``phi1``; ``psi``
+            The eigenfunctions, on ``subject_component`` or ``visit_component``, and position.
+        ``subject_eigenvalue``, ``subject_pve``; ``visit_eigenvalue``, ``visit_pve``
+            On the level's components.
+        ``subject_score``; ``visit_score``
+            On ``subject`` or ``curve``, and the level's components. ``curve`` carries ``curve_subject``,
+            ``curve_visit`` and ``curve_time``.
+        ``variance_share``
+            On ``level``: each level's variance, averaged over the observed rows.
+        ``noise_variance``, ``time_center``, ``time_unit``
+            Numbers. ``phi1`` is a slope in (T − ``time_center``)/``time_unit``, in days for dates.
+        """
         return dataset.to_dataset(self, positions, times)
 
     def predict(self, rows: Table, *, given: Table | None = None, level: Level = "visit") -> xr.Dataset:
@@ -66,11 +85,16 @@ class Decomposition(Fitted):
         return associations(self, subject, visit, covariates, prob)
 
     def describe(self) -> pd.DataFrame:
-        """The fitted rows in plain figures, from no model: one row a ``quantity`` and ``statistic``.
+        """A paper's first table, from no model.
 
-        It counts subjects, visits, rows and what was left out, and gives how they spread. The value's sds
-        between subjects, between a subject's visits and within visits are those of a nested analysis of
-        variance, so they include the mean's course. ``note`` says why a ``value`` is missing or zero.
+        One row a ``quantity`` and ``statistic``, with its ``value``, and a ``note`` where that is missing or
+        zero. It counts subjects, visits, rows, and the rows left out for each reason. It gives the spread of
+        the rows per subject and per visit, the visits per subject, the time from first to last visit, the
+        position and the value. A fit without rows lacks only the quantiles of the last two.
+
+        The value's sds between subjects, between a subject's visits and within visits are those of a nested
+        analysis of variance (Henderson's first method). So they include the mean's course, which a model's
+        variance shares leave out. A negative variance gives an sd of 0.
         """
         return description.describe(self)
 
