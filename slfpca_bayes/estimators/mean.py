@@ -60,26 +60,27 @@ class MeanModel:
     @cached_property
     def embedding(self) -> Floats:
         """The matrix that takes θ to M, flattened row by row."""
+        along = self.basis.embedding(self.size)
         if self.form != "linear":
-            return np.eye(self.size * self.width)
+            return np.kron(along, np.eye(self.width))
         # B-splines sum to one, so Tβ is the same coefficient on all of them.
-        return np.column_stack([np.kron(np.eye(self.size), [[1], [0]]), np.tile([0.0, 1.0], self.size)])
+        return np.column_stack([np.kron(along, [[1], [0]]), np.tile([0.0, 1.0], self.size)])
 
     def matrix(self, theta: Floats) -> Floats:
         return (theta @ self.embedding.T).reshape(*theta.shape[:-1], self.size, self.width)
 
     def coefficients(self, matrix: Floats) -> Floats:
-        """The θ of a matrix M of this form."""
+        """The θ of a matrix M of this form; for any other, the nearest."""
         return matrix.ravel() @ self.embedding / self.embedding.sum(0)
 
     @cached_property
     def penalties(self) -> dict[str, Floats]:
         """Roughness matrices for θ."""
-        along = self.basis.roughness
+        along = self.basis.penalty
         if self.form == "surface":
             return {
                 "mean": np.kron(along, np.eye(TIME_BASIS.size)).astype(float),
-                "mean_time": np.kron(np.eye(self.size), TIME_BASIS.roughness).astype(float),
+                "mean_time": np.kron(np.eye(len(along)), TIME_BASIS.penalty).astype(float),
             }
         return {} if self.form == "zero" else {"mean": np.pad(along, (0, self.width - 1))}
 

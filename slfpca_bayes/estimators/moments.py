@@ -13,8 +13,7 @@ from slfpca_bayes.estimators.components import decompose
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE, NOISE_FLOOR, Estimate
 from slfpca_bayes.estimators.igcv import fit_regression
 from slfpca_bayes.estimators.mean import MeanModel, fit_mean
-from slfpca_bayes.estimators.products import between_regression, within_regression
-from slfpca_bayes.estimators.symmetric import unpack
+from slfpca_bayes.estimators.products import between_regression, surface, within_regression
 from slfpca_bayes.estimators.weights import Weights
 from slfpca_bayes.gaussian.likelihood import log_likelihood
 from slfpca_bayes.gaussian.serial import Pace
@@ -50,19 +49,18 @@ def fit_moments(
     order = 2 * c if problem.kind == "longitudinal" else c
     theta = np.zeros((order, order))
     if not single:
-        regression = between_regression(residuals, slope=order > c)
-        if weights:
-            regression = replace(regression, weighted=weights.between())
+        regression = between_regression(residuals, order > c, weights.between() if weights else None)
         alpha, chosen = fit_regression(regression, problem.fixed, polish)
-        theta = unpack(alpha, order)
+        theta = surface(alpha, visits.basis, order)
         smoothing |= chosen
     subject = decompose(theta, visits.basis)
 
-    regression = within_regression(residuals, rows, fitted, subject.covariance, "K0" if single else "KW")
-    if weights:
-        regression = replace(regression, weighted=weights.within(subject.covariance))
+    weighted = weights.within(subject.covariance) if weights else None
+    name = "K0" if single else "KW"
+    regression = within_regression(residuals, rows, fitted, subject.covariance, name, weighted)
     alpha, chosen = fit_regression(regression, problem.fixed, polish)
-    visit = decompose(unpack(alpha[:-1], c), visits.basis)
+    basis = visits.basis.of_level("subject" if single else "visit")
+    visit = decompose(surface(alpha[:-1], basis, c), basis)
     if single:  # the one curve's covariance is the subject's
         subject, visit = visit, subject
     estimate = Estimate(mean, mean_covariance, subject, visit, float(alpha[-1]), smoothing | chosen)

@@ -26,16 +26,63 @@ def _band_index(visits: Visits, blocks: int) -> Ints:
     return np.block([[shifted[a + b] for b in range(blocks)] for a in range(blocks)])
 
 
-def _penalty(basis: Basis, order: int, corner: tuple[int, int], extra: int = 0) -> sparse.csr_array:
-    """½(‖ΘD‖² + ‖DᵀΘ‖²) for the c × c block at ``corner``: the paper's penalty, in both arguments."""
-    c = basis.size
+def _penalty(basis: Basis, order: int, corner: tuple[int, int], extra: int) -> sparse.csr_array:
+    """½(‖ΘD‖² + ‖DᵀΘ‖²) for the c × c block at ``corner``: the paper's penalty, in both arguments.
+
+    All is in the free coefficients.
+    """
+    c = basis.free
     n = order * (order + 1) // 2
     where = unpack(np.arange(n), order)[corner[0] : corner[0] + c, corner[1] : corner[1] + c].ravel()
     select = sparse.csr_array((np.ones(c * c), (np.arange(c * c), where)), shape=(c * c, n + extra))
-    rough = sparse.csr_array(basis.roughness)
+    rough = sparse.csr_array(basis.penalty)
     penalty = sparse.csr_array(select.T @ sparse.kronsum(rough, rough) @ select / 2)
     penalty.sum_duplicates()
     return penalty
+
+
+def _tied(equations: NormalEquations, basis: Basis, order: int) -> NormalEquations:
+    """The equations for Θ's free coefficients, and then for any further unknowns."""
+    if not basis.is_periodic:
+        return equations
+    ties = basis.ties(order)
+    free = ties.max() + 1
+    count = len(upper(free)[0])
+    rows, columns, _ = upper(order)
+    source = unpack(np.arange(count), free)[ties[rows], ties[columns]]
+    source = np.append(source, count + np.arange(len(equations.gram) - len(source)))
+    embedding = sparse.csr_array((np.ones(len(source)), (np.arange(len(source)), source)))
+    return NormalEquations(
+        embedding.T @ equations.gram @ embedding,
+        equations.moments @ embedding,
+        lambda alpha: equations.apply(alpha[..., source]) @ embedding,
+    )
+
+
+def surface(alpha: Floats, basis: Basis, order: int) -> Floats:
+    """Θ, (order, order), from a regression's coefficients."""
+    ties = basis.ties(order)
+    return unpack(alpha, ties.max() + 1)[np.ix_(ties, ties)]
+
+
+def _regression(
+    plain: NormalEquations,
+    weighted: NormalEquations | None,
+    total: float,
+    basis: Basis,
+    corners: dict[str, tuple[int, int]],
+) -> Regression:
+    """``corners`` says in which row and column of Θ's blocks each named surface stands."""
+    blocks = 1 + max(row for row, _ in corners.values())
+    extra = len(plain.gram) - len(upper(blocks * basis.size)[0])
+    penalties = {
+        name: _penalty(basis, blocks * basis.free, (row * basis.free, column * basis.free), extra)
+        for name, (row, column) in corners.items()
+    }
+    order = blocks * basis.size
+    return Regression(
+        _tied(plain, basis, order), total, penalties, weighted and _tied(weighted, basis, order)
+    )
 
 
 def _outer_sums(visits: Visits, vectors: Floats) -> Floats:
@@ -48,7 +95,7 @@ def _with_time(visits: Visits, vectors: Floats, n_powers: int) -> Floats:
     return np.hstack([vectors * visits.time[:, None] ** power for power in range(n_powers)])
 
 
-def between_regression(residuals: Visits, slope: bool) -> Regression:
+def between_regression(residuals: Visits, slope: bool, weighted: NormalEquations | None = None) -> Regression:
     """Products of residuals from two visits of one subject, each pair once, on K0, K01 and K1."""
     c = residuals.size
     blocks = 1 + slope
@@ -68,18 +115,25 @@ def between_regression(residuals: Visits, slope: bool) -> Regression:
         theta = unpack(alpha, blocks * c)
         return fold(dense @ theta @ dense - same_visit(residuals, theta)) / 2
 
-    corners = {"K0": (0, 0), "K01": (0, c), "K1": (c, c)} if slope else {"K0": (0, 0)}
-    penalties = {name: _penalty(residuals.basis, blocks * c, corner) for name, corner in corners.items()}
-    return Regression(NormalEquations(gram, moments, apply), float(total), penalties)
+    corners = {"K0": (0, 0), "K01": (0, 1), "K1": (1, 1)} if slope else {"K0": (0, 0)}
+    return _regression(
+        NormalEquations(gram, moments, apply), weighted, float(total), residuals.basis, corners
+    )
 
 
 def within_regression(
-    residuals: Visits, rows: RowSource, mean: Floats, theta: Floats, name: str
+    residuals: Visits,
+    rows: RowSource,
+    mean: Floats,
+    theta: Floats,
+    name: str,
+    weighted: NormalEquations | None = None,
 ) -> Regression:
     """Same-visit products less K_Z, over k₁ ≤ k₂, on K_W and, as the last unknown, σ².
 
     ``mean`` has the mean's coefficients for each visit, and ``theta`` those of K_Z. A sum over k₁ ≤ k₂
     is half the sum over all pairs plus half the sum over the diagonal, which needs the rows.
+    The surface's ``name`` is "KW", or "K0" where a subject has one curve.
     """
     c, n = residuals.size, residuals.n_subjects
     pieces = residuals.basis.product_pieces()
@@ -105,12 +159,13 @@ def within_regression(
     total = (residuals.squares**2).sum() + np.vdot(theta, explained.sum(0) - 2 * vectors.T @ vectors)
 
     def apply(alpha: Floats) -> Floats:
-        surface = alpha[..., :-1]
+        own = alpha[..., :-1]
         noise = alpha[..., -1:]
-        on_diagonal = (surface @ to_pieces.T).reshape(-1, c - 3, SQUARE_POWERS)
+        on_diagonal = (own @ to_pieces.T).reshape(-1, c - 3, SQUARE_POWERS)
         on_diagonal = np.einsum("nkab,nkb->nka", hankel, on_diagonal).reshape(n, -1) @ to_pieces
-        head = (fold(same_visit(residuals, unpack(surface, c))) + on_diagonal) / 2 + edge * noise
-        return np.column_stack([head, (edge * surface).sum(1) + count * noise[..., 0]])
+        head = (fold(same_visit(residuals, unpack(own, c))) + on_diagonal) / 2 + edge * noise
+        return np.column_stack([head, (edge * own).sum(1) + count * noise[..., 0]])
 
-    penalties = {name: _penalty(residuals.basis, c, (0, 0), extra=1)}
-    return Regression(NormalEquations(gram, moments, apply), float(total + squared.sum()) / 2, penalties)
+    basis = residuals.basis.of_level("visit" if name == "KW" else "subject")
+    total = float(total + squared.sum()) / 2
+    return _regression(NormalEquations(gram, moments, apply), weighted, total, basis, {name: (0, 0)})

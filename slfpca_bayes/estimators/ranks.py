@@ -68,25 +68,26 @@ def _grown(problem: Problem, fit: Refined, level: str) -> Refined | None:
     """The fit with one more component, started along the direction in which variance is most wanting."""
     found = getattr(fit.information, level)
     loadings = getattr(fit.parameters, level)
-    c = problem.visits.size
-    if loadings.shape[1] == len(loadings):
+    basis = problem.visits.basis.of_level(level)
+    embedding = basis.embedding(len(loadings))
+    if loadings.shape[1] == embedding.shape[1]:
         return None
-    names = SUBJECT_SURFACES[: len(loadings) // c] if level == "subject" else VISIT_SURFACES
-    block = loadings_block(names, problem.visits.basis, 1, float(np.mean(problem.visits.time**2)))
+    names = SUBJECT_SURFACES[: len(loadings) // basis.size] if level == "subject" else VISIT_SURFACES
+    block = loadings_block(names, basis, 1, float(np.mean(problem.visits.time**2)))
     # The new component may be rougher than the old ones, so their smoothing must not hide it.
     mild = {name: min(fit.smoothing[name], _START_SMOOTHING) for name in names}
-    ridge = np.diag(block.ridge + 1e-10 * np.diag(found.expected))
-    excess = found.observed - found.expected - block.penalty(mild)
-    expected = found.expected + ridge
-    root = block.root(found.expected, mild)
+    observed, expected = (embedding.T @ own @ embedding for own in (found.observed, found.expected))
+    excess = observed - expected - block.penalty(mild)
+    root = block.root(expected, mild)
+    expected = expected + np.diag(block.ridge + 1e-10 * np.diag(expected))
     gains, directions = linalg.eigh(root.T @ excess @ root)
     v = root @ directions[:, -1]
     if gains[-1] <= 0 or v @ expected @ v <= 0:  # the second only by rounding, where there is almost no noise
         return None
     units = problem.visits.n_subjects if level == "subject" else len(problem.visits.time)
     variance = units * gains[-1] / (v @ expected @ v) ** 2  # one scoring step from zero
-    variance = min(variance, 1 / np.mean(block.ridge * c * v**2))  # and no more than the values have
-    start = _with_loadings(fit, level, np.column_stack([loadings, v * np.sqrt(variance)]))
+    variance = min(variance, 1 / np.mean(block.ridge * basis.free * v**2))  # and no more than the values have
+    start = _with_loadings(fit, level, np.column_stack([loadings, embedding @ v * np.sqrt(variance)]))
     return refine(problem, start, fit.smoothing | mild, ROUGH)
 
 

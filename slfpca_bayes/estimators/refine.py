@@ -55,15 +55,18 @@ class Refined:
 
 @lru_cache(maxsize=8)
 def loadings_block(names: tuple[str, ...], basis: Basis, rank: int, time_square: float = 1.0) -> Block:
-    """Every column of a part's loadings has the same λ, so the penalty ignores their rotation."""
-    rough = np.kron(basis.roughness, np.eye(rank))
+    """For the loadings' free rows. Every column of a part has one λ, so the penalty ignores rotation."""
+    rough = np.kron(basis.penalty, np.eye(rank))
     parts = np.eye(len(names))
-    ridge = np.repeat([1.0, time_square][: len(names)], basis.size * rank) / basis.size
+    ridge = np.repeat([1.0, time_square][: len(names)], basis.free * rank) / basis.free
     return Block({name: np.kron(np.diag(parts[k]), rough) for k, name in enumerate(names)}, ridge)
 
 
 class _Objective:
-    """The log-likelihood as a function of one vector: θ, both levels' loadings, serial logits, log σ²."""
+    """The log-likelihood as a function of one vector.
+
+    That is θ, the free rows of the subject loadings, the visit loadings, the serial logits and log σ².
+    """
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
         self.problem = problem
@@ -74,8 +77,9 @@ class _Objective:
         self.blocks = [
             problem.mean.block(problem.visits, like),
             loadings_block(SUBJECT_SURFACES[: len(like.subject) // basis.size], basis, p, time_square),
-            loadings_block(VISIT_SURFACES, basis, q),
+            loadings_block(VISIT_SURFACES, basis.of_level("visit"), q),
         ]
+        self.embedding = basis.embedding(len(like.subject))
         self.edges = np.cumsum([len(block.ridge) for block in self.blocks])
         self.metrics = [average_metric(len(own), problem.visits) for own in (like.subject, like.visit)]
 
@@ -85,11 +89,12 @@ class _Objective:
     def pack(self, at: Parameters) -> Floats:
         theta = self.problem.mean.coefficients(at.mean)
         logits = special.logit(self.problem.pace.coordinates(at.serial)) if self.problem.pace else []
-        return np.concatenate([theta, at.subject.ravel(), at.visit.ravel(), logits, np.log(at.noise)])
+        subject = self.problem.visits.basis.free_part(at.subject)
+        return np.concatenate([theta, subject.ravel(), at.visit.ravel(), logits, np.log(at.noise)])
 
     def unpack(self, x: Floats) -> Parameters:
         theta, subject, visit, logits = np.split(x[:-1], self.edges)
-        subject = subject.reshape(self.like.subject.shape)
+        subject = self.embedding @ subject.reshape(self.embedding.shape[1], self.like.ranks[0])
         visit = visit.reshape(self.like.visit.shape)
         mean = self.problem.mean.matrix(theta)
         return Parameters(mean, subject, visit, np.exp(x[-1:]), self._serial(logits))
@@ -110,6 +115,7 @@ class _Objective:
         steps = [self._serial(logits + _STEP * step).imag / _STEP.imag for step in np.eye(len(logits))]
         by_logits = [step @ by_serial for step in steps]
         by_noise = by.noise * at.noise
+        by_subject = self.embedding.T @ by_subject
         return value, np.concatenate([by_theta, by_subject.ravel(), by_visit.ravel(), by_logits, by_noise])
 
     def _person_prior(self, at: Parameters) -> tuple[float, Parameters]:
@@ -132,8 +138,13 @@ class _Objective:
         return vectors / np.sqrt(np.abs(values) + 0.5)
 
     def curvatures(self, found: Information) -> list[Floats]:
-        embedding = self.problem.mean.embedding
-        return [embedding.T @ found.mean @ embedding, found.subject.loadings, found.visit.loadings]
+        mean = self.problem.mean.embedding
+        subject = np.kron(self.embedding, np.eye(self.like.ranks[0]))
+        return [
+            mean.T @ found.mean @ mean,
+            subject.T @ found.subject.loadings @ subject,
+            found.visit.loadings,
+        ]
 
     def next_smoothing(
         self, x: Floats, gradient: Floats, curvatures: list[Floats], smoothing: Mapping[str, float]

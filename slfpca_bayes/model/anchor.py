@@ -16,6 +16,7 @@ from slfpca_bayes.estimators.ranks import fit_likelihood
 from slfpca_bayes.estimators.refine import SUBJECT_SURFACES, VISIT_SURFACES, loadings_block
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.splines.basis import Basis
 
 # How far an eigenfunction, whose norm is 1, may move along a smooth direction. A minor one gets less
 # room: it could otherwise turn into another function altogether, which gives the posterior a second mode.
@@ -49,24 +50,28 @@ def _firmness(visits: Visits) -> Floats:
     return np.sqrt(np.clip(_SCARCE / np.maximum(density, 1e-9), 1, _FIRMEST**2))
 
 
-def _shape_freedom(components: Components, n_free: int, penalty: Floats, visits: Visits) -> Freedom:
+def _shape_freedom(
+    components: Components, n_free: int, penalty: Floats, visits: Visits, basis: Basis
+) -> Freedom:
     """The fit's roughness prior on the loadings √λ·φ, restricted to the complement of the kept span.
 
     The complement is orthogonal over the rows, and not over the domain. Otherwise a component's sd would be
     in part its size where there are no rows, and the data would fix only its product with the shape.
+    The ``penalty`` is for the free coefficients of ``basis``.
     """
-    root = visits.basis.metric_root(len(penalty))
-    metric = average_metric(len(penalty), visits) + _EVEN_SHARE * root.T @ root
-    complement = linalg.null_space((metric @ components.vectors).T)
-    firm = root * np.tile(_firmness(visits), len(root) // visits.size) @ complement
+    order = len(components.vectors)
+    root = basis.metric_root(order)
+    embedding = basis.embedding(order)
+    metric = average_metric(order, visits) + _EVEN_SHARE * root.T @ root
+    complement = linalg.null_space((metric @ components.vectors).T @ embedding)
+    firm = root * np.tile(_firmness(visits), order // visits.size) @ embedding @ complement
     roughness, rotation = linalg.eigh(complement.T @ penalty @ complement, firm.T @ firm)
     directions = complement @ rotation
     free = components.first(n_free)
     room = np.where(components.is_main[:n_free], _SHAPE_SD, _MINOR_SHAPE_SD)
     precision = np.outer(np.maximum(roughness, 0), free.values) + room**-2
-    return Freedom(
-        directions, -(directions.T @ penalty @ free.vectors) * free.values / precision, precision**-0.5
-    )
+    pull = directions.T @ penalty @ basis.free_part(free.vectors)
+    return Freedom(embedding @ directions, -pull * free.values / precision, precision**-0.5)
 
 
 def make_anchor(fit: Fitted, uncertain: bool, free_mean: bool) -> Anchor:
@@ -93,9 +98,10 @@ def make_anchor(fit: Fitted, uncertain: bool, free_mean: bool) -> Anchor:
         # A component without variance says nothing about its shape, and would only stall the sampler.
         n_free = min(supported, len(kept[level]))
         components = kept[level]
-        if n_free and len(components) < len(components.vectors):
-            penalty = loadings_block(names[level], fit.visits.basis, 1).penalty(refined.smoothing)
-            freedom[level] = _shape_freedom(components, n_free, penalty, fit.visits)
+        basis = fit.visits.basis.of_level(level)
+        if n_free and len(components) < len(names[level]) * basis.free:
+            penalty = loadings_block(names[level], basis, 1).penalty(refined.smoothing)
+            freedom[level] = _shape_freedom(components, n_free, penalty, fit.visits, basis)
     if model.width:
         at = refined.parameters((len(refined.subject), len(refined.visit)))
         penalty = model.block(fit.visits, at).penalty(refined.smoothing)

@@ -1,7 +1,8 @@
 """Cubic B-splines on equally spaced knots over [0, 1], with their penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -19,7 +20,8 @@ PIECES = np.array([[1, -6, 12, -8], [23, -30, -12, 24], [23, 30, -12, -24], [1, 
 class Basis:
     """A periodic one has the same splines, and ties the last three coefficients to the first three.
 
-    So BᵀB keeps its band, and sums over rows do not depend on the period.
+    So BᵀB keeps its band, and sums over rows do not depend on the period. Curves are always held by all
+    their coefficients, and only estimated in the *free* ones.
     """
 
     size: int
@@ -29,23 +31,36 @@ class Basis:
     def intervals(self) -> int:
         return self.size - 3
 
+    @property
+    def free(self) -> int:
+        return self.intervals if self.is_periodic else self.size
+
+    def of_level(self, level: str) -> Self:
+        """A visit's curve never closes, since it ends where the next visit's begins."""
+        return replace(self, is_periodic=False) if level == "visit" else self
+
     def at(self, points: Floats) -> Floats:
-        """The splines at ``points``, (n, size). Outside [0, 1] they repeat, or else follow their tangents."""
+        """The splines at ``points``, (n, size). Outside [0, 1] they follow their tangents."""
         points = np.asarray(points, dtype=float)
         splines = BSpline(np.arange(-3, self.size + 1) / self.intervals, np.eye(self.size), 3)
-        if self.is_periodic:
-            return splines(points % 1.0)
         inside = np.clip(points, 0.0, 1.0)
         values = splines(inside)
         if (inside != points).any():
             values += (points - inside)[:, None] * splines(inside, nu=1)
         return values
 
-    @property
-    def embedding(self) -> Floats:
-        """(size, free): takes the free coefficients to all of them."""
-        free = self.intervals if self.is_periodic else self.size
-        return np.eye(free)[np.arange(self.size) % free]
+    def ties(self, order: int) -> Ints:
+        """Which free coefficient each of ``order`` equals, for one curve or several end to end."""
+        curve, spline = np.divmod(np.arange(order), self.size)
+        return curve * self.free + spline % self.free
+
+    def embedding(self, order: int) -> Floats:
+        """Takes the free coefficients to all ``order`` of them."""
+        return np.eye(order // self.size * self.free)[self.ties(order)]
+
+    def free_part(self, coefficients: Floats) -> Floats:
+        """The free rows of curves that are tied as this basis asks."""
+        return coefficients[np.arange(len(coefficients)) % self.size < self.free]
 
     @property
     def gram(self) -> Floats:
@@ -58,19 +73,44 @@ class Basis:
 
     @property
     def differences(self) -> Floats:
-        """D, whose rows are the distinct second differences of the coefficients."""
-        return np.diff(np.eye(self.size), 2, axis=0)[: self.intervals if self.is_periodic else None]
+        """D, which takes the free coefficients to their distinct second differences."""
+        return np.diff(self.embedding(self.size), 2, axis=0)[: self.free]
 
     @property
-    def roughness(self) -> Floats:
-        """The penalty DᵀD."""
+    def penalty(self) -> Floats:
+        """DᵀD, for the free coefficients."""
         return self.differences.T @ self.differences
 
     @property
-    def unpenalised(self) -> Floats:
-        """(1 or 2, size): the constant and, unless it could not close, the standardised position."""
-        line = np.sqrt(12) * ((np.arange(self.size) - 1) / self.intervals - 0.5)
-        return np.array([np.ones(self.size), line][: 1 if self.is_periodic else 2])
+    def roughness(self) -> Floats:
+        """The penalty for all the coefficients, with none tied."""
+        return Basis(self.size).penalty
+
+    @property
+    def broad_shapes(self) -> dict[str, Floats]:
+        """The smoothest curves, orthonormal: a straight line's parts, or on a circle a cosinor's."""
+        places = (np.arange(self.size) - 1) / self.intervals
+        if not self.is_periodic:
+            return {"level": np.ones(self.size), "tilt": np.sqrt(12) * (places - 0.5)}
+        cosine, sine = np.cos(2 * np.pi * places), np.sin(2 * np.pi * places)
+        norm = np.sqrt(cosine @ self.gram @ cosine)
+        return {"level": np.ones(self.size), "cosine": cosine / norm, "sine": sine / norm}
+
+    @property
+    def lines(self) -> Floats:
+        """The `broad_shapes` as rows."""
+        return np.array(list(self.broad_shapes.values()))
+
+    def less_lines(self, shapes: Floats) -> Floats:
+        """What of each row of ``shapes`` is orthogonal to the `lines`."""
+        weighted = self.lines @ self.gram
+        return shapes - linalg.solve(weighted @ self.lines.T, weighted @ shapes.T).T @ self.lines
+
+    @property
+    def wiggles(self) -> Floats:
+        """Rows that span the rest. With standard normal weights, their variance averages one."""
+        shapes = self.less_lines(np.linalg.pinv(self.differences).T @ self.embedding(self.size).T)
+        return shapes / np.sqrt(np.trace(shapes @ self.gram @ shapes.T))
 
     def pairs(self, border: int = 0) -> Ints:
         """The (row, column) pairs, row ≤ column, at which BᵀB can be non-zero.

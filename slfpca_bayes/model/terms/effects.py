@@ -2,7 +2,8 @@
 
 The priors stand on columns that are orthogonalised in the formula's order and scaled, so no contrast depends
 on a covariate's origin or unit. Each curve is a straight line and multiples of its level's main components,
-with wide priors, plus a wiggle, whose second differences are independent.
+with wide priors, plus a wiggle, whose second differences are independent. Under a period a subject
+column's curve closes, and a level and a sinusoid stand for its line.
 """
 
 from dataclasses import dataclass
@@ -67,7 +68,11 @@ class Effects:
         names = (
             ["time"] * time.shape[1] + design.curve_names + [c.name for c in design.regressors.columns["row"]]
         )
-        return orthogonaliser(gram, names)[time.shape[1] :, time.shape[1] :]
+        mixing = orthogonaliser(gram, names)[time.shape[1] :, time.shape[1] :]
+        if visits.basis.is_periodic:  # a closed curve may take no part of an open one
+            closed = design.first_visit_curve - design.first_curve
+            mixing[:closed, closed : len(design.curves)] = 0.0
+        return mixing
 
     @cached_property
     def noise_mixing(self) -> Floats:
@@ -76,15 +81,17 @@ class Effects:
 
     @property
     def lines(self) -> Floats:
-        return self.visits.basis.unpenalised
+        return self.visits.basis.lines
 
-    def _less_line(self, shapes: Floats) -> Floats:
-        weighted = self.lines @ self.visits.basis.gram
-        return shapes - linalg.solve(weighted @ self.lines.T, weighted @ shapes.T).T @ self.lines
+    @property
+    def line_parts(self) -> list[str]:
+        """The broad shapes of either level. A curve has zeros for those that its own level lacks."""
+        basis = self.visits.basis
+        return list(basis.of_level("visit").broad_shapes | basis.broad_shapes)
 
     @cached_property
     def broad(self) -> Floats:
-        """(curves, parts, s): the `lines`, then one sd of each main component of the curve's level.
+        """(curves, parts, s): the `line_parts`, then one sd of each main component of the curve's level.
 
         Along a component the data say least about an effect, so smoothing alone would shrink just the
         score–covariate associations. A product with the time takes the components' slope parts.
@@ -96,23 +103,31 @@ class Effects:
             if design.regressors.columns[level]
         }
         count = max((own.shape[1] for own in main.values()), default=0)
-        shapes = np.zeros((len(design.curves), 2 + count, design.splines))
-        shapes[:, :2] = self.lines
+        first = len(self.line_parts)
+        shapes = np.zeros((len(design.curves), first + count, design.splines))
         for own, curve in zip(shapes, design.curves, strict=True):
+            basis = self.visits.basis.of_level(curve.level)
+            own[[self.line_parts.index(name) for name in basis.broad_shapes]] = basis.lines
             parts = main[curve.level].reshape(
                 len(main[curve.level]) // design.splines, design.splines, main[curve.level].shape[1]
             )
             is_product = len(parts) > 1 and (curve.is_trend or design.column(curve).with_time)
             weights = [0.0, time.std()] if is_product else [1.0, time.mean()][: len(parts)]
-            own[2 : 2 + parts.shape[2]] = self._less_line(np.tensordot(weights, parts, 1).T)
+            own[first : first + parts.shape[2]] = basis.less_lines(np.tensordot(weights, parts, 1).T)
         return shapes
 
     @cached_property
     def wiggles(self) -> Floats:
-        """(s − 2, s): with standard normal weights, their variance averages one over the domain."""
-        basis = self.visits.basis
-        shapes = self._less_line(np.linalg.pinv(basis.differences @ basis.embedding).T @ basis.embedding.T)
-        return shapes / np.sqrt(np.trace(shapes @ basis.gram @ shapes.T))
+        return self.visits.basis.wiggles
+
+    @cached_property
+    def curve_wiggles(self) -> Floats:
+        """(curves, s − 2, s): the wiggles of each curve's level. A closed curve's last is zero."""
+        shapes = np.zeros((len(self.design.curves), self.design.splines - 2, self.design.splines))
+        for own, curve in zip(shapes, self.design.curves, strict=True):
+            wiggles = self.visits.basis.of_level(curve.level).wiggles
+            own[: len(wiggles)] = wiggles
+        return shapes
 
     def written(self, shapes: Any, rows: Any) -> tuple[Any, Any]:
         """The written columns' curves (..., curves, s) and row effects, from the orthogonal columns'."""

@@ -27,21 +27,17 @@ class Remainder:
 
 
 def _candidates(effects: Effects, level: str) -> dict[str, Floats]:
-    design = effects.design
-    time = effects.visits.time
-    grid = np.linspace(0, 1, 101)
-    constant, line = effects.lines
-    bend = np.linalg.lstsq(effects.visits.basis.at(grid), (grid - 0.5) ** 2 - 1 / 12)[0]
+    basis = effects.visits.basis.of_level(level)
+    shapes = basis.broad_shapes
     if level == "visit":
-        return {"level": constant, "tilt": line}
-    first = np.eye(design.powers)[0]
-    trend = {"trend": np.kron([-time.mean(), 1.0], constant)} if design.powers > 1 else {}
-    return {
-        "level": np.kron(first, constant),
-        **trend,
-        "tilt": np.kron(first, line),
-        "bend": np.kron(first, bend),
-    }
+        return shapes
+    if not basis.is_periodic:
+        grid = np.linspace(0, 1, 101)
+        shapes["bend"] = np.linalg.lstsq(basis.at(grid), (grid - 0.5) ** 2 - 1 / 12)[0]
+    first = np.eye(effects.design.powers)[0]
+    lasting = {name: np.kron(first, shape) for name, shape in shapes.items()}
+    trend = {"trend": np.kron([-effects.visits.time.mean(), 1.0], shapes["level"])} if len(first) > 1 else {}
+    return {"level": lasting["level"]} | trend | lasting
 
 
 def remainder(effects: Effects, level: str) -> Remainder:
