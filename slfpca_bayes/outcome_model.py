@@ -52,6 +52,11 @@ class OutcomeModel:
         an outcome.
     priors
         Replacements for the priors that the repr shows, by name.
+
+    Attributes
+    ----------
+    diary : ScoreModel
+        The diary's model, as it was when this one was built.
     """
 
     _idata: xr.DataTree | None = None
@@ -83,6 +88,7 @@ class OutcomeModel:
 
     @property
     def priors(self) -> dict[str, Prior]:
+        """Each parameter's prior by name, as the repr shows them."""
         return {
             name: own.prior for name, own in parameters(self.structure).items()
         } | self.structure.own_priors
@@ -96,7 +102,10 @@ class OutcomeModel:
 
     @property
     def idata(self) -> xr.DataTree | None:
-        """The draws, if any. Assign thinned draws, or those of ``pm.sample``, to use them."""
+        """The draws, if any. Assign thinned draws, or those of ``pm.sample``, to use them.
+
+        The effects are the posterior's ``effect``, on ``term``.
+        """
         return self._idata
 
     @idata.setter
