@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from slfpca_bayes.formulas import warnings
 from slfpca_bayes.formulas.covariates.missing import drop_missing, refuse_missing
+from slfpca_bayes.formulas.groups.groupings import with_groupings
+from slfpca_bayes.formulas.groups.reading import read_random
 from slfpca_bayes.formulas.independence import independent
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.placing import place_terms
@@ -19,12 +21,16 @@ def build_regressors(
     data: FittedData, formulas: Formulas, tables: Table | Sequence[Table] | None = None
 ) -> tuple[Regressors, Kept | None]:
     """The columns of ``data``, or of `Kept.restrict` of it where something was dropped."""
+    formulas.check_left(data.matcher.schema.columns.value)
     variables, notes = read_variables(data, formulas.checked, tables)
+    random = read_random(data, formulas, tables, variables)
+    random.refuse_missing()
     kept = None
     if formulas.missing == "drop":
         variables, kept = drop_missing(variables)
     else:
         refuse_missing(variables)
     regressors, of_columns = independent(place_terms(variables, formulas))
-    notes += [*of_columns, *warnings.of_terms(regressors), *warnings.of_trend(regressors)]
-    return replace(with_slopes(regressors, formulas.slopes), notes=tuple(notes)), kept
+    regressors, personal, of_groups = with_groupings(regressors, random)
+    notes += [*of_columns, *of_groups, *warnings.of_terms(regressors), *warnings.of_trend(regressors)]
+    return replace(with_slopes(regressors, formulas.slopes, personal), notes=tuple(notes)), kept

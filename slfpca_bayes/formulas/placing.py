@@ -7,19 +7,30 @@ from slfpca_bayes.formulas.covariates.variables import Line, Variables, line_thr
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.coding import Coding, Recipe, refuse_gaps
 from slfpca_bayes.formulas.language.expressions import Evaluator
-from slfpca_bayes.formulas.language.rules import CheckedFormula, Expression, names_in
+from slfpca_bayes.formulas.language.rules import CheckedFormula, Expression, Term, names_in, unit_of, units_in
 from slfpca_bayes.formulas.records import GROUPS, LEVELS, Column
 from slfpca_bayes.formulas.regressors import Regressors
 
 
 def level_of(variables: Variables, factor: Expression) -> str:
     names = names_in(factor.tree, beside_means=True)
-    return max((variables.levels[name] for name in names), key=LEVELS.index, default="subject")
+    return max([*(variables.levels[name] for name in names), *units_in(factor.tree)], key=LEVELS.index)
 
 
 def is_positional(variables: Variables, factor: Expression) -> bool:
     """Whether the factor is one function of the position for everybody."""
     return set(factor.variables) <= set(variables.of_position) and not factor.withins
+
+
+def axis_of(variables: Variables, coding: Coding, term: Term) -> str | None:
+    """Whether the term is a function of the "position", or a straight line in the "time", or neither."""
+    factors = [coding.formula.factors[name] for name in term]
+    if all(is_positional(variables, factor) for factor in factors):
+        return "position"
+    if len(factors) > 1 or not variables.of_time.keys() >= set(factors[0].variables):
+        return None
+    values = coding.evaluator.block(factors[0], variables.fitted("visit")).values
+    return "time" if all(line_through(variables.data.matcher.curves.time, x) for x in values.T) else None
 
 
 def make_evaluator(variables: Variables, argument: str, formula: CheckedFormula) -> Evaluator:
@@ -67,6 +78,15 @@ class _Placer:
                 f"within() is zero at the subject level; move it from {self.formula.text!r} to "
                 "`visit_formula`"
             )
+        for factor in self.formula.factors.values():
+            for call in (call for call in factor.withins if unit_of(call) == "visit"):
+                if not self.data.matcher.schema.columns.visit_key:
+                    raise DataError(f"the fit has no visits, so in {factor.name!r} leave out 'visit'")
+                if all(self.variables.levels[name] != "row" for name in names_in(call)):
+                    raise DataError(
+                        f"term {factor.name!r} is zero, since nothing in it changes within a visit; leave "
+                        "out 'visit' to take away the subject's mean"
+                    )
         for name in self.formula.variables:
             if name in self.variables.of_position:
                 continue
@@ -86,7 +106,7 @@ class _Placer:
 
     def _implied(self) -> list[tuple[str, ...]]:
         """The mean holds `day`, so `arm:day` is coded as it is in `day + arm:day`."""
-        known = {frozenset(term) for term in self.formula.terms}
+        known = {frozenset(term) for term in self.formula.fixed}
         implied = []
         for term in self.formula.terms:
             for shared in (set(self.lines), self.positional, self.positional | set(self.lines)):
@@ -106,6 +126,20 @@ class _Placer:
                 if set(other) == rest and not self._mean_holds(other):
                     return True, term_name(other)
         return False, None
+
+    def needs_columns(self, term: Term) -> bool:
+        """A term that stands only before a bar joins the fixed ones, unless that changes their meaning."""
+        if term not in self.formula.only_random:
+            return True
+        own = self.formula.variables_in([term])
+        if not (shared := own & self.formula.variables_in(self.formula.fixed)):
+            return True
+        if axis_of(self.variables, self.coding, term):
+            return False
+        raise DataError(
+            f"{term_name(term)!r} has a random effect but is no fixed term, and {min(shared)!r} stands in "
+            "the fixed terms in another form; add it to them, or write it as they do"
+        )
 
     def place(self, recipe: Recipe) -> tuple[str, Column, Recipe]:
         timed = [part for part in recipe.parts if part[0] in self.lines]
@@ -133,6 +167,7 @@ def place_terms(variables: Variables, formulas: Formulas, first_format: bool = F
     )
     for argument, formula in formulas.checked.items():
         evaluator = replace(make_evaluator(variables, argument, formula), first_format=first_format)
+        evaluator = replace(evaluator, logical=formula.nesting & variables.booleans)
         placer = _Placer(variables, evaluator, formula)
         regressors.codings[argument] = placer.coding
         coded = placer.coding.recipes()
@@ -147,7 +182,7 @@ def place_terms(variables: Variables, formulas: Formulas, first_format: bool = F
                 raise DataError(
                     f"term {term_name(term)!r} is constant over all the fitted data; leave it out"
                 )
-            else:
+            elif placer.needs_columns(term):
                 for group, column, recipe in (placer.place(own) for own in coded if own.term == term):
                     regressors.columns[group].append(column)
                     regressors.recipes[group].append(recipe)

@@ -42,12 +42,14 @@ def _differ(a: Any, b: Any) -> np.ndarray:
     return np.asarray(np.abs(a - b) > _SAME * np.maximum(np.abs(a), np.abs(b)))
 
 
-def _keyed(matcher: Matcher, frame: pd.DataFrame) -> pd.DataFrame:
-    subjects, visits = keys_of_rows(matcher, frame)
-    return pd.DataFrame({"subject": subjects, "visit": visits}, dtype=object)
+def keyed_frames(matcher: Matcher, frames: Sequence[pd.DataFrame]) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Each frame, after its rows' subject and visit keys."""
+    keys = (keys_of_rows(matcher, frame) for frame in frames)
+    tables = [pd.DataFrame({"subject": subjects, "visit": visits}, dtype=object) for subjects, visits in keys]
+    return list(zip(tables, frames, strict=True))
 
 
-def _level(
+def level_in(
     matcher: Matcher, keyed: Sequence[tuple[pd.DataFrame, pd.DataFrame]], name: str, labels: list[str] | None
 ) -> tuple[str, str | None]:
     """The coarsest level within whose units the known values do not change, and any doubt about it."""
@@ -143,7 +145,7 @@ def _of_rows(
     return found, categories
 
 
-def _frames(data: FittedData, tables: Any, names: Sequence[str]) -> tuple[Table | None, list[Table]]:
+def tables_of(data: FittedData, tables: Any, names: Sequence[str]) -> tuple[Table | None, list[Table]]:
     """The fitted table and the further ones, each read once."""
     schema = data.matcher.schema
 
@@ -183,15 +185,15 @@ def read_variables(
     )
     levels |= dict.fromkeys(of_time, "visit") | dict.fromkeys(of_position, "row")
     stored = [name for name in every if name not in of_time | of_position]
-    own, extra = _frames(data, tables, stored) if stored else (None, [])
+    own, extra = tables_of(data, tables, stored) if stored else (None, [])
     frames = sources(schema, own, extra, stored)
 
     unread = [name for name in every if name not in levels]
     notes = []
     labels = {name: categories_of(name, frames, name in explicit) for name in unread}
-    keyed = [(_keyed(matcher, frame), frame) for frame in frames] if unread else []
+    keyed = keyed_frames(matcher, frames) if unread else []
     for name in unread:
-        levels[name], note = _level(matcher, keyed, name, labels[name])
+        levels[name], note = level_in(matcher, keyed, name, labels[name])
         notes += [note] if note else []
     _refuse_rows(data, formulas, levels)
 
@@ -200,9 +202,14 @@ def read_variables(
     rows, categories = _of_rows(data, own, extra, {name: labels[name] for name in names["row"]})
     levels = {name: levels[name] for name in every}
     variables = Variables(replace(data, table=None), levels, units, rows, categories, of_time, of_position)
+    variables = replace(variables, booleans=frozenset(name for name in stored if _is_boolean(name, frames)))
     if "formula" in formulas:
         variables = _with_lines(variables, [name for name in unread if name in formulas["formula"].variables])
     return variables, [*warnings.of_values(variables, formulas, frames), *notes]
+
+
+def _is_boolean(name: str, frames: Sequence[pd.DataFrame]) -> bool:
+    return any(pd.api.types.infer_dtype(frame[name]) == "boolean" for frame in frames if name in frame)
 
 
 def _refuse_rows(data: FittedData, formulas: Mapping[str, CheckedFormula], levels: Mapping[str, str]) -> None:

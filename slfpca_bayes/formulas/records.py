@@ -67,7 +67,7 @@ class GroupTerm:
     place: int = 0  # among that level's columns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grouping:
     """Groups with random effects: `(1 | school/class)` has "school" and "school:class"."""
 
@@ -76,6 +76,8 @@ class Grouping:
     labels: pd.Index  # (G,): the fitted groups', as the user wrote them
     has_curve: bool  # false for (0 + post | site)
     terms: tuple[GroupTerm, ...]
+    columns: tuple[str, ...]  # of the table, whose labels make a group's
+    of_visits: Ints  # (J,): each fitted visit's place among the labels
 
 
 @dataclass(frozen=True)

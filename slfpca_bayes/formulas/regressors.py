@@ -7,6 +7,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.formulas.covariates.variables import Variables
+from slfpca_bayes.formulas.groups.labels import GroupLabels
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.coding import Coding, Recipe, evaluate, variables_of
 from slfpca_bayes.formulas.language.expressions import Cases
@@ -24,6 +25,7 @@ class Regressors:
     notes: tuple[str, ...] = ()  # what the user should be warned of
     saved_row_means: Floats | None = None  # stands in for rows that were not kept
     groupings: tuple[Grouping, ...] = ()
+    group_labels: GroupLabels | None = None  # of subjects and visits, fitted or not
 
     def evaluate(self, group: str, cases: Cases) -> Floats:
         return evaluate(self.codings, self.recipes[group], cases)
@@ -45,7 +47,7 @@ class Regressors:
         else:
             row = np.zeros((0, width))
         subject = self.evaluate("subject", variables.fitted("subject"))
-        group = np.zeros((len(visits), 0), np.int64)
+        group = np.array([own.of_visits for own in self.groupings], np.int64).reshape(-1, len(visits)).T
         return Matrices(subject, self.evaluate("visit", visits), self.evaluate("noise", visits), row, group)
 
     @cached_property
@@ -87,4 +89,9 @@ class Regressors:
         lists = {title: list(dict.fromkeys(column.term for column in own)) for title, own in groups.items()}
         for term, holder in self.held.items():
             lists.setdefault(f"left to the {f'curve of {holder}' if holder else 'mean'}", []).append(term)
-        return [f"{title}: {', '.join(regressors)}" for title, regressors in lists.items() if regressors]
+        lines = [f"{title}: {', '.join(regressors)}" for title, regressors in lists.items() if regressors]
+        for grouping in self.groupings:
+            kind = "in which subjects nest" if grouping.is_nesting else "which visits cross"
+            effects = ["curve"] * grouping.has_curve + [term.name for term in grouping.terms]
+            lines.append(f"{len(grouping.labels):,} groups of {grouping.name}, {kind}: {', '.join(effects)}")
+        return lines

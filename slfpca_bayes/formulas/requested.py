@@ -17,6 +17,7 @@ from slfpca_bayes.data.request import Request, positions_of
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.covariates.values import Key, describe
 from slfpca_bayes.formulas.covariates.variables import user_positions
+from slfpca_bayes.formulas.groups.labels import request_codes
 from slfpca_bayes.formulas.language.coding import Recipe, evaluate, factors_of, variables_of
 from slfpca_bayes.formulas.language.expressions import Cases, Evaluator
 from slfpca_bayes.formulas.records import Matrices
@@ -108,6 +109,16 @@ class RequestColumns:
         return means
 
     @cached_property
+    def groups(self) -> Ints:
+        """(visits, groupings): each visit's group. Those that were not fitted are numbered after the rest."""
+        if (labels := self.regressors.group_labels) is None:
+            return np.zeros((len(self.subject), 0), np.int64)
+        labels = labels.extended(self.request.frames)
+        return np.column_stack(
+            [request_codes(own, labels, self.request) for own in self.regressors.groupings]
+        )
+
+    @cached_property
     def given(self) -> Cases:
         frame = self.request.given_frame
         return self._rows(pd.DataFrame() if frame is None else frame, self.request.given.curve)
@@ -145,7 +156,7 @@ class RequestColumns:
         }
         for group, index, cases in self._new_units:
             found[group][index] = self.regressors.evaluate(group, replace(cases, means=means))
-        return Matrices(**found, group=np.zeros((len(self.subject), 0), np.int64))
+        return Matrices(**found, group=self.groups)
 
     @cached_property
     def _new_units(self) -> list[tuple[str, Ints, Cases]]:
@@ -198,7 +209,7 @@ class RequestColumns:
             values = self.variables.look_up(self.units, name, list(places), required)
             return values[[places[key] for key in keys]]
 
-        return Cases(fetch, self.subject[index], lambda k: describe(self._key(index[k])))
+        return Cases(fetch, self.subject[index], index, lambda k: describe(self._key(index[k])))
 
     def _rows(self, frame: pd.DataFrame, visit: Ints) -> Cases:
         variables = self.variables
@@ -214,7 +225,7 @@ class RequestColumns:
                 return variables.in_frame(frame, name)
             return visits[name]
 
-        return Cases(fetch, visits.subject, lambda k: f"row {frame.index[k]}")
+        return Cases(fetch, visits.subject, visit, lambda k: f"row {frame.index[k]}")
 
     def _refuse_contradictions(self) -> None:
         """A column that was the time in another unit must stay so."""

@@ -10,8 +10,8 @@ from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.language.coding import factors_of
-from slfpca_bayes.formulas.language.rules import check_formula
-from slfpca_bayes.formulas.placing import is_positional, level_of, term_name
+from slfpca_bayes.formulas.language.rules import Term, check_formula
+from slfpca_bayes.formulas.placing import axis_of, is_positional, level_of, term_name
 from slfpca_bayes.formulas.regressors import Regressors
 
 _FEWEST_SUBJECTS = 3
@@ -82,7 +82,7 @@ def _automatic(regressors: Regressors, within: _WithinSubjects) -> list[Place]:
     return chosen
 
 
-def _named(regressors: Regressors, within: _WithinSubjects, name: str) -> list[Place]:
+def _named(regressors: Regressors, name: str) -> str:
     known = {
         frozenset(term): term_name(term)
         for argument, coding in regressors.codings.items()
@@ -98,25 +98,38 @@ def _named(regressors: Regressors, within: _WithinSubjects, name: str) -> list[P
         raise DataError(
             f"`slopes` names {name!r}, which is no term of the model; {nearest_hint(name, known.values())}"
         )
+    return term
+
+
+def _places(regressors: Regressors, within: _WithinSubjects, term: str, asker: str) -> list[Place]:
     if term in regressors.held:
-        return []  # a subject's own curve and trend are its slopes on the position and the time
+        return []  # the subject's own curve and trend hold it
     places = [(level, k) for level, k in within.columns if regressors.columns[level][k].term == term]
     if not (places := [place for place in places if within.n_varying(place)]):
         raise DataError(
-            f"`slopes` names {name!r}, which is a subject term; only an effect that can be seen within a "
-            "subject can differ between subjects, so leave it out of `slopes`"
+            f"{asker} names {term!r}, which is a subject term; only an effect that can be seen within a "
+            f"subject can differ between subjects, so leave it out of {asker}"
         )
     return places
 
 
-def with_slopes(regressors: Regressors, slopes: str | Sequence[str] | None) -> Regressors:
-    if not slopes or (slopes == "auto" and not regressors.columns["visit"] + regressors.columns["row"]):
+def with_slopes(
+    regressors: Regressors, slopes: str | Sequence[str] | None, random: Sequence[Term]
+) -> Regressors:
+    """``random`` are the terms that the formula gives a slope, as (stress | id) does."""
+    # A subject's own curve and trend are its slopes on the position and the time.
+    random = [own for own in random if not axis_of(regressors.variables, regressors.codings["formula"], own)]
+    if slopes == "auto" and not regressors.columns["visit"] + regressors.columns["row"]:
+        slopes = None
+    if not slopes and not random:
         return regressors
     within = _WithinSubjects(regressors)
+    asked = {term_name(term): "the subject's random term" for term in random}
+    if slopes != "auto":
+        asked |= {_named(regressors, name): "`slopes`" for name in slopes or ()}
+    chosen = [place for term, asker in asked.items() for place in _places(regressors, within, term, asker)]
     if slopes == "auto":
-        chosen = _automatic(regressors, within)
-    else:
-        chosen = [place for name in slopes for place in _named(regressors, within, name)]
+        chosen += _automatic(regressors, within)
     columns = {
         group: [replace(column, slope=(group, k) in chosen) for k, column in enumerate(own)]
         for group, own in regressors.columns.items()

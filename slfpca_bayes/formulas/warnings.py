@@ -14,6 +14,7 @@ from slfpca_bayes.errors import warn
 from slfpca_bayes.formulas.covariates.values import describe, numbers
 from slfpca_bayes.formulas.covariates.variables import Variables
 from slfpca_bayes.formulas.language.rules import CheckedFormula, names_in
+from slfpca_bayes.formulas.placing import term_name
 from slfpca_bayes.formulas.records import LEVELS
 from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.tables.parsing import MISSING
@@ -93,7 +94,7 @@ def of_values(
                 yield note
 
 
-def _changes_within(matrix: Floats, unit: np.ndarray) -> bool:
+def changes_within(matrix: Floats, unit: np.ndarray) -> bool:
     groups = pd.DataFrame(matrix).groupby(unit)
     return bool(((groups.max() - groups.min()).to_numpy() > _ROUNDING * np.ptp(matrix, axis=0)).any())
 
@@ -110,13 +111,20 @@ def of_terms(regressors: Regressors) -> Iterator[str]:
         columns = regressors.columns[level]
         matrix = getattr(regressors.fitted, level)
         for term in dict.fromkeys(column.term for column in columns):
-            if not _changes_within(matrix[:, [column.term == term for column in columns]], np.asarray(unit)):
+            if not changes_within(matrix[:, [column.term == term for column in columns]], np.asarray(unit)):
                 coarser = coarser if schema.columns.visit_key else "subject"
                 yield (
                     f"term {term!r} is constant within each {coarser}, but is a {level} term because its "
                     f"covariates are not; compute it as a column to make it a {coarser} term"
                 )
-    products = [term for term in regressors.codings["formula"].formula.terms if len(term) > 1]
+    formula = regressors.codings["formula"].formula
+    placed = {column.term for level in LEVELS for column in regressors.columns[level]}
+    for term in (term_name(term) for term in formula.only_random if term_name(term) in placed):
+        yield (
+            f"{term!r} has a random effect but is no fixed term, so it is made one: its mean effect is "
+            "estimated, where lme4 would hold that at zero. Write it among the fixed terms to say so"
+        )
+    products = [term for term in formula.terms if len(term) > 1]
     if schema.dates and any(schema.columns.time in term for term in products):
         yield (
             f"{schema.columns.time!r} holds dates, which count days from 1970, so a term that is multiplied "

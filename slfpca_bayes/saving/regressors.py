@@ -4,15 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.errors import DataError, warn
-from slfpca_bayes.formulas.covariates.values import Covariates
+from slfpca_bayes.formulas.covariates.values import Covariates, Values
 from slfpca_bayes.formulas.covariates.variables import Variables
+from slfpca_bayes.formulas.groups.labels import GroupLabels
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.coding import Coding, Recipe
 from slfpca_bayes.formulas.placing import make_evaluator
-from slfpca_bayes.formulas.records import GROUPS, Column, FittedData
+from slfpca_bayes.formulas.records import GROUPS, Column, FittedData, Grouping, GroupTerm
 from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.saving.file import State
 
@@ -90,13 +93,73 @@ def _read_recipe(saved: dict[str, Any]) -> Recipe:
     return Recipe(saved["argument"], saved["name"], tuple(saved["term"]), tuple(map(tuple, saved["parts"])))
 
 
-def _write_variables(variables: Variables, rows: bool) -> State:
+def _write_values(columns: dict[str, Values], prefix: str) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
-    for k, values in enumerate(variables.units.values.values()):
+    for k, values in enumerate(columns.values()):
         found = np.array(list(values.values()))
-        arrays[f"covariate_{k}_subject"] = np.array([subject for subject, _ in values], dtype=object)
-        arrays[f"covariate_{k}_visit"] = np.array([visit or "" for _, visit in values], dtype=object)
-        arrays[f"covariate_{k}_value"] = found if found.dtype.kind == "f" else found.astype(object)
+        arrays[f"{prefix}_{k}_subject"] = np.array([subject for subject, _ in values], dtype=object)
+        arrays[f"{prefix}_{k}_visit"] = np.array([visit or "" for _, visit in values], dtype=object)
+        arrays[f"{prefix}_{k}_value"] = found if found.dtype.kind == "f" else found.astype(object)
+    return arrays
+
+
+def _read_values(arrays: dict[str, Any], names: list[str], prefix: str) -> dict[str, Values]:
+    values = {}
+    for k, name in enumerate(names):
+        parts = (arrays[f"{prefix}_{k}_{part}"].tolist() for part in ("subject", "visit", "value"))
+        values[name] = {(subject, visit or None): value for subject, visit, value in zip(*parts, strict=True)}
+    return values
+
+
+def _write_groups(regressors: Regressors) -> State:
+    if (labels := regressors.group_labels) is None:
+        return State({}, {})
+    arrays = _write_values(labels.values, "group_column")
+    groupings = []
+    for k, grouping in enumerate(regressors.groupings):
+        arrays[f"grouping_{k}_labels"] = as_array(grouping.labels)
+        arrays[f"grouping_{k}_of_visits"] = grouping.of_visits
+        groupings.append(
+            {
+                "name": grouping.name,
+                "is_nesting": grouping.is_nesting,
+                "has_curve": grouping.has_curve,
+                "terms": [[term.name, term.level, term.place] for term in grouping.terms],
+                "columns": grouping.columns,
+            }
+        )
+    columns = {
+        "names": list(labels.values),
+        "labels": labels.categories,
+        "of_subject": sorted(labels.of_subject),
+    }
+    return State(arrays, {"groupings": groupings, "group_columns": columns})
+
+
+def _read_groupings(state: State) -> tuple[Grouping, ...]:
+    return tuple(
+        Grouping(
+            name=saved["name"],
+            is_nesting=saved["is_nesting"],
+            labels=pd.Index(state.arrays[f"grouping_{k}_labels"]),
+            has_curve=saved["has_curve"],
+            terms=tuple(GroupTerm(*term) for term in saved["terms"]),
+            columns=tuple(saved["columns"]),
+            of_visits=state.arrays[f"grouping_{k}_of_visits"],
+        )
+        for k, saved in enumerate(state.settings.get("groupings", ()))
+    )
+
+
+def _read_group_labels(state: State, data: FittedData) -> GroupLabels | None:
+    if (saved := state.settings.get("group_columns")) is None:
+        return None
+    values = _read_values(state.arrays, saved["names"], "group_column")
+    return GroupLabels(data.matcher, values, saved["labels"], frozenset(saved["of_subject"]))
+
+
+def _write_variables(variables: Variables, rows: bool) -> State:
+    arrays = _write_values(variables.units.values, "covariate")
     kept = variables.rows if rows else {}
     arrays |= {f"row_covariate_{k}": values for k, values in enumerate(kept.values())}
     saved = {
@@ -114,11 +177,8 @@ def _write_variables(variables: Variables, rows: bool) -> State:
 
 
 def read_covariates(state: State, data: FittedData) -> Covariates:
-    arrays, saved = state.arrays, state.settings
-    values = {}
-    for k, name in enumerate(saved["covariates"]):
-        parts = (arrays[f"covariate_{k}_{part}"].tolist() for part in ("subject", "visit", "value"))
-        values[name] = {(subject, visit or None): value for subject, visit, value in zip(*parts, strict=True)}
+    saved = state.settings
+    values = _read_values(state.arrays, saved["covariates"], "covariate")
     return Covariates(data.matcher, values, saved["categories"], frozenset(saved["subject_covariates"]))
 
 
@@ -156,6 +216,7 @@ def _write_codings(codings: dict[str, Coding]) -> State:
             "implied": coding.implied,
             "states": _plain(coding.evaluator.states),
             "within": list(means),
+            "logical": sorted(coding.evaluator.logical),
         }
     return State(arrays, {"codings": saved})
 
@@ -171,6 +232,7 @@ def _read_codings(state: State, variables: Variables, formulas: Formulas) -> dic
             make_evaluator(variables, argument, formula),
             states=_revived(saved["states"]),
             means={key: state.arrays[f"{argument}_within_{k}"] for k, key in enumerate(saved["within"])},
+            logical=frozenset(saved.get("logical", ())),
         )
         implied = [tuple(term) for term in saved["implied"]]
         codings[argument] = Coding(formula, evaluator, _pairs(saved["shapes"]), implied)
@@ -190,6 +252,7 @@ def write_regressors(regressors: Regressors, rows: bool) -> State:
     return (
         _write_variables(regressors.variables, rows)
         | _write_codings(regressors.codings)
+        | _write_groups(regressors)
         | State(arrays, saved)
     )
 
@@ -209,6 +272,8 @@ def read_regressors(state: State, data: FittedData) -> Regressors:
         held=saved["held"],
         notes=tuple(saved["covariate_notes"]),
         saved_row_means=state.arrays["row_means"] if saved["columns"]["row"] and not has_rows else None,
+        groupings=_read_groupings(state),
+        group_labels=_read_group_labels(state, data),
     )
     _check_columns(regressors, saved["moments"])
     _warn_of_knots(regressors)

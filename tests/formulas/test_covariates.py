@@ -80,7 +80,7 @@ def test_covariates_can_come_from_other_tables(typing, people):
         ("visit", "within(age)", r"'within\(age\)' is constant"),
         ("subject", "within(age)", "move it"),
         ("subject", "log(age - 35)", r"'log\(age - 35\)' is (nan|-inf) for subject"),
-        ("subject", "speed ~ age", "left-hand side"),
+        ("subject", "mood ~ age", "left-hand side"),
         ("subject", "age +", "cannot read"),
         ("subject", "np.exp(age)", "may not contain"),
         ("subject", "I(age.mean())", "may not contain"),

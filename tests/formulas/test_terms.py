@@ -188,8 +188,6 @@ def test_what_is_constant_once_evaluated_is_refused(study, table, argument, term
     ("arguments", "message"),
     [
         ({"formula": "age", "visit_formula": "sleep"}, "takes the place of"),
-        ({"formula": "y ~ age"}, "left-hand side"),
-        ({"formula": "age + (1 | id)"}, "random terms"),
         ({"formula": "within(sleep.dur)"}, "backticks: `sleep.dur`"),
         ({"formula": "within(sleep.dur)"}, "backticks"),
         ({"formula": "C(class)"}, "backticks"),

@@ -54,6 +54,7 @@ class Variables:
     of_time: dict[str, Line]  # the time itself, and columns that follow from it
     of_position: dict[str, Line]
     saved_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # for rows that were not kept
+    booleans: frozenset[str] = frozenset()  # came as True and False; known only while a model is built
 
     @cached_property
     def categories(self) -> dict[str, list[str]]:
@@ -144,7 +145,9 @@ class Variables:
             )
 
         weights = self.data.counts if by_rows and level == "visit" else np.ones(len(curves))
-        visits = Cases(lambda name: self.of_visits[name], curves.subject, visit, weights)
+        visits = Cases(
+            lambda name: self.of_visits[name], curves.subject, np.arange(len(curves)), visit, weights
+        )
         if level != "row":
             return visits if level == "visit" else visits.take(curves.starts[:-1])
         rows = self.data.require_rows("a term that changes from row to row")
@@ -156,6 +159,5 @@ class Variables:
                 raise without_rows(f"averaging over {name!r}")
             return self.rows[name] if name in self.rows else visits[name][rows.curve]
 
-        return Cases(
-            fetch, curves.subject[rows.curve], lambda k: f"row {rows.index[k]}", np.ones(len(rows.curve))
-        )
+        subject = curves.subject[rows.curve]
+        return Cases(fetch, subject, rows.curve, lambda k: f"row {rows.index[k]}", np.ones(len(subject)))

@@ -1,5 +1,6 @@
 """`ScoreModel`'s formula arguments, and the one form in which the rest of the package sees them."""
 
+import ast
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import Any
 
 from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.language.rules import CheckedFormula, check_formula
+from slfpca_bayes.formulas.language.rules import CheckedFormula, RandomTerm, check_formula
 
 _DECLARED_LEVELS = {"subject_formula": "subject", "visit_formula": "visit"}
 
@@ -43,13 +44,80 @@ class Formulas:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @cached_property
-    def checked(self) -> dict[str, CheckedFormula]:
-        """Those that have terms, by their argument. An argument that names a level declares it."""
-        found = {
-            argument: replace(check_formula(text), level=_DECLARED_LEVELS.get(argument))
-            for argument, text in self.texts.items()
+    def parsed(self) -> dict[str, CheckedFormula]:
+        """Each formula, by its argument. An argument that names a level declares it."""
+        found = {argument: check_formula(text) for argument, text in self.texts.items()}
+        for argument, formula in found.items():
+            if argument != "formula" and (formula.random or formula.offsets):
+                remedy = "put all the terms in `formula`"
+                if argument == "noise_formula":
+                    remedy = "noise='subject', the default, gives each subject a noise sd of their own"
+                raise DataError(f"`{argument}` may not contain random terms or an offset; {remedy}")
+            if argument == "noise_formula" and formula.left:
+                raise DataError("`noise_formula` may not contain a left-hand side; write what follows the ~")
+        return {
+            argument: replace(own, level=_DECLARED_LEVELS.get(argument)) for argument, own in found.items()
         }
-        return {argument: formula for argument, formula in found.items() if formula.terms}
+
+    @cached_property
+    def checked(self) -> dict[str, CheckedFormula]:
+        """Those that have terms, by their argument."""
+        return {argument: formula for argument, formula in self.parsed.items() if formula.terms}
+
+    @property
+    def random(self) -> tuple[RandomTerm, ...]:
+        return self.parsed["formula"].random if self.formula else ()
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that the formulas read from a table."""
+        return list(dict.fromkeys(name for formula in self.parsed.values() for name in formula.columns))
+
+    @property
+    def group_columns(self) -> list[str]:
+        return self.parsed["formula"].group_columns if self.formula else []
+
+    @property
+    def exposure(self) -> str | None:
+        """The column in offset(log(minutes))."""
+        offsets = self.parsed["formula"].offsets if self.formula else ()
+        match [offset.tree for offset in offsets]:
+            case []:
+                return None
+            case [ast.Call(ast.Name("log"), [ast.Name()], [])] if (
+                not offsets[0].variables[0].startswith("lag(")
+            ):
+                return offsets[0].variables[0]
+        raise DataError(
+            f"formula {self.formula!r} may have one offset, of the form offset(log(minutes)), under a family "
+            "with a log link; compute the exposure as one column, or, under another link, subtract the "
+            "offset from the value before sb.fit"
+        )
+
+    def exposure_with(self, exposure: str | None, has_log_link: bool) -> str | None:
+        """The column of exposure, which the offset and the argument may each name."""
+        if (offset := self.exposure) is None:
+            return exposure
+        if not has_log_link:
+            raise DataError(
+                f"offset(log({offset})) is an exposure, which needs a family with a log link, such as "
+                "family='poisson'; for an offset on the value's own scale, subtract it from the value before "
+                "sb.fit"
+            )
+        if exposure not in (None, offset):
+            raise DataError(f"the exposure is {exposure!r}, but the offset names {offset!r}; give only one")
+        return offset
+
+    def check_left(self, value: str) -> None:
+        """A left-hand side must be the fit's value."""
+        for formula in self.parsed.values():
+            if formula.left not in (None, value, f"`{value}`"):
+                remedy = f"write '{value} ~ ...', or make a fit whose value is a column of {formula.left}"
+                if formula.left == f"log({value})":
+                    remedy += "; family='lognormal' also takes the logarithm"
+                raise DataError(
+                    f"the left-hand side is {formula.left!r}, but the fit's value is {value!r}; {remedy}"
+                )
 
     @property
     def has_trends(self) -> bool:

@@ -51,7 +51,7 @@ class Coding:
             alias[name]: pd.Categorical(["a", "b"]) if kind in ("categories", "basis") else [0.0, 1.0]
             for name, (kind, _) in self.shapes.items()
         }
-        terms = [*self.implied, *self.formula.terms]
+        terms = list(dict.fromkeys([*self.implied, *self.formula.terms]))
         coded = [Term([Factor(alias[name], eval_method="lookup") for name in term]) for term in terms]
         formula = SimpleFormula([Term([Factor("1", eval_method="literal")]), *coded], _ordering="none")
         spec = ModelSpec(formula=formula, output="numpy").get_model_matrix(pd.DataFrame(stand_ins)).model_spec

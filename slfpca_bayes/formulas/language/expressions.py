@@ -16,7 +16,7 @@ from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.matching import row_keys
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.language.rules import Expression, names_in, subject_mean_in
+from slfpca_bayes.formulas.language.rules import Expression, mean_in, names_in, unit_of
 
 _ROUNDING = 1e-11  # a difference this small beside its parts is zero
 _MOST_REPEATS = 5_000_000
@@ -48,6 +48,7 @@ class Cases:
 
     fetch: Callable[[str], Floats]  # numbers, or the codes of categories; NaN where missing
     subject: Ints  # a place in `means`, or else in the fit
+    visit: Ints  # likewise
     describe: Callable[[int], str]
     weights: Floats | None = None  # of the fitted points, from which transforms learn
     means: Mapping[str, Floats] = field(default_factory=dict)  # of `within`, where not the fitted ones
@@ -62,10 +63,15 @@ class Cases:
             self.values[name] = self.fetch(name)
         return self.values[name]
 
+    def units(self, within: ast.Call) -> Ints:
+        """The subject or the visit whose mean a call of `within` takes from each point."""
+        return self.visit if unit_of(within) == "visit" else self.subject
+
     def take(self, index: Ints) -> Self:
         return type(self)(
             lambda name: self[name][index],
             self.subject[index],
+            self.visit[index],
             lambda k: self.describe(index[k]),
             None if self.weights is None else self.weights[index],
             self.means,
@@ -101,7 +107,8 @@ class Evaluator:
     categories: Mapping[str, list[str]]
     unbounded: frozenset[str]  # the time and the position, whose splines continue beyond the fitted values
     states: dict[str, dict[Any, Any]] = field(default_factory=dict)
-    means: dict[str, Floats] = field(default_factory=dict)  # of each `within`: by subject, then overall
+    means: dict[str, Floats] = field(default_factory=dict)  # of each `within`: by unit, then overall
+    logical: frozenset[str] = frozenset()  # booleans that are coded as two categories
     # A file of format 1 keeps no states or fields, so they are learnt again as its release learnt them.
     first_format: bool = False
 
@@ -109,6 +116,8 @@ class Evaluator:
         return f"{self.argument}: {ast.unparse(call)}"
 
     def block(self, factor: Expression, cases: Cases) -> Block:
+        if factor.name in self.logical:
+            return _as_block(_Categories(cases[factor.name], ["False", "True"]), 1)
         try:
             with np.errstate(all="ignore"):
                 return _as_block(self.value(factor.tree, cases), 0 if self.first_format else 1)
@@ -138,10 +147,10 @@ class Evaluator:
                 )
             case ast.UnaryOp(op=op, operand=operand):
                 return _OPERATORS[type(op)](self.value(operand, cases))
-            case ast.BinOp() if call := subject_mean_in(node):
+            case ast.BinOp() if call := mean_in(node):
                 if (key := self.key(call)) not in self.means:
                     self.value(call, cases)
-                return cases.means.get(key, self.means[key])[cases.subject]
+                return cases.means.get(key, self.means[key])[cases.units(call)]
             case ast.BinOp(op=op, left=left, right=right):
                 return _OPERATORS[type(op)](self.value(left, cases), self.value(right, cases))
             case ast.Call(func=ast.Name(id=name)):
@@ -156,10 +165,12 @@ class Evaluator:
             return self._categories(self.key(call), x, cases, **options)
         if name != "I" and isinstance(x, _Categories):
             raise TypeError(name)
-        if name in _PLAIN or name == "within":
+        if name == "within":
+            return self._within(call, x, cases)
+        if name in _PLAIN:
             if others or options:
                 raise ValueError(f"{name}() takes one argument")
-            return _PLAIN[name](x) if name in _PLAIN else self._within(self.key(call), x, cases)
+            return _PLAIN[name](x)
         if name == "bs" and self.unbounded.issuperset(names_in(call.args[0])):
             options.setdefault("extrapolation", "extend")
         if (key := self.key(call)) not in self.states:
@@ -169,14 +180,15 @@ class Evaluator:
                 self.states[key]["knots"] = _sorted_knots(**self.states[key])
         return _LEARNING[name](x, *others, **options, _state=self.states[key])
 
-    def _within(self, key: str, x: Floats, cases: Cases) -> Floats:
+    def _within(self, call: ast.Call, x: Floats, cases: Cases) -> Floats:
         if np.ndim(x) != 1:
             raise ValueError("within() takes one column")
-        if key not in self.means:
+        unit = cases.units(call)
+        if (key := self.key(call)) not in self.means:
             weights = _fitted_weights(cases)
-            own = np.bincount(cases.subject, weights * x) / np.bincount(cases.subject, weights)
+            own = np.bincount(unit, weights * x) / np.bincount(unit, weights)
             self.means[key] = np.append(own, np.average(x, weights=weights))
-        return _difference(x, cases.means.get(key, self.means[key])[cases.subject])
+        return _difference(x, cases.means.get(key, self.means[key])[unit])
 
     def _categories(self, key: str, x: Any, cases: Cases, levels: Any = None) -> _Categories:
         if isinstance(x, _Categories):

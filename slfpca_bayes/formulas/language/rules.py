@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self, cast
 
@@ -12,12 +12,15 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.language import dialect
 
-FUNCTIONS = ("C", "I", "log", "sqrt", "scale", "poly", "bs", "within")
+FUNCTIONS = ("C", "factor", "I", "log", "sqrt", "scale", "poly", "bs", "within", "lag", "offset")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 _LARGEST = 20  # for a power, a degree or a number of spline columns
 _LONGEST = 2000
 _TEXT_OR_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
+
+type Term = tuple[str, ...]  # the names of its factors
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,14 @@ class Expression:
     tree: ast.expr
     variables: tuple[str, ...]
 
+    @property
+    def column(self) -> str | None:
+        """The variable that this is, as it stands or inside C()."""
+        match self.tree:
+            case ast.Name() | ast.Call(ast.Name("C"), [ast.Name()]):
+                return self.variables[0]
+        return None
+
     @cached_property
     def withins(self) -> list[ast.Call]:
         """Its calls of `within`, the innermost first."""
@@ -35,32 +46,82 @@ class Expression:
         return [call for call in reversed(calls) if ast.unparse(call.func) == "within"]
 
 
-def subject_mean_in(node: ast.expr) -> ast.Call | None:
-    """The call of `within`, if ``node`` is x - within(x), which is the subject's mean of x."""
+def unit_of(within: ast.Call) -> str:
+    """Whose mean a call of `within` takes away."""
+    return "visit" if len(within.args) > 1 else "subject"
+
+
+def mean_in(node: ast.AST) -> ast.Call | None:
+    """The call of `within`, if ``node`` is x - within(x), which is the subject's or the visit's mean of x."""
     match node:
-        case ast.BinOp(x, ast.Sub(), ast.Call(ast.Name("within"), [same], []) as call):
+        case ast.BinOp(x, ast.Sub(), ast.Call(ast.Name("within"), [same, *_], []) as call):
             return call if ast.dump(x) == ast.dump(same) else None
     return None
 
 
 def names_in(node: ast.AST, *, beside_means: bool = False) -> list[str]:
-    """The columns in a checked tree; with ``beside_means``, only those outside a subject's mean."""
+    """The columns in a checked tree; with ``beside_means``, only those outside a mean."""
     if isinstance(node, ast.Name):
         return [node.id[1:-1]] if node.id[0] == "`" else []
-    if beside_means and isinstance(node, ast.expr) and subject_mean_in(node):
+    if beside_means and mean_in(node):
         return []
     return [name for part in ast.iter_child_nodes(node) for name in names_in(part, beside_means=beside_means)]
+
+
+def units_in(node: ast.AST) -> list[str]:
+    """Whose mean each outermost mean in a checked tree is."""
+    if call := mean_in(node):
+        return [unit_of(call)]
+    return [unit for part in ast.iter_child_nodes(node) for unit in units_in(part)]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """(1 + x | a:b), as written."""
+
+    by: tuple[str, ...]  # the columns whose combinations are the groups
+    terms: tuple[Term, ...]
+    has_intercept: bool
+    is_nested: bool  # written a/b, which says that each b lies in one a
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.by)
 
 
 @dataclass(frozen=True)
 class CheckedFormula:
     text: str
     factors: dict[str, Expression]
-    terms: tuple[tuple[str, ...], ...]  # each term's factors; the intercept is always implied
+    terms: tuple[Term, ...]  # the intercept is always implied
     variables: tuple[str, ...]
     categorical: frozenset[str]  # the variables that stand alone inside C()
     uses_within: bool
     level: str | None = None  # declared for all its terms; otherwise each term's is read from the data
+    left: str | None = None
+    random: tuple[RandomTerm, ...] = ()
+    only_random: tuple[Term, ...] = ()  # the last of `terms`, which stand before a bar and nowhere else
+    offsets: tuple[Expression, ...] = ()  # what stands inside each offset()
+    lags: dict[str, str] = field(default_factory=dict)  # the column behind each variable such as "lag(x)"
+    nesting: frozenset[str] = frozenset()  # each a of an a/b
+
+    @property
+    def fixed(self) -> list[Term]:
+        return [term for term in self.terms if term not in self.only_random]
+
+    def variables_in(self, terms: Sequence[Term]) -> set[str]:
+        return {name for term in terms for factor in term for name in self.factors[factor].variables}
+
+    @property
+    def group_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.random for name in term.by))
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that a table must hold."""
+        covariates = [self.lags.get(name, name) for name in self.variables]
+        offsets = [name for offset in self.offsets for name in offset.variables]
+        return list(dict.fromkeys([*covariates, *self.group_columns, *offsets]))
 
     @classmethod
     def of_columns(cls, names: Sequence[str], level: str) -> Self:
@@ -70,15 +131,20 @@ class CheckedFormula:
         return cls(" + ".join(factors), factors, terms, tuple(factors), frozenset(), False, level)
 
 
-class _Checker:
-    """Walks one factor's syntax tree and refuses whatever is not on the list."""
+class _Checker(dialect.Plain):
+    """Walks each factor's syntax tree and refuses whatever is not on the list."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, quoted: dict[str, str]) -> None:
         self.text = text
+        self.quoted = quoted
+        self.has_carets = False
         self.variables: list[str] = []
         self.categorical: set[str] = set()
         self.calls: set[str] = set()
-        self.quoted: dict[str, str] = {}
+        self.factors: dict[str, Expression] = {}
+        self.known_terms: dict[frozenset[str], Term] = {}
+        self.offsets: list[Expression] = []
+        self.lags: dict[str, str] = {}
 
     def refuse(self, what: str) -> DataError:
         return DataError(
@@ -101,14 +167,53 @@ class _Checker:
             r"_quoted_\d+_", lambda m: f"`{self.quoted[m[0]]}`" if m[0] in self.quoted else m[0], code
         )
 
+    def parsed(self, code: str) -> SimpleFormula:
+        if "|" in dialect.masked(code):
+            raise DataError(
+                f"formula {self.text!r} has a bar out of place; add each random term in parentheses of its "
+                "own, with one bar, as in 'age + (1 + post | site)'"
+            )
+        formula = Formula(code)
+        if not isinstance(formula, SimpleFormula):
+            raise self.refuse("several parts")
+        return formula
+
+    def terms(self, formula: SimpleFormula) -> tuple[Term, ...]:
+        """Its terms, each with its factors in the order in which they were first met."""
+        found = []
+        for term in (term for term in formula if str(term) != "1"):
+            if len(term.factors) == 1 and (offset := re.fullmatch(r"offset\((.+)\)", term.factors[0].expr)):
+                self.offsets.append(self.factor(Factor(offset[1], eval_method="python")))
+                continue
+            own = {factor.name: factor for factor in map(self.factor, term.factors)}
+            self.factors |= own
+            found.append(self.known_terms.setdefault(frozenset(own), tuple(own)))
+        return tuple(dict.fromkeys(found))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        """A lag is a covariate of its own, which is read from the table as any other is."""
+        match node:
+            case ast.Call(ast.Name("lag"), [ast.Name(name)], []):
+                source = self.quoted.get(name, name)
+                self.lags[f"lag({source})"] = source
+                return ast.Name(f"lag({source})")
+            case ast.Call(ast.Name("lag")):
+                raise DataError(
+                    f"in {self.text!r}, lag() takes one column's name and nothing else; put any function "
+                    "outside it, as in within(lag(x))"
+                )
+            case ast.Call(ast.Name("offset")):
+                raise self.refuse("offset() inside another term")
+        return super().visit_Call(node)
+
     def factor(self, factor: Factor) -> Expression:
         before = len(self.variables)
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
             name = self.quoted.get(factor.expr, factor.expr)
             tree = cast(ast.expr, ast.Name(factor.expr))
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
-            name = self.spelt(factor.expr)
-            tree = ast.parse(factor.expr, mode="eval").body
+            name = self.spelt(factor.expr.replace(" ** ", "^") if self.has_carets else factor.expr)
+            tree = self.visit(ast.parse(factor.expr, mode="eval").body)
         else:
             raise self.refuse(f"the constant {factor.expr} outside I()")
         self.column(tree)
@@ -151,6 +256,11 @@ class _Checker:
                         f"in {self.text!r}, C() takes only levels, the reference first: C(x, levels=['b', "
                         "'a'])"
                     )
+                if name == "within" and (keywords or [*map(ast.unparse, others)] not in ([], ["'visit'"])):
+                    raise DataError(
+                        f"in {self.text!r}, within() takes one argument, or 'visit' as a second: within(x) "
+                        "is x less the subject's mean, and within(x, 'visit') is x less the visit's"
+                    )
                 if name == "C" and isinstance(first, ast.Name):
                     self.categorical.add(self.variables[-1])
                 for other in others:
@@ -174,41 +284,43 @@ class _Checker:
             raise self.refuse(f"a power or degree above {_LARGEST}")
 
 
-def _refuse_other_parts(checker: _Checker, code: str) -> None:
-    """What lme4 would take beside the fixed terms is said elsewhere here."""
-    bare = _TEXT_OR_QUOTED.sub("", code)
-    if "~" in bare:
+def _random_terms(checker: _Checker, effects: str, groups: str) -> list[RandomTerm]:
+    """(x | a/b) is (x | a) + (x | a:b)."""
+    formula = checker.parsed(effects)
+    terms = checker.terms(formula)
+    has_intercept = any(str(term) == "1" for term in formula)
+    names = _Checker(checker.text, checker.quoted)
+    groupings = names.terms(names.parsed(groups))
+    is_plain = all(factor.column for factor in names.factors.values())
+    if not groupings or not is_plain or names.lags or names.offsets:
         raise DataError(
-            f"formula {checker.text!r} may not contain a left-hand side; the fit has named the value, so "
-            "write only what follows the ~"
+            f"in {checker.text!r}, only the names of columns may follow a bar, as in (1 | site), "
+            "(1 | school/class) or (1 | id:day); compute any other grouping as a column first"
         )
-    if "|" in bare:
-        raise DataError(
-            f"formula {checker.text!r} may not contain random terms such as (1 | id); every subject and "
-            "visit already has its own curve, so leave them out, and name personal slopes in `slopes`"
-        )
+    if not terms and not has_intercept:
+        raise checker.refuse("a random term with no effect before its bar")
+    by = [tuple(names.factors[name].variables[0] for name in grouping) for grouping in groupings]
+    return [RandomTerm(own, terms, has_intercept, "/" in groups and len(own) > 1) for own in by]
+
+
+def _in_full(terms: Sequence[Term]) -> frozenset[str]:
+    """The factors that R codes in full in some product, since the rest of it is no term."""
+    known = set(map(frozenset, terms))
+    return frozenset(name for term in known if len(term) > 1 for name in term if term - {name} not in known)
 
 
 def check_formula(text: str) -> CheckedFormula:
-    """Parse a right-hand side, without evaluating any of it."""
+    """Parse a formula, without evaluating any of it."""
     if not isinstance(text, str) or len(text) > _LONGEST:
         raise DataError(f"a formula must be text of at most {_LONGEST} characters, such as 'age + sex'")
-    checker = _Checker(text)
+    checker = _Checker(text, {})
     if any(float(power) > _LARGEST for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", text)):
         raise checker.refuse(f"a power or degree above {_LARGEST}")
-    code = _TEXT_OR_QUOTED.sub(checker.alias, text.strip().removeprefix("~"))
-    _refuse_other_parts(checker, code)
-    factors: dict[str, Expression] = {}
-    terms: dict[frozenset[str], tuple[str, ...]] = {}
+    parts = dialect.split(_TEXT_OR_QUOTED.sub(checker.alias, text.strip()))
+    checker.has_carets = parts.has_carets
     try:
-        formula = Formula(code)
-        if not isinstance(formula, SimpleFormula):
-            raise checker.refuse("several parts")
-        for term in formula:
-            if str(term) != "1":
-                own = {found.name: found for found in map(checker.factor, term.factors)}
-                factors |= own
-                terms.setdefault(frozenset(own), tuple(own))
+        fixed = checker.terms(checker.parsed(parts.fixed))
+        random = [term for both in parts.random for term in _random_terms(checker, *both)]
     except (FormulaicError, SyntaxError) as error:
         raise DataError(
             f"cannot read the formula {text!r}: {checker.spelt(str(error).splitlines()[0])} (a column's name "
@@ -218,8 +330,19 @@ def check_formula(text: str) -> CheckedFormula:
         raise DataError(
             f"formula {text!r} uses {clash.pop()!r} as a column and as a function; rename the column"
         )
-    variables = tuple(dict.fromkeys(checker.variables))
-    categorical = frozenset(checker.categorical)
+    terms = tuple(checker.known_terms.values())
+    factors = checker.factors
     return CheckedFormula(
-        text, factors, tuple(terms.values()), variables, categorical, "within" in checker.calls
+        text=text,
+        factors=factors,
+        terms=terms,
+        variables=tuple(dict.fromkeys(name for factor in factors.values() for name in factor.variables)),
+        categorical=frozenset(checker.categorical),
+        uses_within="within" in checker.calls,
+        left=parts.left and checker.spelt(parts.left),
+        random=tuple(random),
+        only_random=terms[len(fixed) :],
+        offsets=tuple(checker.offsets),
+        lags=checker.lags,
+        nesting=_in_full(fixed) if parts.has_nesting else frozenset(),
     )

@@ -89,7 +89,10 @@ class OutcomeStructure:
             is_trait = name in self.formula.traits
             return np.full(len(records), traits.get(name, 0.0)) if is_trait else records.values[name]
 
-        return Cases(fetch, subjects_of(records), lambda k: describe(records.keys[k]), np.ones(len(records)))
+        every = np.arange(len(records))
+        return Cases(
+            fetch, subjects_of(records), every, lambda k: describe(records.keys[k]), np.ones(len(every))
+        )
 
     @cached_property
     def _coding(self) -> Coding:

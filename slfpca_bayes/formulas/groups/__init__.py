@@ -1,0 +1,1 @@
+"""Random terms: which groups there are, and what differs between them."""
