@@ -39,9 +39,9 @@ def _variables(structure: OutcomeStructure) -> dict[str, Any]:
             "effect", values["coefficient"] @ structure.mixing.T * unit, dims="term"
         )
     if len(structure.shapes):
-        effects = structure.diary.structure.effects
-        wiggle = values["weight_wiggle_sd"] * (values["weight_wiggle"] @ effects.wiggles)
-        weights = (values["weight_line"] @ effects.lines + wiggle) * (unit / _curves_sd(structure))
+        basis = structure.diary.structure.visits.basis
+        wiggle = values["weight_wiggle_sd"] * (values["weight_wiggle"] @ basis.wiggles)
+        weights = (values["weight_line"] @ basis.lines + wiggle) * (unit / _curves_sd(structure))
         values["weight_spline"] = pm.Deterministic("weight_spline", weights, dims="spline")
     for name, (derived, dim) in structure.family.derived(values, pt).items():
         values[name] = pm.Deterministic(name, derived, dims=dim)

@@ -45,17 +45,17 @@ def _traits(structure: OutcomeStructure) -> dict[str, Parameter]:
 
 
 def _effects(structure: OutcomeStructure) -> dict[str, Parameter]:
-    found, effects = {}, structure.diary.structure.effects
+    found, basis = {}, structure.diary.structure.visits.basis
     if count := len(structure.terms):
         implied = _EFFECT_SD * structure.family.unit * np.linalg.norm(structure.mixing, axis=1)
         found["coefficient"] = Parameter(centred_normal(_EFFECT_SD, count), ("term",))
         found["effect"] = Parameter(Prior("Normal", sigma=implied), ("term",), is_implied=True)
     if len(structure.shapes):
-        found["weight_line"] = Parameter(centred_normal(_LINE_SD, len(effects.lines)), ("line_part",))
+        found["weight_line"] = Parameter(centred_normal(_LINE_SD, len(basis.lines)), ("line_part",))
         found["weight_wiggle_sd"] = Parameter(
             Prior("Gamma", alpha=2, beta=4 / _WIGGLE_SD), (), _WIGGLE_SD / 2
         )
-        found["weight_wiggle"] = Parameter(centred_normal(1.0, len(effects.wiggles)), ("wiggle",))
+        found["weight_wiggle"] = Parameter(centred_normal(1.0, len(basis.wiggles)), ("wiggle",))
     return found
 
 
@@ -87,9 +87,8 @@ def coordinates(structure: OutcomeStructure) -> dict[str, Any]:
         coords[f"{name}_pair"] = [f"{names[a]} with {names[b]}" for a, b in pairs]
         coords[f"{name}_covariate"] = np.arange(layer.covariates.shape[-1])
     if len(structure.shapes):
-        effects = structure.diary.structure.effects
-        coords["line_part"] = ["level", "tilt"][: len(effects.lines)]
-        coords["wiggle"] = np.arange(1, len(effects.wiggles) + 1)
+        coords["line_part"] = list(fit.visits.basis.broad_shapes)
+        coords["wiggle"] = np.arange(1, len(fit.visits.basis.wiggles) + 1)
         coords["spline"] = np.arange(1, fit.visits.size + 1)
     return {dim: labels for dim, labels in coords.items() if len(labels)}
 
