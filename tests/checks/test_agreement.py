@@ -38,7 +38,9 @@ def trial():
 
 @pytest.fixture(scope="module")
 def balanced():
-    return short_run(sb.ScoreModel(sb.fit(multiples_of_the_mean(days=6), **COLUMNS)), draws=300)
+    return short_run(
+        sb.ScoreModel(sb.fit(multiples_of_the_mean(days=6), **COLUMNS, domain=(0, 23))), draws=300
+    )
 
 
 def test_the_observed_column_is_what_pandas_and_statsmodels_give(trial):
