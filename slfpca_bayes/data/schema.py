@@ -143,14 +143,21 @@ class Schema:
     def user_positions(self, positions: Floats) -> Floats:
         return self.domain[0] + positions * (self.domain[1] - self.domain[0])
 
+    def wrapped(self, positions: Floats) -> Floats:
+        """Under a period, those beyond the domain are brought onto it. Its end stays the end of a visit."""
+        if not self.is_periodic:
+            return positions
+        low, high = self.domain
+        slack = _SLACK * (high - low)
+        is_beyond = (positions < low - slack) | (positions > high + slack)
+        return np.where(is_beyond, low + (positions - low) % (high - low), positions)
+
     def working_positions(self, positions: Floats, rows: pd.Index | None = None) -> Floats:
         """Positions on [0, 1]; one outside the domain is refused, or under a period wrapped."""
         low, high = self.domain
-        scaled = (positions - low) / (high - low)
+        scaled = (self.wrapped(positions) - low) / (high - low)
         outside = ~((scaled >= -_SLACK) & (scaled <= 1 + _SLACK))
-        if self.is_periodic and np.isfinite(scaled).all():
-            scaled = np.where(outside, (positions - low) % (high - low) / (high - low), scaled)
-        elif outside.any():
+        if outside.any():
             first = int(np.argmax(outside))
             raise DataError(
                 f"{self.columns.position!r} is {positions[first]:g}"
