@@ -73,6 +73,13 @@ def test_ci_runs_the_readmes_test_command_and_then_the_slow_tests():
     assert slow.endswith("--slow -m slow")
 
 
+def test_powershell_gets_the_same_commands():
+    (posix,), (powershell,) = (blocks(ROOT / "README.md", language) for language in ("sh", "powershell"))
+    assert powershell == posix.replace("python3", "python").replace(" &&", ";").replace(
+        "/bin/", "\\Scripts\\"
+    )
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(
