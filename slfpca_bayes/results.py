@@ -23,12 +23,7 @@ _NOT_SAMPLED = "this model has no posterior yet; call model.sample() first"
 
 
 class Results:
-    """The methods of `ScoreModel` that follow from its draws.
-
-    Those that give curves or predictions take ``scale``. ``"response"`` is the expected answer, averaged at
-    the subject and population levels over the variation below them; ``"latent"`` is the scale of the effects.
-    Their ``at`` sets covariates that change from row to row, which otherwise stand at the subject's mean.
-    """
+    """The methods of `ScoreModel` that follow from its draws."""
 
     _idata: xr.DataTree | None = None
     _posterior: Draws | None = None
@@ -46,14 +41,19 @@ class Results:
         return self._idata
 
     def checks(self) -> pd.DataFrame:
-        """Checks of the sampler and of the model, each with a verdict. Most of the latter need the rows."""
+        """Checks of the sampler and of the model. Most of the latter need the rows.
+
+        One row a check: its ``name``, ``value`` and ``target``, whether it ``passed``, and else ``advice``.
+        """
         return sampling.as_table(sampling.sampler_checks(self._sampled()) + adequacy.model_checks(self.draws))
 
     def agreement(self, prob: float = 0.95) -> pd.DataFrame:
         """Plain statistics of the fitted rows, beside what the model expects of the same rows.
 
-        One row a ``statistic`` and ``where``. If the model holds, ``observed`` lies between ``lower`` and
-        ``upper`` with at least the probability ``prob``. Those are a posterior sd or more from ``expected``.
+        One row a ``statistic`` and ``where``: the mean answer along the position, along the time and in each
+        group; each design column's least-squares effect; the ICC; and the share of answers at or beyond each
+        extreme observed value. If the model holds, ``observed`` lies between ``lower`` and ``upper`` with at
+        least the probability ``prob``. Those are a posterior sd or more from ``expected``. It needs the rows.
         """
         return agreement.agreement(self.draws, prob)
 
@@ -107,9 +107,9 @@ class Results:
         scale: str = "response",
         random_seed: Seed = None,
     ) -> xr.DataArray:
-        """Joint draws at ``rows``, on (chain, draw, row): of the curve, or with ``noise`` of a new value.
+        """Joint draws on (chain, draw, row), at each row's own position and covariates.
 
-        ``given`` holds further observations to condition on, with no refit. Subjects and visits may be new.
+        The other arguments are those of `trajectories`.
         """
         if rows is None:
             raise DataError("`predict` needs a table of the rows to predict")
@@ -129,7 +129,28 @@ class Results:
         at: Mapping[str, Any] | None = None,
         random_seed: Seed = None,
     ) -> xr.DataArray:
-        """Joint draws on (chain, draw, curve, position). ``curves`` has one row a curve, kept in order."""
+        """Joint draws of curves, on (chain, draw, curve, position).
+
+        Parameters
+        ----------
+        curves
+            One row a curve, kept in order, with its subject, visit, time and covariates. A fitted visit
+            needs only its labels, and None stands for every fitted curve. Subjects and visits may be new.
+        positions
+            A count of evenly spaced positions, or an array of them.
+        given
+            Further observations to condition on, with no refit. Rows that repeat fitted ones count twice.
+        level
+            ``"population"`` is the mean, with covariates at their fitted means. ``"subject"`` adds the
+            subject's curve and covariates, and ``"visit"`` the visit's too, with the personal slopes.
+        noise
+            Whether to draw a new answer, and not the noise-free curve.
+        scale
+            ``"response"`` is the expected answer, averaged at the subject and population levels over the
+            variation below them. ``"latent"`` is the scale of the effects.
+        at
+            Values for covariates that change from row to row, which otherwise stand at the subject's mean.
+        """
         response = Response(self.draws, level, scale, noise)
         request = predictions.request_for(self.draws.structure, curves, given, level)
         return predictions.trajectories(request, response, at, random_seed, positions)
@@ -150,7 +171,8 @@ class Results:
     ) -> xr.Dataset:
         """``estimate``, ``lower`` and ``upper`` on (curve, position); by default for every fitted curve.
 
-        A ``simultaneous`` band holds one whole curve with probability ``prob``.
+        A band holds each point with probability ``prob`` or, if ``simultaneous``, one whole curve. No draws
+        are kept, so it serves where `trajectories`, whose other arguments it takes, would be too large.
         """
         response = Response(self.draws, level, scale, noise)
         request = predictions.request_for(self.draws.structure, curves, given, level)
@@ -176,6 +198,8 @@ class Results:
         With both thresholds, passing either counts. With ``relative``, they apply to the visit's curve less
         the subject's own, so ``below=-0.5`` means half a unit under this person's usual. With ``noise``, it
         is the chance that one answer, at a position taken evenly from the window, passes the threshold.
+
+        The result is on ``curve``. The other arguments are those of `trajectories`.
         """
         response = Response(self.draws, "visit", scale, noise)
         request = predictions.request_for(self.draws.structure, curves, given, "visit")
@@ -195,15 +219,36 @@ class Results:
         """Forecast each row of unseen data from its subject's strictly earlier rows, fitted ones included.
 
         The result is in time order and keeps the table's index. `summarize_backtest` condenses it.
+
+        ``n_seen``, ``n_history``
+            The rows seen before it in the visit, and in all.
+        ``estimate``, ``sd``, ``lower``, ``upper``
+            The forecast of the value, noise included. On a short scale an interval holds whole categories,
+            so it covers more than ``prob``.
+        ``observed``, ``error``, ``covered``, ``log_score``
+            How it did. The log score is a log probability for a discrete answer or a bound, and otherwise a
+            log density. Higher is better.
+        ``population_mean``, ``running_mean``
+            The baselines: μ, and the mean of the subject's earlier values.
         """
         return backtest.backtest(self.draws.thinned(draws), table, prob, random_seed, progressbar)
 
     def average_effects(self, prob: float = 0.95) -> pd.DataFrame:
-        """One row a design column, as written, with a curve averaged over the positions of the fitted rows.
+        """The table that lme4 would print, with each curve averaged over the fitted rows' positions.
 
-        ``slope_sd`` is the sd of the effect between subjects, with the interval ``slope_sd_lower`` to
-        ``slope_sd_upper``, and ``clustered_sd`` the sandwich sd by subject. Effects are on the latent scale,
-        and those of the noise on its log sd. If the mean nearly holds a column, a column ``note`` says so.
+        Effects are on the latent scale, and those of the noise on its log sd.
+
+        ``level``, ``term``
+            One row a design column, as written.
+        ``estimate``, ``sd``, ``lower``, ``upper``, ``prob_positive``
+            The effect of one unit.
+        ``slope_sd``, ``slope_sd_lower``, ``slope_sd_upper``
+            The sd of the effect between subjects. An sd cannot be negative, so its interval is no test.
+        ``clustered_sd``
+            The sandwich sd by subject, with Bell and McCaffrey's small-sample correction. It assumes nothing
+            within a subject, so it should be near ``sd``. Terms of the noise have none.
+        ``note``
+            Present if the mean nearly holds a column, whose estimate then rests on the mean's smoothness.
         """
         return averages.average_effects(self.draws, prob)
 
@@ -240,7 +285,11 @@ class Results:
         return runs.visit_correlation(self.draws, lags, prob)
 
     def effects(self, prob: float = 0.95) -> pd.DataFrame:
-        """Each design column's effect on each score: its curve's coordinates along the eigenfunctions."""
+        """Each design column's effect on each score: its curve's coordinates along the eigenfunctions.
+
+        One row a ``level``, ``term`` and ``component``, with ``estimate``, ``sd``, ``lower``, ``upper`` and
+        ``prob_positive``.
+        """
         return effects.effects(self.draws, prob)
 
     def effect_curves(
@@ -252,19 +301,21 @@ class Results:
         prob: float = 0.95,
         simultaneous: bool = False,
     ) -> xr.Dataset:
-        """Effects as curves on the latent scale, per unit of each column.
+        """Effects as curves on the latent scale, per unit of each column of a ``level``.
 
-        ``time`` is one time or a list. At a time, a subject column takes in its product with the time.
-        Without one, the columns of `formula` are as written, and those of `subject_formula` are at the mean
-        time.
+        The result has ``estimate``, ``lower`` and ``upper`` on (term, position), and on ``time`` if that is a
+        list. ``level`` is ``"subject"`` or ``"visit"``. At a time, a subject column takes in its product with
+        the time. Without one, the columns of ``formula`` are as written, and those of ``subject_formula`` are
+        at the mean time.
         """
         return effects.effect_curves(self.draws, level, positions, time, prob, simultaneous)
 
     def term_tests(self) -> pd.DataFrame:
-        """Each formula term, with all its columns and all positions judged together.
+        """Each formula term, with all its columns and positions judged together, weighted as the rows are.
 
         ``statistic`` is the squared Mahalanobis distance of "no effect" from the posterior mean, ``df`` its
-        effective degrees of freedom, and ``tail_probability`` the chance of one as large with no effect.
+        effective degrees of freedom, and ``tail_probability`` the chance of one as large with no effect, by a
+        χ² approximation.
         """
         return term_tests.term_tests(self.draws)
 
@@ -277,8 +328,9 @@ class Results:
     def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
         """Intervals for each level's share of the variance, the eigenvalues and the noise.
 
-        Where there are visits, the last row is the ``icc``: the correlation of one subject's latent answers
-        on different visits, as a mixed model with intercepts for subjects and visits reports it.
+        One row a ``quantity``, ``level`` and ``component``, with ``estimate``, ``lower`` and ``upper``. Where
+        there are visits, one row is the ``icc``: the correlation of one subject's latent answers on different
+        visits, as a mixed model with intercepts for subjects and visits reports it.
         """
         return effects.variance_components(self.draws, self._sampled()["posterior"].to_dataset(), prob)
 
@@ -289,5 +341,8 @@ class Results:
         least-squares slope over their visits, with their covariates' effects and their runs of high or low
         visits. ``slope_sd`` is the sd of those trends, and ``share_rising`` the share above zero. In both,
         people weigh by the sum of squares of their centred times, so that brief stays count for little.
+
+        One row a ``quantity``, with ``estimate``, ``sd``, ``lower`` and ``upper``. It is refused without a
+        time, and under ``mean="curve"`` unless the formula has the time.
         """
         return trend.trend(self.draws, prob)

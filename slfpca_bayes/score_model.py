@@ -115,10 +115,12 @@ class ScoreModel(Results):
 
     @property
     def fit(self) -> Decomposition:
+        """The decomposition. Its `Decomposition.describe` is of the rows that this model kept."""
         return cast(Decomposition, self.structure.fit)
 
     @property
     def priors(self) -> dict[str, Prior]:
+        """Each parameter's prior by name, as the repr shows them."""
         defaults = {name: own.prior for name, own in parameters(self.structure).items()}
         return defaults | self.structure.own_priors
 
@@ -138,7 +140,30 @@ class ScoreModel(Results):
 
     @property
     def idata(self) -> xr.DataTree | None:
-        """The draws, if any. Assign thinned draws, or those of ``pm.sample``, to use them."""
+        """The draws, if any. Assign thinned draws, or those of ``pm.sample``, to use them.
+
+        Beside the parameters that `priors` names, the posterior holds the variables below. Names that end in
+        ``_offset`` are the sampler's coordinates, and a level without components has no variables. The group
+        ``log_prior`` is always there.
+
+        ``subject_eigenvalue``, ``visit_eigenvalue``, ``variance_share``, ``icc``
+            As in `variance_components`.
+        ``subject_score``, ``subject_noise_sd``
+            Each subject's scores and noise.
+        ``effect_spline``, ``thresholds``
+            The effect curves' coefficients, and the cuts between ordinal answers.
+        ``latent_mean``, ``subject_effect_curve``, ``visit_effect_curve``
+            On ``curve_part``: a curve's ``average`` over the rows, and over those around the 10th
+            (``early``), 50th (``middle``) and 90th (``late``) percentiles of the position.
+        ``slope_sd``
+            On ``slope_term``: the sd of an effect between subjects.
+        ``visit_correlation``
+            On ``visit_lag``: the correlation of visits 1, 3 and 7 typical gaps apart.
+
+        The posterior's attribute ``inference_library`` says which sampler ran, and ``tuning_steps`` counts
+        all the draws of tuning. A run that restarted after a divergence also has ``draws_before_restart`` and
+        ``divergences_before_restart``.
+        """
         return self._idata
 
     @idata.setter
@@ -176,12 +201,30 @@ class ScoreModel(Results):
     ) -> xr.DataTree:
         """Draw from the posterior, keep the DataTree as `idata`, and warn if it fails a check.
 
-        By default each chain takes 250 draws, and goes on, up to 2,000, while R-hat or ESS asks for more.
-        With ``draws`` and ``tune`` both at their defaults, tuning lasts as long as it helps, from 40 draws.
-        ``target_accept`` is 0.9, or 0.85 on a nearly normal posterior, or 0.95 after a divergence.
-        ``log_likelihood`` is the unit that ``az.loo`` leaves out (see `compute_log_likelihood`), or None for
-        no such group. ``"auto"`` is a visit, or a row in the single-level model. ``kwargs`` go to nutpie,
-        whose NUTS then makes the draws, as it does with a given ``target_accept``.
+        Parameters
+        ----------
+        draws
+            By default each chain takes 250, and goes on, up to 2,000, while R-hat or ESS asks for more. A
+            number gives exactly that many, after exactly ``tune`` of tuning, and nothing is tuned later.
+        tune
+            With ``draws`` and ``tune`` both at their defaults, tuning lasts as long as it helps, from 40
+            draws. Any other number replaces that, and the tuning between segments.
+        chains, cores
+            The number of chains, and the most threads at work in any stage.
+        random_seed
+            It fixes the draws for a given fit, whatever ``cores`` is. Fits on other machines differ by
+            rounding, and their draws by Monte Carlo error.
+        progressbar
+            A bar with the time left. Without a terminal, a line every 30 seconds.
+        target_accept
+            By default 0.9, or 0.85 on a nearly normal posterior, or 0.95 after a divergence. One that is
+            given selects nutpie's NUTS, and is never raised.
+        log_likelihood
+            The unit that ``az.loo`` leaves out (see `compute_log_likelihood`), or None for no such group.
+            ``"auto"`` is a visit, or a row in the single-level model, or a subject where those pass 1 GB.
+        **kwargs
+            For nutpie, whose NUTS then makes the draws. Apart from ``maxdepth``, ``mindepth`` and
+            ``max_energy_error``, they leave the tuning to it too: ``tune`` draws before each segment.
         """
         from slfpca_bayes.inference_data import sample
 
