@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,8 @@ _FEWEST_SPLINES = 7  # three are tied; a level and a sinusoid take three more, a
 _DAY = 24.0
 _LONGEST_GAP = 4.0  # hours; six samples a day are the usual least for a rhythm
 _THINNEST = 0.25  # of an even spread. A diary's few answers at night do not fill the clock
-_NOT_HOURS = re.compile(r"(?<![a-z])(age|(year|month|week|minute|trial|item|wave)s?)(?![a-z])|^days?$")
+# Months and weeks also run to 24, so the column's name must speak of the clock.
+_HOURS = re.compile(r"hour|time|clock|stunde|heure|(?<![a-z])(h|hrs?|tod|h?ora|uhr|uur)(?![a-z])")
 
 
 def checked_cycle(period: Any, domain: Any, n_basis: int) -> tuple[float, float]:
@@ -36,6 +38,19 @@ def checked_cycle(period: Any, domain: Any, n_basis: int) -> tuple[float, float]
             f"domain=({start:g}, {start + length:g}), or leave `period` out to fit {start:g} to {end:g} alone"
         )
     return start, end
+
+
+def window_ends(window: Any, period: float | None) -> tuple[float, float]:
+    """In rising order. Under a period a window may cross the join, and (22, 6) then means 22 to 30."""
+    if period is not None:
+        with suppress(TypeError, ValueError):
+            low, high = map(float, window)
+            if high < low and (high - low) % period > 0:
+                return low, low + (high - low) % period
+    low, high = interval("window", window)
+    if period is not None and high - low > period * (1 + 1e-9):
+        raise DataError(f"the window ({low:g}, {high:g}) is longer than the period of {period:g}; shorten it")
+    return low, high
 
 
 def uncovered_cycle(counts: Floats, schema: Schema) -> str | None:
@@ -60,7 +75,7 @@ def uncovered_cycle(counts: Floats, schema: Schema) -> str | None:
 def whole_clock(counts: Floats, schema: Schema) -> str | None:
     """The advice to give a period, where positions look like hours all around the clock."""
     name, (low, high) = schema.columns.position, schema.domain
-    if _NOT_HOURS.search(name.lower()) or not (0 <= low <= _DAY / 2 and high - low <= _DAY):
+    if not (_HOURS.search(name.lower()) and 0 <= low <= _DAY / 2 and high - low <= _DAY):
         return None
     width = (high - low) / len(counts)
     if _DAY - (high - low) > max(np.diff(np.flatnonzero(counts)).max() + 1, 1 / width) * width + 1e-9:
