@@ -1,4 +1,4 @@
-"""The population's mean curve with some columns set, and differences of such curves."""
+"""The population's mean curve with some columns set, and differences and ratios of such curves."""
 
 import itertools
 from collections.abc import Mapping
@@ -19,6 +19,7 @@ from slfpca_bayes.limits import check_memory
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.ratios import ratio_of
 from slfpca_bayes.prediction.response import Response
 
 
@@ -120,8 +121,21 @@ def mean_curve(draws: Draws, at: Any, positions: Any, scale: str) -> xr.DataArra
     return _labelled(draws, values, grid, _in_words(at) or "all", scale)
 
 
+def _require_positive(curves: Floats, grid: Floats, corner: Mapping[str, Any], draws: Draws) -> None:
+    if (shares := (curves <= 0).mean(0)).any():
+        columns = draws.structure.fit.schema.columns
+        raise DataError(
+            f"a ratio needs positive means, and with {_in_words(corner)} the mean of {columns.value!r} at "
+            f"{columns.position} {grid[shares.argmax()]:g} is zero or less in {shares.max():.1%} of the "
+            "draws; take the difference, choose other `positions`, or use a family with a log link, such as "
+            "family='lognormal'"
+        )
+
+
 @serial_blas()
-def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> xr.DataArray:
+def contrast(
+    draws: Draws, change: Any, at: Any, positions: Any, scale: str, ratio: bool = False
+) -> xr.DataArray:
     at = _checked_at(at)
     grid = _grid(draws, positions)
     response = Response(draws, "population", scale)
@@ -135,16 +149,31 @@ def contrast(draws: Draws, change: Any, at: Any, positions: Any, scale: str) -> 
         )
     if both := set(change) & set(at):
         raise DataError(f"{both.pop()!r} is in both `change` and `at`; leave it out of one")
-    values = np.zeros((len(draws), len(grid)))
+    if ratio and scale == "latent" and not draws.structure.family.is_linear:
+        raise DataError(
+            "a ratio compares mean answers, and the latent scale has no natural zero; leave out `scale`, or "
+            "under a log link take the difference, which is a log ratio there"
+        )
+    added: list[Floats] = []
+    taken: list[Floats] = []
     # "After" at the times of "before" is hardly known, and on a bent scale its noise shrinks the difference.
-    moves_time = not response.is_latent and _time_cancels(draws.structure, list(change))
+    is_bent = ratio or not response.is_latent
+    moves_time = is_bent and _time_cancels(draws.structure, list(change))
     for sides in itertools.product((0, 1), repeat=len(change)):
         corner = {name: pair[side] for (name, pair), side in zip(change.items(), sides, strict=True)}
         corner = with_own_time(draws.structure, corner, at) if moves_time else corner
-        values += (-1) ** sum(sides) * _mean_curve(draws, at | corner, grid, response)
-    if response.is_latent or moves_time:
+        curves = _mean_curve(draws, at | corner, grid, response)
+        if ratio:
+            _require_positive(curves, grid, corner, draws)
+        (taken if sum(sides) % 2 else added).append(curves)
+    if not is_bent or moves_time:
         _warn_of_dependencies(draws, list(change), list(at))
     else:  # nothing cancels on a bent scale
         _warn_of_dependencies(draws, [], [*change, *at])
-    label = ", by ".join(f"{name}: {this} less {that}" for name, (this, that) in change.items())
-    return _labelled(draws, values, grid, label + f", at {_in_words(at)}" * bool(at), scale)
+    word = "over" if ratio else "less"
+    label = ", by ".join(f"{name}: {this} {word} {that}" for name, (this, that) in change.items())
+    label += f", at {_in_words(at)}" * bool(at)
+    if not ratio:
+        return _labelled(draws, np.sum(added, 0) - np.sum(taken, 0), grid, label, scale)
+    above, below = ([_labelled(draws, own, grid, label, scale) for own in side] for side in (added, taken))
+    return ratio_of(above, below).assign_attrs(ratio=1)
