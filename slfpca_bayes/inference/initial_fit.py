@@ -188,7 +188,7 @@ def _wiggles(linear: Linear, theta: Floats, covariance: Floats, prior_precision:
     slopes = linalg.block_diag(*rotations).T @ _inverse(covariance[np.ix_(every, every)]) @ covariance[every]
     return Wiggles(
         evidence=Evidence(np.array(estimates), np.array(precisions)),
-        shapes=np.array(rotations).mT @ linear.structure.effects.wiggles,
+        shapes=np.array(rotations).mT @ linear.structure.effects.curve_wiggles,
         weights=np.einsum("ka,kab->kb", theta[places], np.array(rotations)),
         regressions={name: part for name, part in linear.split(slopes).items() if name != WIGGLES},
     )

@@ -53,11 +53,10 @@ class Linear:
     def values(self, theta: Floats) -> dict[str, Floats]:
         """`split`, with the effects that follow from it."""
         values, effects, unit = self.split(theta), self.structure.effects, self.structure.family.unit
-        shapes = (
-            (values["effect_line"][..., None] * effects.broad).sum(-2) + values[WIGGLES] @ effects.wiggles
-            if WIGGLES in values
-            else None
-        )
+        shapes = None
+        if WIGGLES in values:
+            shapes = (values["effect_line"][..., None] * effects.broad).sum(-2)
+            shapes += (values[WIGGLES][..., None] * effects.curve_wiggles).sum(-2)
         written = zip(
             ("effect_spline", "row_effect"),
             effects.written(shapes, values.get("row_coefficient")),

@@ -62,9 +62,10 @@ def _effect_sd(structure: Structure) -> float:
 
 
 def _broad_sd(structure: Structure) -> Floats:
-    """Of a curve's level and tilt, and then of its multiples of the components."""
-    multiples = [structure.detail] * (structure.effects.broad.shape[1] - 2)
-    return np.array([_effect_sd(structure), _EFFECT_SD * structure.detail, *multiples])
+    """Of a curve's level, of its other broad shapes, and then of its multiples of the components."""
+    parts = len(structure.effects.line_parts)
+    multiples = [structure.detail] * (structure.effects.broad.shape[1] - parts)
+    return np.array([_effect_sd(structure), *[_EFFECT_SD * structure.detail] * (parts - 1), *multiples])
 
 
 def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
@@ -75,9 +76,10 @@ def _score_effects(structure: Structure, level: str, sd: Floats) -> Parameter:
         return Parameter(Prior("Normal", sigma=_EFFECT_SD * np.outer(1 / spread, sd)), dims)
     effects = structure.effects
     k = len(structure.design.curves)
-    broad, wiggles = _broad_sd(structure)[:, None] * effects.broad, _TYPICAL_WIGGLE * effects.wiggles
-    parts = [np.vstack([own, wiggles]) for own in broad]
-    parts += [_effect_sd(structure) * effects.lines[:1]] * structure.design.n_row  # they move only levels
+    broad = _broad_sd(structure)[:, None] * effects.broad
+    parts = list(np.concatenate([broad, _TYPICAL_WIGGLE * effects.curve_wiggles], axis=1))
+    level_only = np.full((1, structure.design.splines), _effect_sd(structure))
+    parts += [level_only] * structure.design.n_row
     moves = np.vstack([*map(np.kron, effects.mixing[:k].T, parts)]) @ effects.coordinates(level)
     implied = structure.family.unit * np.sqrt((moves**2).sum(0)).reshape(n_columns, -1)
     return Parameter(Prior("Normal", sigma=np.maximum(implied, 1e-300)), dims, is_implied=True)
@@ -214,8 +216,9 @@ def coordinates(structure: Structure) -> dict[str, Any]:
         for dim, size in zip(("direction", "free_component"), freedom.prior_sd.shape, strict=False):
             coords[f"{name}_{dim}"] = np.arange(1, size + 1)
     if design.curves and not structure.confined:
-        along = [f"component {k - 1}" for k in range(2, structure.effects.broad.shape[1])]
-        coords |= {"effect_column": design.curve_names, "line_part": ["level", "tilt", *along]}
+        parts = structure.effects.line_parts
+        along = [f"component {k + 1}" for k in range(structure.effects.broad.shape[1] - len(parts))]
+        coords |= {"effect_column": design.curve_names, "line_part": parts + along}
         coords |= {"spline": np.arange(1, design.splines + 1), "wiggle": np.arange(1, design.splines - 1)}
     slopes = structure.slopes
     for prefix, names in {"": slopes.names, slopes.prefix: [slopes.names[k] for k in slopes.plain]}.items():

@@ -36,7 +36,7 @@ def test_the_clustered_sd_is_the_sandwich_of_penalised_least_squares():
         if j < k:
             shapes = [
                 *sds["effect_line"][j, :, None] * effects.broad[j],
-                *point["effect_wiggle_sd"].values[j] * effects.wiggles,
+                *point["effect_wiggle_sd"].values[j] * effects.curve_wiggles[j],
             ]
             columns += [moved(effect_spline=np.outer(mixing[:k], shape)) for shape in shapes]
         else:
