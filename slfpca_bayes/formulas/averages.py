@@ -15,6 +15,7 @@ from slfpca_bayes.formulas.covariates.values import numbers
 from slfpca_bayes.formulas.covariates.variables import Variables
 from slfpca_bayes.formulas.language.coding import Recipe, evaluate, factors_of, variables_of
 from slfpca_bayes.formulas.language.expressions import Cases, as_number, category_code
+from slfpca_bayes.formulas.language.rules import Expression, unit_of
 from slfpca_bayes.formulas.placing import level_of
 from slfpca_bayes.formulas.products import warn_of_unset_products
 from slfpca_bayes.formulas.records import GROUPS, Setting
@@ -93,7 +94,8 @@ def _mean_along(
     inputs: list[np.ndarray] = [
         cases[name] for name in variables_of(codings, along) if name not in variables.of_position
     ]
-    inputs.append(cases.subject * any(factor.withins for factor in factors_of(codings, along)))
+    inputs.append(np.zeros(len(cases)))
+    inputs += [cases.units(call) for factor in factors_of(codings, along) for call in factor.withins]
     _, first, kind = np.unique(np.column_stack(inputs), axis=0, return_index=True, return_inverse=True)
     weights = shares @ sparse.csr_array((still[:, 0], (np.arange(len(cases)), kind.ravel())))
     means = []
@@ -185,23 +187,34 @@ def along_curves(
     for k, recipe in enumerate(recipes):
         means[:, :, k] = _subject_means(columns, k, recipe, values, positions if along[k] else None)
 
-    split = {k: _split(regressors, recipe) for k, recipe in enumerate(recipes) if is_set[k]}
+    split = {k: _split(regressors, recipe, values) for k, recipe in enumerate(recipes) if is_set[k]}
     if not (products := {k: pair for k, pair in split.items() if pair[0].parts}):
         return means, columns.subject[request.asked], along
     # With stress set, arm:stress is the request's own arm times that stress, and not a mean over others.
     visits, index = np.unique(request.asked, return_inverse=True)
     means, subject = means[columns.subject[visits]], columns.subject[visits]
     for k, (outer, inner) in products.items():
-        own = columns.at_visits(outer, visits)[:, None]
+        own = columns.at_visits(outer, visits, values)[:, None]
         rest = _subject_means(columns, None, inner, values, positions if along[k] else None)[subject]
         means[:, :, k] = np.where(np.isnan(own), means[:, :, k], own * rest)
     return means, index, along
 
 
-def _split(regressors: Regressors, recipe: Recipe) -> tuple[Recipe, Recipe]:
-    """A row column as the product of its subject and visit factors, and the others."""
+def _split(regressors: Regressors, recipe: Recipe, values: Mapping[str, float]) -> tuple[Recipe, Recipe]:
+    """A row column as the product of its subject and visit factors, and the others.
+
+    With x among the set ``values``, within(x, "visit") is a visit's factor.
+    """
+    variables = regressors.variables
     factors = regressors.codings[recipe.argument].formula.factors
-    inner = tuple(part for part in recipe.parts if level_of(regressors.variables, factors[part[0]]) == "row")
+
+    def is_inner(factor: Expression) -> bool:
+        is_set = all(name in values for name in factor.variables if variables.levels[name] == "row")
+        return level_of(variables, factor) == "row" and not (
+            is_set and "visit" in map(unit_of, factor.withins)
+        )
+
+    inner = tuple(part for part in recipe.parts if is_inner(factors[part[0]]))
     outer = tuple(part for part in recipe.parts if part not in inner)
     return replace(recipe, parts=outer), replace(recipe, parts=inner)
 

@@ -8,6 +8,7 @@ from slfpca_bayes.formulas.covariates.missing import drop_missing, refuse_missin
 from slfpca_bayes.formulas.groups.groupings import with_groupings
 from slfpca_bayes.formulas.groups.reading import read_random
 from slfpca_bayes.formulas.independence import independent
+from slfpca_bayes.formulas.lagging import read_lags
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.placing import place_terms
 from slfpca_bayes.formulas.reading import read_variables
@@ -23,14 +24,21 @@ def build_regressors(
     """The columns of ``data``, or of `Kept.restrict` of it where something was dropped."""
     formulas.check_left(data.matcher.schema.columns.value)
     variables, notes = read_variables(data, formulas.checked, tables)
+    variables, of_lags = read_lags(variables, data, formulas, tables)
     random = read_random(data, formulas, tables, variables)
-    random.refuse_missing()
     kept = None
     if formulas.missing == "drop":
         variables, kept = drop_missing(variables)
     else:
         refuse_missing(variables)
+    random.refuse_missing()
     regressors, of_columns = independent(place_terms(variables, formulas))
     regressors, personal, of_groups = with_groupings(regressors, random)
-    notes += [*of_columns, *of_groups, *warnings.of_terms(regressors), *warnings.of_trend(regressors)]
+    notes += [
+        *of_lags,
+        *of_columns,
+        *of_groups,
+        *warnings.of_terms(regressors),
+        *warnings.of_trend(regressors),
+    ]
     return replace(with_slopes(regressors, formulas.slopes, personal), notes=tuple(notes)), kept

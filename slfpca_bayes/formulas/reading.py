@@ -170,15 +170,17 @@ def _declared_levels(formulas: Mapping[str, CheckedFormula]) -> dict[str, str]:
 def read_variables(
     data: FittedData, formulas: Mapping[str, CheckedFormula], tables: Any
 ) -> tuple[Variables, list[str]]:
-    """The covariates of ``formulas``, which are keyed by their argument, and what is doubtful about them."""
+    """The covariates of ``formulas``, which are keyed by their argument, apart from lags; and any doubts."""
     matcher, schema, columns = data.matcher, data.matcher.schema, data.matcher.schema.columns
-    every = list(dict.fromkeys(name for formula in formulas.values() for name in formula.variables))
+    every = list(
+        dict.fromkeys(name for own in formulas.values() for name in own.variables if name not in own.lags)
+    )
     explicit = {name for formula in formulas.values() for name in formula.categorical}
     if columns.value in every:
         raise DataError(
             f"{columns.value!r} is the value being modelled, so it cannot be a covariate; leave it out"
         )
-    levels = _declared_levels(formulas)
+    levels = {name: level for name, level in _declared_levels(formulas).items() if name in every}
     of_time, of_position = (
         {name: (0.0, 1.0) for name in every if name == role and name not in levels}
         for role in (columns.time, columns.position)
@@ -195,7 +197,7 @@ def read_variables(
     for name in unread:
         levels[name], note = level_in(matcher, keyed, name, labels[name])
         notes += [note] if note else []
-    _refuse_rows(data, formulas, levels)
+    refuse_rows(data, formulas, levels)
 
     names = {level: [name for name in stored if levels[name] == level] for level in LEVELS}
     units = gather(matcher, frames, names, explicit)
@@ -212,11 +214,11 @@ def _is_boolean(name: str, frames: Sequence[pd.DataFrame]) -> bool:
     return any(pd.api.types.infer_dtype(frame[name]) == "boolean" for frame in frames if name in frame)
 
 
-def _refuse_rows(data: FittedData, formulas: Mapping[str, CheckedFormula], levels: Mapping[str, str]) -> None:
+def refuse_rows(data: FittedData, formulas: Mapping[str, CheckedFormula], levels: Mapping[str, str]) -> None:
     columns = data.matcher.schema.columns
     unit = "visits" if columns.visit_key else "subjects"
     for argument, formula in formulas.items():
-        for name in (name for name in formula.variables if levels[name] == "row"):
+        for name in (name for name in formula.variables if levels.get(name) == "row"):
             if argument == "noise_formula":
                 raise DataError(
                     f"`noise_formula` takes subject and visit covariates, but {name!r} changes within "

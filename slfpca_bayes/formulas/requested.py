@@ -20,6 +20,7 @@ from slfpca_bayes.formulas.covariates.variables import user_positions
 from slfpca_bayes.formulas.groups.labels import request_codes
 from slfpca_bayes.formulas.language.coding import Recipe, evaluate, factors_of, variables_of
 from slfpca_bayes.formulas.language.expressions import Cases, Evaluator
+from slfpca_bayes.formulas.language.rules import names_in, unit_of
 from slfpca_bayes.formulas.records import Matrices
 from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.formulas.warnings import warn_of_far
@@ -30,6 +31,13 @@ _CONTRADICTION = 1e-4  # of a column's range; a table may have rounded it
 def _copied(fitted: Floats, place: Ints) -> Floats:
     """The ``fitted`` columns of each unit, and NaN for a new one."""
     return np.where((place >= 0)[:, None], fitted[place], np.nan)
+
+
+def _with_means(known: Floats, unit: Ints, x: Floats, weights: Floats | None = None) -> Floats:
+    """``known``, with the mean of ``x`` for each unit that has any."""
+    weights = np.ones(len(x)) if weights is None else weights
+    total = np.bincount(unit, weights, len(known))
+    return np.divide(np.bincount(unit, weights * x, len(known)), total, out=known.copy(), where=total > 0)
 
 
 class RequestColumns:
@@ -63,11 +71,11 @@ class RequestColumns:
         rows = self._rows(frame, self.request.asked)
         return self.regressors.evaluate("row", replace(rows, means=self.within_means(seen)))
 
-    def at_visits(self, recipe: Recipe, visits: Ints) -> Floats:
-        """A product of subject and visit factors; NaN where the request does not settle it."""
+    def at_visits(self, recipe: Recipe, visits: Ints, values: dict[str, float]) -> Floats:
+        """A product of factors that a visit and the set ``values`` give; NaN where the request does not."""
         if self._beyond_level(variables_of(self.regressors.codings, [recipe])):
             return np.full(len(visits), np.nan)
-        cases = replace(self._visits(visits, required=False), means=self.within_means())
+        cases = replace(self._visits(visits, required=False), means=self.within_means()).having(values)
         return evaluate(self.regressors.codings, [recipe], cases)[:, 0]
 
     def require_noise(self) -> None:
@@ -90,23 +98,66 @@ class RequestColumns:
             raise DataError(f"the noise depends on `noise_formula`, and {error}") from None
 
     def within_means(self, seen: np.ndarray | None = None) -> dict[str, Floats]:
-        """Each `within` mean by subject: the fitted one, that of the seen rows, or else the training mean."""
+        """The means of each `within`, by subject or by visit. A fitted one's stay as they were."""
+        means: dict[str, Floats] = {}
+        for key, (evaluator, call) in self._withins.items():
+            of_units = self._visit_means if unit_of(call) == "visit" else self._subject_means
+            means[key] = of_units(evaluator, call, means, seen)
+        return means
+
+    def _subject_means(
+        self, evaluator: Evaluator, call: ast.Call, means: dict[str, Floats], seen: np.ndarray | None
+    ) -> Floats:
+        """A new subject's is that of their seen rows, or else the training mean."""
         # The training mean stands last, where a stranger's −1 finds it.
-        means = {key: own.means[key][self.request.fitted_subject] for key, (own, _) in self._withins.items()}
-        if not self._depends_on_seen:
-            return means
+        found = evaluator.means[evaluator.key(call)][self.request.fitted_subject]
+        if self.request.level == "population" or not self.of_strangers.any():
+            return found
         used = self.of_strangers if seen is None else self.of_strangers & seen
         visit = self.request.given.curve[used]
-        subject = self.subject[visit]
-        size = len(self.request.subject_keys)
-        for key, (evaluator, call) in self._withins.items():
-            with np.errstate(all="ignore"):
-                x = evaluator.value(call.args[0], replace(self.given, means=means))[used]
-            # As in the fit, a formula that declares its level weighs visits alike, and any other rows.
-            weights = 1 / np.bincount(visit)[visit] if evaluator.level else np.ones(len(x))
-            total = np.bincount(subject, weights, size)
-            np.divide(np.bincount(subject, weights * x, size), total, out=means[key], where=total > 0)
-        return means
+        x = evaluator.argument_of(call, replace(self.given, means=means))[used]
+        # As in the fit, a formula that declares its level weighs visits alike, and any other rows.
+        weights = 1 / np.bincount(visit)[visit] if evaluator.level else np.ones(len(x))
+        return _with_means(found, self.subject[visit], x, weights)
+
+    def _visit_means(
+        self, evaluator: Evaluator, call: ast.Call, means: dict[str, Floats], seen: np.ndarray | None
+    ) -> Floats:
+        """A new visit's is that of its seen rows, or else of its asked rows, or else its subject's."""
+        request = self.request
+        data = self.variables.data
+        fitted = evaluator.means[evaluator.key(call)]
+        is_new = request.fitted_curve < 0
+        if request.level == "population" or not is_new.any():
+            return fitted[request.fitted_curve]
+        curves = data.matcher.curves
+        of_subjects = _with_means(
+            np.full(len(curves.subjects) + 1, fitted[-1]), curves.subject, fitted[:-1], data.counts
+        )
+        visit = request.given.curve
+        x = evaluator.argument_of(call, replace(self.given, means=means)) if len(visit) else np.zeros(0)
+        if seen is not None:
+            # In a replay every row is asked for in its turn, so only a visit's first may stand in.
+            first = pd.Series(request.given.position).groupby(visit).transform("min").to_numpy()
+            used = seen | (request.given.position == first)
+            visit, x = visit[used], x[used]
+        own = request.fitted_subject[self.subject[visit]] < 0
+        found = _with_means(of_subjects[request.fitted_subject], self.subject[visit[own]], x[own])[
+            self.subject
+        ]
+        if seen is None and (asked := self._asked_with(names_in(call))):
+            found = _with_means(found, asked.visit, evaluator.argument_of(call, replace(asked, means=means)))
+        return np.where(is_new, _with_means(found, visit, x), fitted[request.fitted_curve])
+
+    def _asked_with(self, names: list[str]) -> Cases | None:
+        """The asked rows of new visits that have those of these covariates which change from row to row."""
+        request = self.request
+        names = [self.variables.source(name) for name in names if self.variables.levels[name] == "row"]
+        frame = self.schema.frame_of(request.frames[0], names)
+        if request.level != "visit" or not set(names) <= set(frame):
+            return None
+        used = frame[names].notna().all(axis=1).to_numpy() & (request.fitted_curve[request.asked] < 0)
+        return self._rows(frame[used], request.asked[used])
 
     @cached_property
     def groups(self) -> Ints:
@@ -140,7 +191,8 @@ class RequestColumns:
 
     @property
     def _depends_on_seen(self) -> bool:
-        return bool(self._withins) and self.request.level != "population" and bool(self.of_strangers.any())
+        units = {unit_of(call) for _, call in self._withins.values()}
+        return "visit" in units or (bool(units) and bool(self.of_strangers.any()))
 
     @cached_property
     def _with_all_seen(self) -> Matrices:

@@ -52,7 +52,9 @@ def _inside(function: str, formulas: Iterable[CheckedFormula]) -> set[str]:
     return {name for call in calls if ast.unparse(call.func) == function for name in names_in(call)}
 
 
-def _far(name: str, values: Floats, level: str, logged: bool, frames: Sequence[pd.DataFrame]) -> str | None:
+def far_value(
+    name: str, values: Floats, level: str, logged: bool, frames: Sequence[pd.DataFrame]
+) -> str | None:
     """``values`` has one for each unit, so that a subject counts once however many rows it has."""
     values = values[~np.isnan(values)]
     tails = Tails.of(values, pd.RangeIndex(len(values)))
@@ -90,7 +92,7 @@ def of_values(
                 )
         elif name not in coded and name not in variables.of_time | variables.of_position:
             values = variables.rows[name] if level == "row" else list(variables.units.values[name].values())
-            if note := _far(name, np.asarray(values, dtype=float), level, name in logged, frames):
+            if note := far_value(name, np.asarray(values, dtype=float), level, name in logged, frames):
                 yield note
 
 

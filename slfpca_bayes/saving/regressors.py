@@ -9,6 +9,7 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.formulas.covariates.lags import Lag
 from slfpca_bayes.formulas.covariates.values import Covariates, Values
 from slfpca_bayes.formulas.covariates.variables import Variables
 from slfpca_bayes.formulas.groups.labels import GroupLabels
@@ -158,6 +159,34 @@ def _read_group_labels(state: State, data: FittedData) -> GroupLabels | None:
     return GroupLabels(data.matcher, values, saved["labels"], frozenset(saved["of_subject"]))
 
 
+def _write_lags(lags: dict[str, Lag], rows: bool) -> State:
+    arrays = {}
+    saved = {}
+    for k, (name, lag) in enumerate(lags.items()):
+        saved[name] = {"source": lag.source, "level": lag.level, "labels": lag.labels, "gap": lag.gap}
+        if rows or lag.level == "visit":
+            for part, own in lag.steps.items():
+                is_text = own.dtype.kind != "f"
+                arrays[f"lag_{k}_{part}"] = own.fillna("").to_numpy(object) if is_text else own.to_numpy()
+    return State(arrays, {"lags": saved})
+
+
+def _read_lags(state: State) -> dict[str, Lag]:
+    lags = {}
+    for k, (name, saved) in enumerate(state.settings.get("lags", {}).items()):
+        types = {
+            "subject": "str",
+            "visit": "str",
+            "at": float,
+            "value": float if saved["labels"] is None else "str",
+        }
+        steps = pd.DataFrame({part: state.arrays.get(f"lag_{k}_{part}", []) for part in types}).astype(types)
+        lags[name] = Lag(
+            saved["source"], saved["level"], saved["labels"], steps.mask(steps == ""), saved["gap"]
+        )
+    return lags
+
+
 def _write_variables(variables: Variables, rows: bool) -> State:
     arrays = _write_values(variables.units.values, "covariate")
     kept = variables.rows if rows else {}
@@ -173,7 +202,7 @@ def _write_variables(variables: Variables, rows: bool) -> State:
         "of_position": variables.of_position,
         "ranges": variables.ranges,
     }
-    return State(arrays, saved)
+    return State(arrays, saved) | _write_lags(variables.lags, rows)
 
 
 def read_covariates(state: State, data: FittedData) -> Covariates:
@@ -202,6 +231,7 @@ def _read_variables(state: State, data: FittedData) -> Variables:
         of_time=_pairs(saved["of_time"]),
         of_position=_pairs(saved["of_position"]),
         saved_ranges=_pairs(saved["ranges"]),
+        lags=_read_lags(state),
     )
 
 

@@ -12,6 +12,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.covariates.lags import Lag
 from slfpca_bayes.formulas.covariates.values import Covariates, Key, describe, fitted_keys, values_in
 from slfpca_bayes.formulas.language.expressions import Cases
 from slfpca_bayes.formulas.records import FittedData, without_rows
@@ -55,6 +56,7 @@ class Variables:
     of_position: dict[str, Line]
     saved_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # for rows that were not kept
     booleans: frozenset[str] = frozenset()  # came as True and False; known only while a model is built
+    lags: dict[str, Lag] = field(default_factory=dict)  # by their name among `levels`, such as "lag(x)"
 
     @cached_property
     def categories(self) -> dict[str, list[str]]:
@@ -99,9 +101,10 @@ class Variables:
         series = column(self.data.matcher.schema.frame_of(frame, [name]), name, "covariate")
         values = values_in(series, self.categories.get(name))
         if (missing := np.isnan(values)).any():
+            remedy = f"supply the row before, or a column {name!r}" if name in self.lags else "supply it"
             raise DataError(
                 f"covariate {name!r} is missing in {missing.sum():,} row(s), such as row "
-                f"{frame.index[np.argmax(missing)]}; supply it, or leave out those rows"
+                f"{frame.index[np.argmax(missing)]}; {remedy}, or leave out those rows"
             )
         if name in self.categories and (values < 0).any():
             label = label_key(series.iloc[k := int(np.argmax(values < 0))])

@@ -136,6 +136,10 @@ class Evaluator:
             )
             raise DataError(f"cannot evaluate the formula's term {factor.name!r}: {cause}") from None
 
+    def argument_of(self, call: ast.Call, cases: Cases) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.value(call.args[0], cases))
+
     def value(self, node: ast.expr, cases: Cases) -> Any:
         match node:
             case ast.Name(id=quoted):

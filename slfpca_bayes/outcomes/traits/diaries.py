@@ -11,6 +11,7 @@ from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.data.request import complete_rows, locate
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.covariates.missing import usable_rows
+from slfpca_bayes.formulas.lagging import with_lags
 from slfpca_bayes.formulas.requested import RequestColumns
 from slfpca_bayes.lfpca.prediction import warn_of_repeats
 from slfpca_bayes.likelihood.observed import Observed
@@ -55,7 +56,8 @@ class Diaries:
     def _given(cls, draws: Draws, given: Table, rng: np.random.Generator) -> Self:
         """The subjects of ``given``, in the order met. A fitted one keeps their fitted rows too."""
         structure, fit = draws.structure, draws.structure.fit
-        frame = complete_rows(fit.schema.frame_of(given), fit.schema, "given")
+        frame = with_lags(structure.regressors.variables, fit.schema.frame_of(given))
+        frame = complete_rows(frame, fit.schema, "given")
         if structure.regressors.formulas.missing == "drop":
             frame = usable_rows(structure.regressors.variables, frame, "given")
         if not len(frame):
