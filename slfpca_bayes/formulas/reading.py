@@ -75,7 +75,7 @@ def _match_rows(data: FittedData, frame: pd.DataFrame, name: str) -> Ints:
     rows = data.require_rows(name)
     schema = data.matcher.schema
     role = f"to match {name!r}, which changes within visits, to the fitted rows"
-    positions = finite_numbers(column(frame, schema.columns.position, role))
+    positions = schema.wrapped(finite_numbers(column(frame, schema.columns.position, role)))
     if schema.columns.visit_key:
         column(frame, schema.columns.visit_key, role)
     subjects, visits = keys_of_rows(matcher, frame)

@@ -56,15 +56,8 @@ class Lag:
 
     def _positions(self, matcher: Matcher, frame: pd.DataFrame) -> Floats:
         schema = matcher.schema
-        positions = finite_numbers(
-            column(frame, schema.columns.position, f"position, for lag({self.source})")
-        )
-        if not schema.period:
-            return positions
-        known = ~np.isnan(positions)
-        wrapped = np.full(len(frame), np.nan)
-        wrapped[known] = schema.user_positions(schema.working_positions(positions[known]))
-        return wrapped
+        role = f"position, for lag({self.source})"
+        return schema.wrapped(finite_numbers(column(frame, schema.columns.position, role)))
 
     def steps_of(self, matcher: Matcher, frame: pd.DataFrame) -> pd.DataFrame:
         """One for each row of ``frame``, with NaN for whatever that lacks."""

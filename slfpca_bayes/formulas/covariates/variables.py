@@ -83,6 +83,7 @@ class Variables:
         return np.where(np.abs(values - values.round()) < _STRAIGHT, values.round(), values)
 
     def at_positions(self, positions: Floats) -> dict[str, Floats]:
+        positions = self.data.matcher.schema.wrapped(positions)
         return {name: a + b * positions for name, (a, b) in self.of_position.items()}
 
     def look_up(self, units: Covariates, name: str, keys: Sequence[Key], required: bool) -> Floats:

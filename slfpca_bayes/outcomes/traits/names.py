@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from slfpca_bayes.arguments import nearest_hint
+from slfpca_bayes.data.circle import window_ends
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.trend import why_no_trend
@@ -33,6 +34,8 @@ def _level(structure: Structure, inside: str) -> Trait:
     window, (low, high) = _numbers(inside), structure.fit.schema.domain
     if window == ():
         return Trait("level()", "level")
+    if window and len(window) == 2 and (period := structure.fit.schema.period):
+        return Trait(f"level({window[0]:g}, {window[1]:g})", "level", window_ends(window, period))
     if window is None or len(window) != 2 or not window[0] < window[1]:
         raise DataError(f"level({inside}) must be level(), or level(8, 12) with a window's two ends in order")
     name, slack = f"level({window[0]:g}, {window[1]:g})", 1e-9 * (high - low)
