@@ -1,6 +1,6 @@
 """Rows, visits and subjects that lack a covariate: refused, or dropped and counted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,14 +34,19 @@ def refuse_missing(variables: Variables) -> None:
         )
 
 
-def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
-    if not (gaps := _gaps(variables)):
+def drop_missing(
+    variables: Variables, unlabelled: Mapping[str, np.ndarray] | None = None
+) -> tuple[Variables, Kept | None]:
+    """``unlabelled`` has the visits that lack a group's label, by its column."""
+    unlabelled = dict(unlabelled or {})
+    levels = dict.fromkeys(unlabelled, "visit") | variables.levels
+    if not (gaps := unlabelled | _gaps(variables)):
         return variables, None
     data, curves = variables.data, variables.data.matcher.curves
     visits = np.ones(len(curves), dtype=bool)
     rows = None
     for name in gaps.keys() - variables.rows.keys():
-        visits &= ~np.isnan(variables.of_visits[name])
+        visits &= ~(unlabelled[name] if name in unlabelled else np.isnan(variables.of_visits[name]))
     if data.rows is not None:
         rows = visits[data.rows.curve]
         for name in gaps.keys() & variables.rows.keys():
@@ -49,7 +54,7 @@ def drop_missing(variables: Variables) -> tuple[Variables, Kept | None]:
         visits = np.bincount(data.rows.curve[rows], minlength=len(curves)) > 0
 
     causes = "; ".join(
-        f"{name!r} is missing for {gap.sum():,} {variables.levels[name]}(s)" for name, gap in gaps.items()
+        f"{name!r} is missing for {gap.sum():,} {levels[name]}(s)" for name, gap in gaps.items()
     )
     n_subjects = len(np.unique(curves.subject[visits]))
     if n_subjects < 2:
