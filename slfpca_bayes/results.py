@@ -269,13 +269,17 @@ class Results:
         at: Mapping[str, Any] | None = None,
         positions: Any = 101,
         scale: str = "response",
+        ratio: bool = False,
     ) -> xr.DataArray:
         """Draws of a difference of mean curves, for `band` and `features`.
 
         ``change`` maps a column to (this, less that). Two columns give the difference in differences.
         If one of the two nearly follows from the time, each of its values stands at its own median time.
+
+        With ``ratio`` it is this over that, or for two columns a ratio of ratios; the means must be positive.
+        Its ``average`` in `features` is then the ratio of the window's totals.
         """
-        return contrasts.contrast(self.draws, change, at, positions, scale)
+        return contrasts.contrast(self.draws, change, at, positions, scale, ratio)
 
     def visit_correlation(self, lags: Any, prob: float = 0.95) -> xr.Dataset:
         """``estimate``, ``lower`` and ``upper`` of the correlation of W between two visits ``lags`` apart.

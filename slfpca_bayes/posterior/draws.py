@@ -61,6 +61,8 @@ class Draws:
     def labelled(
         self, array: np.ndarray, dims: tuple[str, ...], coords: dict[str, Any], name: str
     ) -> xr.DataArray:
+        if "position" in coords and (period := self.structure.fit.schema.period):
+            coords = coords | {"position": ("position", coords["position"], {"period": period})}
         shaped = array.reshape(len(self.chain), len(self.draw), *array.shape[1:])
         return xr.DataArray(
             shaped, {"chain": self.chain, "draw": self.draw} | coords, ("chain", "draw", *dims), name

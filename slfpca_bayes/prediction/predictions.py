@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from slfpca_bayes.arguments import check_prob, interval
+from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats, Seed, serial_blas
+from slfpca_bayes.data.circle import window_ends
 from slfpca_bayes.data.request import Level, Request, fitted_request, locate, positions_of
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
@@ -172,10 +173,11 @@ def bands(
 
 
 def _window_grid(schema: Schema, positions: Any, window: Any) -> Floats:
-    low, high = schema.domain if window is None else interval("window", window)
+    low, high = schema.domain if window is None else window_ends(window, schema.period)
     schema.working_positions(np.array([low, high]))
     grid = schema.grid(positions, (low, high))
-    if not len(grid := grid[(grid >= low) & (grid <= high)]):
+    onward = grid - low if schema.period is None else (grid - low) % schema.period
+    if not len(grid := grid[((grid >= low) & (grid <= high)) | ((onward >= 0) & (onward <= high - low))]):
         raise DataError(f"none of the `positions` lies in the window ({low:g}, {high:g})")
     return grid
 
