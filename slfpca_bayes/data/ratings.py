@@ -1,6 +1,7 @@
 """A value stored as labels, such as "never" to "always", and the codes that stand for them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,23 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import encode, label_key
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.tables.parsing import MISSING, parse_numbers
+from slfpca_bayes.tables.parsing import MISSING, parse_numbers, stored_codes
 from slfpca_bayes.tables.spelling import plain_spelling
+
+# In English, and the commonest in Dutch, German, French and Spanish.
+_NO_RATING = re.compile(
+    r"\b(do ?n.?o?t (know|remember|want to)|can.?(no)?t (say|tell|remember)|not (applicable|sure|relevant)"
+    r"|does ?n.?o?t apply|(prefer|rather) not|no.(answer|response|opinion)|not.(answered|shown|asked)"
+    r"|refused?|declined?|skipped|unsure|unknown|missing|weet (ik |het )?niet|niet van toepassing"
+    r"|wei(ß|ss) (ich )?nicht|keine angabe|ne sais? pas|no sé|no sabe)\b|^(dk|n\.?v\.?t\.?)$",
+    re.IGNORECASE,
+)
+
+
+def non_ratings(labels: Sequence[str]) -> list[str]:
+    """The labels such as "Don't know" at either end of a scale. In its middle, one is a step of it."""
+    rated = [place for place, label in enumerate(labels) if not _NO_RATING.search(label)]
+    return [*labels[: rated[0]], *labels[rated[-1] + 1 :]] if rated else []
 
 
 def _are_numbers(labels: list[object]) -> bool:
@@ -33,9 +49,7 @@ def scale_of(column: pd.Series) -> dict[str, float] | None:
     ]
     if column.cat.ordered:
         return {label: float(code) for code, label in enumerate(dict.fromkeys(labels), 1)} or None
-    stored = {
-        plain_spelling(k): code for k, code in column.attrs.get("codes", {}).get(column.name, {}).items()
-    }
+    stored = {plain_spelling(label): code for label, code in stored_codes(column).items()}
     if not labels or not set(labels) <= set(stored):
         return None
     return {label: stored[label] for label in sorted(labels, key=stored.__getitem__)}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.tables.parsing import trim
+from slfpca_bayes.tables.parsing import stored_codes, trim
 from slfpca_bayes.tables.spelling import plain_spelling
 
 type NaValues = float | str | Iterable[float | str] | Mapping[str, Any] | None
@@ -61,7 +61,7 @@ def _key(name: Any) -> str:
 def _without(column: pd.Series, codes: list[str]) -> pd.Series:
     numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().to_numpy(float)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        stored = column.attrs.get("codes", {}).get(column.name, {})  # an SPSS or Stata file's own
+        stored = stored_codes(column)
         gone = [c for c in column.cat.categories if _spell(c) in codes or stored.get(c, np.nan) in numbers]
         return column.cat.remove_categories(gone)
     if column.dtype.kind == "f":  # compared in the column's own precision, which may be single

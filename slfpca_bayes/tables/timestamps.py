@@ -11,6 +11,7 @@ import pandas as pd
 from slfpca_bayes.arguments import check_choice, nearest_hint
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.parsing import parse_labels, parse_numbers, split_times
+from slfpca_bayes.tables.parsing.clocks import half_day_warning
 from slfpca_bayes.tables.spelling import plain_spelling
 from slfpca_bayes.tables.unix_time import unix_times
 
@@ -62,7 +63,8 @@ def from_timestamps(
     timezone
         A zone such as ``"Europe/Paris"``, or a column with each row's zone. Timestamps with an
         offset are converted to it; those without are taken to be in it. With neither offsets
-        nor a zone, elapsed time cannot allow for daylight saving changes.
+        nor a zone, elapsed time cannot allow for daylight saving changes. An abbreviation such
+        as CET is no offset. For Unix time that an app counted on the local clock, pass ``"UTC"``.
     before_anchor
         For an observation before any event: leave it unplaced, give it a negative position
         in the visit that follows, or refuse it.
@@ -110,7 +112,12 @@ def from_timestamps(
     rows = clock.read(result[timestamp], clock.zones(result)).assign(subject=_subjects(result[subject]))
     written = rows["local"].dropna()
     if len(written) > 1 and (written == written.dt.normalize()).all():
-        raise DataError(f"column {timestamp!r} has dates but no times of day; join the two in one column")
+        raise DataError(
+            f"column {timestamp!r} has dates but no times of day; join the two in one column. With one "
+            "answer a day, count the days in a column, and pass that as `position`, with no `visit` or `time`"
+        )
+    if doubt := half_day_warning(timestamp, ((written - written.dt.normalize()) / _HOUR).to_numpy()):
+        warn(doubt)
     unplaced = {"without a subject or a usable timestamp": rows["subject"].isna() | rows["local"].isna()}
     if anchored:
         events = _events(result, rows, anchors, anchor or timestamp, subject, clock)
@@ -119,10 +126,7 @@ def from_timestamps(
         unplaced |= _without_event(hours, before_anchor, max_hours or np.inf, rows["subject"], result.index)
     else:
         if timezone is None and rows["zoned"].any() and (rows["instant"].dropna() == written).all():
-            warn(
-                f"column {timestamp!r} is in UTC, so positions are UTC clock times; "
-                "pass the participants' timezone=..., or timezone='UTC' if that is meant"
-            )
+            warn(_utc_warning(result[timestamp], written))
         label = (rows["local"] - pd.Timedelta(hours=start).round("us")).dt.normalize()
         hours = (rows["local"] - label) / _HOUR
 
@@ -196,6 +200,19 @@ class _Clock:
         if self.nonexistent == "shift":  # keep the offset that held the day before
             chosen[skipped] = instants(local[skipped] - _DAY, True) + _DAY
         return chosen.mask(twice) if self.ambiguous == "missing" else chosen
+
+
+def _utc_warning(column: pd.Series, written: pd.Series) -> str:
+    """A count since 1970 does not say on which clock it was made, but the hours that it gives may."""
+    start = f"column {column.name!r} is in UTC, so positions are UTC clock times"
+    if unix_times(column) is None:
+        return f"{start}; pass the participants' zone as `timezone`, or timezone='UTC' if that is meant"
+    low, high = (written - written.dt.normalize()).quantile([0.05, 0.95]) + pd.Timestamp(0)
+    return (
+        f"{start}, mostly from {low:%H:%M} to {high:%H:%M}, unless its app counts on the local clock, as "
+        "m-Path does. If those are the participants' own hours, pass timezone='UTC' to keep them. If it is "
+        "true Unix time, pass their zone, such as timezone='Europe/Paris', which shifts them"
+    )
 
 
 def _events(

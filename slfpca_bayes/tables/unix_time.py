@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.tables.parsing import parse_numbers
+from slfpca_bayes.tables.parsing import missing_advice, parse_numbers
 
 # In seconds, 1990 to 2099. The range is narrow enough that a number's size gives its unit.
 _EARLIEST = 631_152_000
@@ -27,10 +27,11 @@ def unix_times(column: pd.Series) -> pd.Series | None:
         micro[fits] = counts[fits] * (1e6 / per_second)
     if (unread := np.isnan(micro) & ~np.isnan(counts)).any():
         first = unread.argmax()
+        advice = missing_advice(column.name, [f"{counts[first]:.15g}"], "sb.read_table")
         raise DataError(
             f"column {column.name!r} has '{column.iloc[first]}' in row {column.index[first]}, "
             "which is neither a timestamp nor Unix seconds or milliseconds of 1990 to 2099; "
-            "write it like 2024-01-31 13:30, or leave the cell empty if it is missing"
+            f"write it like 2024-01-31 13:30; {advice}"
         )
     _refuse_run_together(column, counts[~np.isnan(counts)])
     instants = micro.round().astype("datetime64[us]")
@@ -46,5 +47,6 @@ def _refuse_run_together(column: pd.Series, counts: np.ndarray) -> None:
         if pd.to_datetime(digits, format=form, errors="coerce").notna().all():
             raise DataError(
                 f"column {column.name!r} has numbers such as {digits[0]}, which may be Unix seconds or dates "
-                f"run together; convert it with pd.to_datetime, with unit='s' or format={form!r}"
+                "run together; write them like 2024-01-31 13:30 (in Python: pd.to_datetime, with unit='s' or "
+                f"format={form!r})"
             )

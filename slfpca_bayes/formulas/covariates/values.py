@@ -18,7 +18,7 @@ from slfpca_bayes.data.partitioned import distinct_rows
 from slfpca_bayes.data.schema import Schema, finite_numbers
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.frames import Table, column, is_dask
-from slfpca_bayes.tables.parsing import parse_column
+from slfpca_bayes.tables.parsing import is_mostly_numbers, parse_column, parse_numbers
 
 type Key = tuple[str, str | None]  # a subject's key, and a visit's or None
 type Values = dict[Key, float | str]
@@ -48,16 +48,16 @@ def is_categorical(series: pd.Series, explicit: bool) -> bool:
         return True
     if parse_column(series).dtype.kind in "biuf":
         return False
-    present = series.dropna()
-    numeric = pd.to_numeric(present, errors="coerce").notna()
-    if numeric.mean() > 0.5:
-        if not numeric.all():
-            raise DataError(
-                f"covariate {series.name!r} is mostly numbers, but row {present.index[~numeric][0]} holds "
-                f"{present[~numeric].iloc[0]!r}; correct it, or write C({series.name}) to mean categories"
-            )
-        return False
-    return True
+    if not is_mostly_numbers(series):
+        return True
+    try:
+        parse_numbers(series)
+    except DataError as error:
+        raise DataError(
+            f"covariate {series.name!r} is mostly numbers, but {error}. To mean categories, write "
+            f"C({series.name})"
+        ) from None
+    return False
 
 
 def categories_of(name: str, frames: Sequence[pd.DataFrame], explicit: bool) -> list[str] | None:
@@ -141,13 +141,14 @@ class Covariates:
         remedy = "a visit covariate has one value a visit, the same in every table"
         if name in self.of_subject:
             remedy = (
-                "a subject covariate has one value a subject, the same in every table; or use it at the "
-                "visit level"
+                "a subject covariate has one value a subject, the same in every table, so keep one answer "
+                "of a form that was answered twice, and give people who share a label each their own; or "
+                "use it at the visit level"
             )
         elif key[1] is None:
             remedy = (
                 f"its table needs the column {self.matcher.schema.columns.visit_key!r} to tell the visits "
-                "apart"
+                "apart; or if a form was answered twice, keep one answer"
             )
         return DataError(
             f"covariate {name!r} changes within {describe(key)} ({before!r} and {value!r}); {remedy}"

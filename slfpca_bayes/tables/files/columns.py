@@ -8,6 +8,7 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.files.layout import key
 from slfpca_bayes.tables.files.notes import note
 from slfpca_bayes.tables.parsing.cells import Cells, is_text
+from slfpca_bayes.tables.parsing.clocks import half_day_clock
 from slfpca_bayes.tables.parsing.columns import parse_cells, parse_labels
 from slfpca_bayes.tables.parsing.dates import shown_dayfirst
 from slfpca_bayes.tables.parsing.numbers import decimal_marks
@@ -52,6 +53,8 @@ def type_columns(
                 f"column {name!r} looks like a spreadsheet's date serial numbers and is read as numbers "
                 "of days; to get dates, format its cells as dates and save the file again"
             )
+        if name in strict and name in cells and (doubt := half_day_clock(cells[name])):
+            note(doubt)
     result = pd.DataFrame(typed, copy=False).reset_index(drop=True)
     result.attrs["ambiguous"] = notes
     if codes := frame.attrs.get("codes"):

@@ -14,6 +14,7 @@ import pyarrow.csv
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.files.layout import SAMPLE_ROWS, count_matches, find_header, is_number, key, tidy
 from slfpca_bayes.tables.files.notes import note
+from slfpca_bayes.tables.files.short_lines import first_damaged
 from slfpca_bayes.tables.parsing import trim
 
 _DELIMITERS = "\t;|,"  # on a tie the comma loses: it is also found inside numbers
@@ -30,6 +31,7 @@ def read_delimited(text: str, wanted: set[str], delimiter: str | None) -> tuple[
         text = re.sub(r"(?m)^```\w*$", "", text)
     if re.match(r"\s*(<[!?]|<html|<table|\[\s*\{|\{\s*\")", text, re.IGNORECASE):
         raise DataError("the file holds HTML, XML or JSON; save the table as CSV, Excel or Parquet")
+    is_ended = text.endswith("\n")
     text = text.rstrip("\n") + "\n"
     head = text.split("\n", 5 * SAMPLE_ROWS)[:-1]
     delimiter = _NAMED.get(delimiter, delimiter) if delimiter else _find_delimiter(head, wanted)
@@ -43,8 +45,8 @@ def read_delimited(text: str, wanted: set[str], delimiter: str | None) -> tuple[
     body = text.split("\n", last)[-1]
     cells = _read_regular(body, delimiter, len(header), last)
     if cells is None:
-        header, cells = _read_irregular(body, delimiter, header, last)
-    return tidy(header, cells.rename_axis("line")), delimiter
+        header, cells = _read_irregular(body, delimiter, header, last, is_ended)
+    return tidy(header, cells.rename_axis("line"), wanted), delimiter
 
 
 def _records(lines: list[str], delimiter: str, skipped: int = 0) -> Iterator[tuple[int, int, list[str]]]:
@@ -99,7 +101,7 @@ def _read_regular(body: str, delimiter: str, width: int, skipped: int) -> pd.Dat
 
 
 def _read_irregular(
-    body: str, delimiter: str, header: list[str], skipped: int
+    body: str, delimiter: str, header: list[str], skipped: int, is_ended: bool
 ) -> tuple[list[str], pd.DataFrame]:
     """Read record by record, refusing any row whose cells cannot be matched to the header."""
     lines = body.split("\n")  # the empty last line makes a quote left open at the end span two lines
@@ -120,22 +122,34 @@ def _read_irregular(
     if set(lengths) == {len(header) + 1} and numbered and unique and any(row[-1] for row in rows.values()):
         header = ["", *header]  # R's write.table gives the row names no heading
     width = len(header)
+    if (line := _first_ragged(rows, header, delimiter, is_ended)) is not None:
+        remedy = (
+            "put quotes round cells that hold the delimiter, such as numbers with a decimal comma"
+            if len(rows[line]) > width
+            else "complete the line, or delete it if it is a note or the file was cut short"
+        )
+        raise DataError(
+            f"line {line} has {len(rows[line])} cell(s) but the header has {width}; {remedy}. If "
+            f"{delimiter!r} is not the delimiter, pass delimiter=... (--delimiter)"
+        )
+    cells = [row[:width] + [""] * (width - len(row)) for row in rows.values()]
+    return header, pd.DataFrame(cells, index=list(rows), columns=range(width), dtype="str")
+
+
+def _first_ragged(
+    rows: dict[int, list[str]], header: list[str], delimiter: str, is_ended: bool
+) -> int | None:
+    """The first line whose cells cannot be matched to the header, if any."""
+    width = len(header)
     named = max(i for i, name in enumerate(header) if trim(name)) + 1
     # Only a trailing delimiter on most rows is harmless: on one row, it may mean that cells have shifted.
-    allowed = {width, named, *(length for length, _ in lengths.most_common(1) if length > named)}
+    usual = [length for length, _ in Counter(map(len, rows.values())).most_common(1)]
     for line, row in rows.items():
-        if len(row) not in allowed or (len(row) > width and trim("".join(row[width:]))):
-            remedy = (
-                "put quotes round cells that hold the delimiter, such as numbers with a decimal comma"
-                if len(row) > width
-                else "complete the line, or delete it if it is a note or the file was cut short"
-            )
-            raise DataError(
-                f"line {line} has {len(row)} cell(s) but the header has {width}; {remedy}. If {delimiter!r} "
-                "is not the delimiter, pass delimiter=... (--delimiter)"
-            )
-        row[:] = row[:width] + [""] * (width - len(row))
-    return header, pd.DataFrame(list(rows.values()), index=list(rows), columns=range(width), dtype="str")
+        if len(row) > width and (len(row) not in usual or trim("".join(row[width:]))):
+            return line
+        if len(row) < named and delimiter == " ":  # spaces cannot show which cell is the empty one
+            return line
+    return first_damaged(rows, named, is_ended)
 
 
 def _check_quotes(lines: list[str], delimiter: str, width: int, first: int) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from slfpca_bayes.tables.parsing import MISSING, trim
 SAMPLE_ROWS = 200  # the header is sought within this many rows
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,:/ +\-TZeE]*")
+_IMPORT_ID = re.compile(r"""\{["']ImportId["']""")  # the last of Qualtrics' three header rows
+_MOST_HEADERS = 4
 _TOTAL = re.compile(
     r"((grand |sub-?)?totals?|sum|summe|gesamt|totaal|totale|somme|mean|average|avg|median)\b\s*(:|\(.*\))?",
     re.IGNORECASE,
@@ -52,6 +54,9 @@ def find_header(rows: list[tuple[int, list[Any]]], wanted: set[str], word: str) 
     """
     if not rows:
         raise DataError("the file is empty; export it again")
+    for place, (_, row) in enumerate(rows):
+        if _holds_import_ids(row):
+            return max(place - 2, 0)
     filled = [[text for text in map(spell, row) if text not in MISSING] for _, row in rows]
     remarks = [spell(row[0]).startswith("# ") and count_matches(row, wanted) < 2 for _, row in rows]
     width = max((len(row) for row, remark in zip(filled, remarks, strict=True) if not remark), default=0)
@@ -83,6 +88,10 @@ def find_header(rows: list[tuple[int, list[Any]]], wanted: set[str], word: str) 
     return best or 0
 
 
+def _holds_import_ids(row: Iterable[Any]) -> bool:
+    return any(_IMPORT_ID.match(spell(cell)) for cell in row)
+
+
 def _is_numbered_header(row: list[Any], below: list[Any]) -> bool:
     """Whether a row with numbers in it is a header all the same, as that of a wide table is."""
     for cell, under in zip(row, below, strict=False):
@@ -97,7 +106,7 @@ def _is_numbered_header(row: list[Any], below: list[Any]) -> bool:
     return len(numbers) >= 3 and all(a < b for a, b in itertools.pairwise(numbers))
 
 
-def tidy(header: Sequence[Any], cells: pd.DataFrame) -> pd.DataFrame:
+def tidy(header: Sequence[Any], cells: pd.DataFrame, wanted: set[str]) -> pd.DataFrame:
     """Name the columns, drop blank rows and columns, and refuse rows that are not data."""
     word = cells.index.name
     names = [" ".join(spell(name).split("\n")) for name in header]
@@ -110,7 +119,7 @@ def tidy(header: Sequence[Any], cells: pd.DataFrame) -> pd.DataFrame:
                 row = cells.index[filled[:, i].argmax()]
                 note(f"column {i + 1} has no name but has data in {word} {row}; it is read as {names[i]!r}")
     frame = cells.set_axis(names, axis=1).loc[filled.any(axis=1), keep]
-    refuse_duplicates(list(frame.columns))
+    frame = frame.iloc[_further_headers(frame) :].set_axis(distinct_names(list(frame), wanted), axis=1)
     if all(map(is_number, frame.columns)) and len(frame):
         note(f"the row that starts {list(frame.columns[:3])} is read as the header; add one if it is data")
     if len(frame) > 1:
@@ -120,11 +129,32 @@ def tidy(header: Sequence[Any], cells: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def refuse_duplicates(names: list[str]) -> None:
-    """Refuse a header that has a name twice."""
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise DataError(f"the header has {count} columns named {name!r}; rename or delete all but one")
+def distinct_names(names: list[str], wanted: set[str]) -> list[str]:
+    """Number the names that a header has twice. One that is wanted is refused; with none wanted, any is."""
+    counts = Counter(names)
+    seen = Counter[str]()
+    distinct = []
+    for name in names:
+        if counts[name] > 1 and (not wanted or key(name) in wanted):
+            other = f"ask for one as {name + ' (1)'!r}" if wanted else "name those that you use in `columns`"
+            raise DataError(
+                f"the header has {counts[name]} columns named {name!r}; rename all but one, or {other}"
+            )
+        seen[name] += 1
+        distinct.append(f"{name} ({seen[name]})" if counts[name] > 1 else name)
+    return distinct
+
+
+def _further_headers(frame: pd.DataFrame) -> int:
+    """How many of the first rows only describe the columns, as a survey's questions and import ids do."""
+
+    def restates(row: Iterable[Any]) -> bool:
+        pairs = zip(map(key, frame.columns), map(key, row), strict=True)
+        return sum(cell.replace(" ", "") == name != "" and not is_number(name) for name, cell in pairs) > 1
+
+    first = list(frame.head(2).itertuples(index=False))
+    found = [count for count, row in enumerate(first, 1) if _holds_import_ids(row) or restates(row)]
+    return max(found, default=0)
 
 
 def _filled(column: pd.Series) -> np.ndarray:
@@ -134,12 +164,13 @@ def _filled(column: pd.Series) -> np.ndarray:
 
 
 def _refuse_second_header(frame: pd.DataFrame) -> None:
-    """Refuse a first row that has only words above columns of numbers."""
-    first = [spell(cell) for cell in frame.iloc[0]]
-    if any(re.match(r"[-+−]?\d", cell) for cell in first):
+    """Refuse first rows that have only words above columns of numbers."""
+    head = [[spell(cell) for cell in row] for row in frame.head(20).itertuples(index=False)]
+    has_number = [any(re.match(r"[-+−]?\d", cell) for cell in row) for row in head]
+    if not any(has_number[:_MOST_HEADERS]) or not (count := has_number.index(True)):
         return
-    for name, cell in zip(frame.columns, first, strict=True):
-        below = [text for text in map(spell, frame[name].iloc[1:20]) if text not in MISSING]
+    for name, (cell, *others) in zip(frame.columns, zip(*head, strict=True), strict=True):
+        below = [text for text in others[count - 1 :] if text not in MISSING]
         if cell not in MISSING and below and all(map(is_number, below)):
             raise DataError(
                 f"{frame.index.name} {frame.index[0]} has {cell!r} above the numbers of column {name!r}, "

@@ -44,7 +44,8 @@ def read_table(
     columns
         The columns that will be used, in any letter case. They help to find the header and
         the sheet. All columns are returned, but an ambiguous form in any other column leaves
-        it as text, with the reason in ``frame.attrs["ambiguous"][column]``.
+        it as text, with the reason in ``frame.attrs["ambiguous"][column]``. Other columns that
+        share a name are numbered, as ``Q1 (1)`` and ``Q1 (2)``.
     labels
         The columns that hold identifiers, so that ``1.1`` and ``1.10`` stay apart.
     delimiter, encoding

@@ -10,9 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.tables.files.layout import key, refuse_duplicates, spell
+from slfpca_bayes.tables.files.layout import distinct_names, key, spell
 from slfpca_bayes.tables.files.notes import note
 from slfpca_bayes.tables.missing import MissingCodes, mark_missing
+from slfpca_bayes.tables.parsing import missing_advice
 
 STATS_READERS = {
     ".sav": "read_sav",
@@ -78,8 +79,10 @@ def read_stats(
     for name, meanings in about.variable_value_labels.items():
         if key(name) not in map(key, labels):
             frame[name] = _labelled(frame[name], meanings, used=wanted is None or key(name) in wanted)
-            if frame[name].dtype == "category" and not any(isinstance(code, str) for code in meanings):
-                codes[spell(name)] = {spell(meaning): float(code) for code, meaning in meanings.items()}
+            # Stata and SAS write a code for missing as a letter.
+            numbers = {spell(label): float(c) for c, label in meanings.items() if not isinstance(c, str)}
+            if frame[name].dtype == "category" and numbers:
+                codes[spell(name)] = numbers
     frame = _numbered(frame)
     frame.attrs["codes"] = codes
     return frame
@@ -100,13 +103,12 @@ def _labelled(column: pd.Series, meanings: dict[object, str], used: bool) -> pd.
         code = spell(named[0])
         note(
             f"column {column.name!r} is read as its codes, though {code} is labelled {names[0]!r}; "
-            f"if that means missing, pass na_values={{{column.name!r}: {code}}} (--na-values)"
+            + missing_advice(column.name, [code])
         )
     return column
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     """Trim the names and count the rows from 1, as the programs that write these files do."""
-    names = [spell(name) for name in frame.columns]
-    refuse_duplicates(names)
+    names = distinct_names([spell(name) for name in frame.columns], set())
     return frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))

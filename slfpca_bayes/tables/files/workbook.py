@@ -33,7 +33,7 @@ def read_workbook(content: bytes, wanted: set[str], sheet: str | int | None) -> 
     body = dict(rows[place + 1 :])
     index = pd.Index(list(body), name="row")
     cells = pd.DataFrame(list(body.values()), index=index, columns=range(len(header)), dtype=object)
-    frame = layout.tidy(header, cells)
+    frame = layout.tidy(header, cells, wanted)
     return frame.where(frame != "", None)
 
 

@@ -1,7 +1,9 @@
 """A column's distinct cells as text: trimmed, and known to be missing or not."""
 
 import datetime as dt
+import re
 import unicodedata
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -17,14 +19,27 @@ MISSING = frozenset(
 )
 # Missing among numbers and dates only: among words, "None" and "Na" can be categories.
 _GAP = r"(?i:na|n/a|n\.a\.|nan|null|none|missing|-+|—|\?|\.[a-z])"
+_QUOTED = r"""^=?["']\s*([^"']*?)\s*["']$"""  # as JSON stores text, or a spreadsheet is told to keep it
 _SPACE = " \t\r\n\0\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 _LOOKALIKES = str.maketrans("−–‐‑－＋．，：’\xa0\u2009\u202f０１２３４５６７８９", "-----+.,:'   0123456789")
+_MOST_CODES = 5
 _STORED = "\x01"  # marks a cell that was a number already, whatever the decimal mark of its neighbours
 
 
 def trim(text: str) -> str:
     """Return text without outer spaces and with its accents in one Unicode form."""
     return unicodedata.normalize("NFC", text.strip(_SPACE))
+
+
+def missing_advice(name: Hashable, codes: Iterable[str], to: str = "sb.fit") -> str:
+    """The remedy for cells that may stand for a missing entry.
+
+    >>> missing_advice("y", ["999", "<none>"])
+    "if that means missing, pass na_values={'y': [999, '<none>']} to sb.fit (--na-values on the command line)"
+    """
+    listed = (code if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e.\d+)?", code) else repr(code) for code in codes)
+    option = f"na_values={{{name!r}: [{', '.join(listed)}]}}"
+    return f"if that means missing, pass {option} to {to} (--na-values on the command line)"
 
 
 def _spell(cell: Any) -> str:
@@ -80,7 +95,10 @@ class Cells:
         if foreign.any():
             text[foreign] = text[foreign].map(trim)
         text = text.mask(text.isin(MISSING))
-        typed = text[text.notna() & ~is_stored & ~text.str.fullmatch(_GAP)]
+        typed = text[text.notna() & ~is_stored]
+        if typed.str.endswith(('"', "'")).any():
+            typed = typed.str.replace(_QUOTED, r"\1", regex=True)
+        typed = typed[~typed.isin(MISSING) & ~typed.str.fullmatch(_GAP)]
         if foreign.any():
             typed = typed.str.translate(_LOOKALIKES).astype("str")
             typed = typed[typed != "-"]
@@ -90,6 +108,11 @@ class Cells:
         """Give each row the value of its cell; cells without one are missing."""
         rows = values.reindex(self.text.index).array.take(self.codes)
         return pd.Series(rows, index=self.series.index, name=self.series.name)
+
+    def advice(self, places: Iterable[int], to: str) -> str:
+        """The remedy for unreadable cells, if they are few enough to be codes for a missing entry."""
+        codes = self.text[list(places)].tolist()
+        return missing_advice(self.series.name, codes[: 1 if len(codes) > _MOST_CODES else None], to)
 
     def example(self, place: int) -> str:
         """Name the column, a cell and the first row that holds it."""

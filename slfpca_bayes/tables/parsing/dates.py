@@ -13,17 +13,20 @@ from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.parsing.cells import Cells, extract, fits
 from slfpca_bayes.tables.parsing.clocks import read_seconds
 
+# A zone's abbreviation gives no offset, since several zones share one: CST is Chicago's and China's.
+_ZONE = r"[A-Z]{1,4}T|MES?Z|MSK|WIB|WITA"
 _STAMP = (
     r"(?P<day>\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}|\d{1,2}[-/ ]?[A-Za-z]{3,9}[-/., ]*\d{2,4}"
     r"|[A-Za-z]{3,9}\.? \d{1,2},? \d{4})"
-    r"(?:[T ,:]+(?P<clock>\d{1,2}:[\d:.,]+(?: ?[AaPp]\.?[Mm]\.?)?) ?(?:UTC|GMT|Z)?"
+    r"(?:[T ,:]+(?P<clock>\d{1,2}:[\d:.,]+(?: ?[AaPp]\.?[Mm]\.?)?) ?"
+    rf"(?P<zone>UTC|{_ZONE}|Z)?"
     r"(?P<offset>[+-](?:0\d|1[0-4])(?::?[0-5]\d)?)?)?"
 )
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}
 _FIRST_SHORT_YEAR = 1950  # two digits stand for a year of the century that starts here
 _DAYFIRST_OPTION = (
-    "pass dayfirst=True or dayfirst=False to read_table (--dayfirst or --no-dayfirst on the command line)"
+    "pass dayfirst=True or dayfirst=False to sb.read_table (--dayfirst or --no-dayfirst on the command line)"
 )
 
 
@@ -105,7 +108,10 @@ def _times(cells: Cells, dayfirst: bool | None) -> tuple[pd.Series, pd.Series] |
             )
     minutes = {written: _minutes(written) for written in part["offset"].unique() if written}
     offset = part["offset"].map(minutes).astype(float)
-    offset = offset.mask(offset.isna() & text.str.contains("(?:Z|UTC|GMT)$"), 0)
+    universal = ["UTC", "Z"]
+    if part["zone"].isin([*universal, "GMT", ""]).all():  # beside BST, GMT is a local clock's winter
+        universal.append("GMT")
+    offset = offset.mask(offset.isna() & part["zone"].isin(universal), 0)
     local = days + (seconds * 1e6).round().astype("int64").astype("timedelta64[us]")
     return local, pd.to_timedelta(offset, unit="min").dt.as_unit("us")
 
@@ -137,10 +143,11 @@ def split_times(series: pd.Series, *, dayfirst: bool | None = None) -> tuple[pd.
     part = extract(cells.typed, _STAMP).dropna()
     timed = read_seconds(part["clock"].replace("", "0:00")) <= 86400
     good = max((days.notna() & timed for days in _days(part["day"]).values()), key=np.sum)
-    place = cells.typed.index.union(cells.stored.index).difference(good.index[good])[0]
+    unread = cells.typed.index.union(cells.stored.index).difference(good.index[good])
+    or_missing = f"; {cells.advice(unread, 'sb.read_table')}" if good.any() else ""
     raise DataError(
-        f"{cells.example(place)}, which is not a date in the form of the column; "
-        "write it like 2024-01-31 or 2024-01-31 13:30, or leave the cell empty if it is missing"
+        f"{cells.example(unread[0])}, which is not a date in the form of the column; "
+        f"write it like 2024-01-31 or 2024-01-31 13:30{or_missing}"
     )
 
 

@@ -15,7 +15,7 @@ _NUMBER = {
     rf"|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?|(?i:inf|infinity)))"
     for mark, group in (".,", ",.")
 }
-_DECIMAL_OPTION = 'pass decimal="." or decimal="," to read_table (--decimal on the command line)'
+_DECIMAL_OPTION = 'pass decimal="." or decimal="," to sb.read_table (--decimal on the command line)'
 
 
 def decimal_marks(cells: Cells) -> list[str]:
@@ -63,7 +63,7 @@ def parse_numbers(series: pd.Series) -> np.ndarray:
     if series.dtype.kind == "m":
         return (series.dt.total_seconds() / 3600).to_numpy(dtype=float, na_value=np.nan)
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return parse_numbers(series.astype(object))
+        return _of_categories(series)
     cells = Cells.of(series)
     values = read_numbers(cells, None)
     if values is None:
@@ -73,21 +73,54 @@ def parse_numbers(series: pd.Series) -> np.ndarray:
     truths = cells.typed.str.lower().map({"true": 1.0, "false": 0.0})
     if cells.stored.empty and truths.notna().all():
         return cells.spread(truths).to_numpy(dtype=float)
-    # Blame the first cell that departs from the form that most cells have.
+    fitting, *others = _forms(cells)
+    unread = fitting.index[~fitting].sort_values()
+    place = unread[0]
+    if not fitting.any():
+        raise DataError(
+            f"{cells.example(place)}, and no number in any row; check that it is the column you mean. Labels "
+            "need numbers, or for the value an order, from the lowest to the highest, as `categories` (in "
+            "Python: pd.Categorical(..., categories=[...], ordered=True))"
+        )
+    remedy = "write it as a plain number like the rest of the column"
+    if any(form[place] for form in others):
+        raise DataError(f"{cells.example(place)}, which is written unlike the rest; {remedy}")
+    raise DataError(
+        f"{cells.example(place)}, which is not a number; {cells.advice(unread, 'sb.fit')}, and otherwise "
+        f"{remedy}"
+    )
+
+
+def _forms(cells: Cells) -> list[pd.Series]:
+    """Which cells fit each way to write a number, beginning with the way of most rows."""
     stored = pd.Series(True, index=cells.stored.index)
     forms = [pd.concat([cells.typed.str.fullmatch(pattern), stored]) for pattern in _NUMBER.values()]
     forms.append(pd.concat([read_seconds(cells.typed).notna(), ~stored]))
     counts = np.bincount(cells.codes)
-    best = max(forms, key=lambda fit: counts[fit.index[fit]].sum())
-    place = best.index[~best].min()
-    if not best.any():
-        raise DataError(
-            f"{cells.example(place)}, and no number in any row; check that it is the column you mean. Labels "
-            "need numbers, from .map({label: number, ...}), or for the value an order, from "
-            "pd.Categorical(..., categories=[lowest, ..., highest], ordered=True)"
-        )
-    cause = "written unlike the rest" if any(fit[place] for fit in forms) else "not a number"
-    raise DataError(
-        f"{cells.example(place)}, which is {cause}; write it as a plain number like the rest of the column, "
-        "or leave the cell empty if it is missing"
-    )
+    return sorted(forms, key=lambda form: -counts[form.index[form]].sum())
+
+
+def is_mostly_numbers(series: pd.Series) -> bool:
+    """Whether a column of text holds a measurement, with perhaps a few words such as <no-response> in it."""
+    cells = Cells.of(series)
+    fitting = _forms(cells)[0]
+    counts = np.bincount(cells.codes)
+    in_most_rows = 2 * counts[fitting.index[fitting]].sum() > counts[cells.text.notna()].sum()
+    return bool(in_most_rows or fitting.sum() > 3 * (~fitting).sum())
+
+
+def stored_codes(series: pd.Series) -> dict[str, float]:
+    """The code of each label, for a column that `read_table` took from an SPSS or Stata file."""
+    return series.attrs.get("codes", {}).get(series.name, {})
+
+
+def _of_categories(series: pd.Series) -> np.ndarray:
+    """Categories that are numbers are those numbers; others are the codes that their file gave them."""
+    labels = series.astype(object)
+    try:
+        return parse_numbers(labels)
+    except DataError:
+        codes = labels.map(stored_codes(series))
+        if codes.count() < labels.count():
+            raise
+        return codes.to_numpy(dtype=float)
