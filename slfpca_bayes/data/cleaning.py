@@ -9,6 +9,7 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.labels import encode
+from slfpca_bayes.data.link import LogLink, log_exposures
 from slfpca_bayes.data.ratings import coded, scale_of
 from slfpca_bayes.data.schema import Columns, finite_numbers, time_numbers, typed_times
 from slfpca_bayes.data.screening.outliers import Tails
@@ -25,12 +26,13 @@ class Summary:
     values: tuple[int, float, float, float, float]  # count, mean, variance, least, greatest
     n_read: int
     dropped: dict[str, int]  # rows by reason
-    example: str  # the first dropped row
+    example: str  # the first dropped row that has a value, if any; one without is only a missed prompt
     dates: bool
     zone: str | None
     scale: dict[str, float] | None  # the code of each label, if the value came as labels
     tails: dict[str, Tails]  # of the value, the position and the time
     coarseness: float  # the chance that two values are equal
+    latent: tuple[float, float]  # the mean and the variance; under a log link, of the logarithms of the rates
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Cleaned:
     position: Floats
     value: Floats
     kept: Ints | None  # where the kept rows stand in the frame; None if all are kept
+    log_exposure: Floats | None
 
 
 def _extremes(values: Floats, curve: Ints, n: int) -> tuple[Floats, Floats]:
@@ -54,12 +57,15 @@ def _positions(frame: pd.DataFrame, name: str) -> Floats:
     if positions.dtype.kind == "M":
         raise DataError(
             f"column {name!r} holds timestamps, but a position is a place within a visit, such as the hour; "
-            "sb.from_timestamps derives it"
+            "derive it from them (in Python: sb.from_timestamps; on the command line: --timestamp). With one "
+            "answer a day, count the days in a column, and pass that"
         )
     return finite_numbers(positions)
 
 
-def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | None) -> Cleaned:
+def clean(
+    frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | None, link: LogLink | None = None
+) -> Cleaned:
     """Parse the columns, and set aside the rows with a missing entry or outside ``domain``."""
     written = column(frame, columns.value, "value")
     scale = scale_of(written)
@@ -78,6 +84,9 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
     if key := columns.visit_key:
         visit, visits = encode(times if key == columns.time else column(frame, key, "visit"))
         missing[key] = visit < 0
+    if link and columns.exposure:
+        exposure = finite_numbers(column(frame, columns.exposure, "exposure"))
+        missing[columns.exposure] = np.isnan(exposure)
 
     reasons = {f"{name!r} is missing": rows for name, rows in missing.items()}
     if domain:
@@ -91,9 +100,18 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
     kept, example = None, ""
     if unusable.any():
         kept = np.flatnonzero(~unusable)
-        example = str(frame.index[np.argmax(unusable)])
+        if (answered := unusable & ~np.isnan(value)).any():
+            example = str(frame.index[np.argmax(answered)])
         value, position, subject, visit = value[kept], position[kept], subject[kept], visit[kept]
         time = None if time is None else time[kept]
+
+    latent, log_exposure = value, None
+    if link:
+        rows = frame.index[~unusable]
+        if columns.exposure:
+            log_exposure = log_exposures(exposure[~unusable], columns.exposure, rows)
+        link.check(value, f"column {columns.value!r}", rows)
+        latent = link.logs(value) - (0.0 if log_exposure is None else log_exposure)
 
     width = max(len(visits), 1)
     curve, pairs = pd.factorize(subject * width + visit)
@@ -120,8 +138,9 @@ def clean(frame: pd.DataFrame, columns: Columns, domain: tuple[float, float] | N
         scale,
         tails,
         coarseness(value),
+        (float(latent.mean()), float(latent.var())) if len(value) else (0.0, 0.0),
     )
-    return Cleaned(summary, curve, position, value, kept)
+    return Cleaned(summary, curve, position, value, kept, log_exposure)
 
 
 def _zone(column: pd.Series) -> str | None:

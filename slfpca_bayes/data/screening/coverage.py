@@ -7,6 +7,8 @@ import numpy as np
 from slfpca_bayes.arrays import Floats, Ints, slices
 from slfpca_bayes.data.schema import Schema
 
+MANY_POSITIONS = 20  # fewer distinct ones were probably set by design
+
 _BINS = 200
 _NARROWEST_END, _NARROWEST_HOLE, _WIDEST_HOLE = 0.15, 0.25, 0.6  # of the domain
 _SPARSE, _NEARLY_EMPTY = 0.1, 0.04  # densities, against the domain's average
@@ -48,13 +50,14 @@ def _rounded(start: int, end: int, schema: Schema) -> tuple[float, float]:
 
 def _ends(counts: Floats, schema: Schema) -> str | None:
     below, above = (_emptiest(side, _NARROWEST_END, _MOST_LOST)[1] for side in (counts, counts[::-1]))
-    if not below and not above:
+    lost = counts[:below].sum() + counts[_BINS - above :].sum()
+    is_small_wave = np.count_nonzero(counts) < MANY_POSITIONS and lost >= _FEWEST_EXPECTED
+    if not (below or above) or is_small_wave:
         return None
     (first, last) = schema.domain
     low, high = _rounded(below, _BINS - above, schema)
     stretches = [f"below {low:.12g} (down to {first:.6g})"] * bool(below)
     stretches += [f"above {high:.12g} (up to {last:.6g})"] * bool(above)
-    lost = counts[:below].sum() + counts[_BINS - above :].sum()
     return (
         f"column {schema.columns.position!r} has almost no rows {' or '.join(stretches)}: at most "
         f"{lost:,.0f} of {counts.sum():,.0f}, in {(below + above) / _BINS:.0%} of the domain. {_GUESSWORK}; "

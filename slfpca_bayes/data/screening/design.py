@@ -10,6 +10,15 @@ from slfpca_bayes.errors import DataError
 _FEW_SUBJECTS = 10
 
 
+def one_answer_a_visit(time: str | None) -> str:
+    """The remedy for a diary that has no place within the day."""
+    position = f"position={time!r}" if time else "the day as `position`"
+    return (
+        f"with one answer a day, pass {position} and leave out `visit` and `time`: each subject then has one "
+        "curve over the days"
+    )
+
+
 def check_design(columns: Columns, curves: Curves, spread: Floats) -> str | None:
     """Refuse the design, or return a warning if it is thin. ``spread`` is each curve's range of positions."""
     if len(curves.subjects) < 3:
@@ -18,7 +27,8 @@ def check_design(columns: Columns, curves: Curves, spread: Floats) -> str | None
             "between subjects; to study one person's days, pass the day as `subject`"
         )
     if not spread.any():
-        unit, remedy = "visit", "leave out `visit` and `time` for one curve a subject, or use longer visits"
+        unit = "visit"
+        remedy = f"use longer visits, or {one_answer_a_visit(columns.time or columns.visit)}"
         if columns.kind == "single-level":
             unit = "subject"
             remedy = f"check that {columns.subject!r} names subjects and not rows"
@@ -36,7 +46,8 @@ def check_design(columns: Columns, curves: Curves, spread: Floats) -> str | None
     if len(curves.subjects) < _FEW_SUBJECTS:
         return (
             f"column {columns.subject!r} has only {len(curves.subjects)} subjects; subject-level components "
-            "and their intervals are rough"
+            "and their intervals are rough, so report them as such, and rest conclusions on effects within "
+            "subjects"
         )
     return None
 

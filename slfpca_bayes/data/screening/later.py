@@ -27,7 +27,7 @@ def screened_values(frame: pd.DataFrame, schema: Schema, visit: Ints, position: 
     if repeats := repeated_rows(tally(visit, position, working), len(values), chance, _LEVEL):
         warn(
             f"{repeats:,} of the {len(values):,} new rows repeat an earlier one. They all count, which makes "
-            "intervals too narrow; if rows were exported twice, drop the duplicates with "
-            "table.drop_duplicates()"
+            "intervals too narrow; if rows were exported twice, remove the copies (in Python: "
+            "table.drop_duplicates())"
         )
     return working

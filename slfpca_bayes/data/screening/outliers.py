@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.tables.parsing import missing_advice
 
 _KEPT = 100  # distinct values kept at each end of a column
 _SAMPLE = 100_000
@@ -22,6 +23,7 @@ _FAR, _FAR_FOR_DIGIT, _FAR_FOR_CODE = 3.0, 0.75, 0.4
 _RARE = 0.05  # a greater share of rows that stand apart is taken as the study's design
 _FAR_FOR_HEAP = 0.1  # for a code that many rows of a measurement share
 _FEWEST_ROWS = 8
+_FINE_SCALE = 30  # distinct values; among fewer, a wide gap above the least is no surprise
 _SHOWN = 5
 
 
@@ -34,9 +36,13 @@ def is_code(values: Floats) -> np.ndarray:
     return np.array([_CODE.fullmatch(f"{value:.7g}") is not None for value in values], dtype=bool)
 
 
-def _gap_needed(values: Floats) -> Floats:
-    """The gap beyond which each value is far, in ranges of the others."""
-    return np.where(is_code(values), np.where(np.abs(values) < 10, _FAR_FOR_DIGIT, _FAR_FOR_CODE), _FAR)
+def _gap_needed(values: Floats, nearest: Floats | float) -> Floats:
+    """The gap beyond which each value is far, in ranges of the others, of which it faces ``nearest``.
+
+    A value that has lost a digit, as 12 among blood pressures has, cannot lie further away than zero does.
+    """
+    plain = np.where((values >= 0) & (4 * values < nearest), _FAR_FOR_CODE, _FAR)
+    return np.where(is_code(values), np.where(np.abs(values) < 10, _FAR_FOR_DIGIT, _FAR_FOR_CODE), plain)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Tails:
     rows: np.ndarray  # the label of the first row that holds each
     total: int
     measured: bool = False  # the values were not set by design, as doses and days of follow-up are
+    is_amount: bool = True  # zero means none of it, unlike a position's or a time's
 
     @classmethod
     def of(cls, values: Floats, rows: pd.Index, kept: Ints | None = None) -> Self:
@@ -111,9 +118,10 @@ class Tails:
 
     def _reach(self, values: Floats, counts: Ints, cuts: Ints) -> tuple[Floats, Ints]:
         """For each cut from one end: the widest rest from which those values are far, and their rows."""
-        needed = _gap_needed(values[cuts[:-1]])
+        cut = values[cuts[:-1]]
+        needed = _gap_needed(cut, values[cuts[1:]] if self.is_amount and len(values) >= _FINE_SCALE else 0.0)
         counts = counts[cuts[:-1]]
-        rows, uncoded = np.cumsum(counts), np.cumsum(counts * (needed == _FAR))
+        rows, uncoded = np.cumsum(counts), np.cumsum(counts * ~is_code(cut))
         reach = np.abs(np.diff(values[cuts])) / needed * (uncoded <= max(1, _RARE * self.total))
         return np.append(np.inf, reach), np.append(0, rows)
 
@@ -126,13 +134,11 @@ class Tails:
         if spell is _spell:  # a code must be exact, but a range reads better without all its digits
             low, high = (round(end, 4 - int(np.log10(high - low or 1))) for end in (low, high))
         codes = [spell(value) for value in self.values[far[:_SHOWN]]]
-        listed = ", ".join(code if re.fullmatch(r"-?[\d.]+(e.\d+)?", code) else repr(code) for code in codes)
         return (
             f"column {name!r} is {' or '.join(codes)}{' or the like' * (len(far) > _SHOWN)} in "
             f"{self.counts[far].sum():,} {unit}(s), such as row {self.rows[far[0]]}, far from its other "
-            f"values ({spell(low)} to {spell(high)}); if that means missing, pass "
-            f"na_values={{{name!r}: [{listed}]}} to sb.fit (--na-values on the command line), and if it is a "
-            "slip, correct it"
+            f"values ({spell(low)} to {spell(high)}); {missing_advice(name, codes)}, and if it is a slip, "
+            "correct it"
         )
 
 
@@ -141,11 +147,10 @@ def far_from_fitted(name: str, values: Floats, rows: pd.Index, fitted: tuple[flo
     low, high = fitted
     gaps = np.maximum(low - values, values - high) / (high - low)
     outside = np.flatnonzero(gaps > _FAR_FOR_CODE)
-    if not len(far := outside[gaps[outside] > _gap_needed(values[outside])]):
+    if not len(far := outside[gaps[outside] > _gap_needed(values[outside], low)]):
         return None
     code = _spell(values[far[0]])
     return (
         f"column {name!r} is far from the fitted values ({low:.6g} to {high:.6g}) in {len(far):,} row(s), "
-        f"such as {code} in row {rows[far[0]]}; if that means missing, empty the cell or pass "
-        f"na_values={{{name!r}: [{code}]}} to sb.read_table (--na-values on the command line)"
+        f"such as {code} in row {rows[far[0]]}; {missing_advice(name, [code], 'sb.read_table')}"
     )
