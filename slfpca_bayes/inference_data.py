@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from slfpca_bayes.arrays import Seed, limited_threads, n_threads, serial_blas
 from slfpca_bayes.checks.sampling import ADDED, shortfall
 from slfpca_bayes.inference.run import Run, check_counts, density_of, labelled, run_chains, target_of
+from slfpca_bayes.limits import check_memory
 from slfpca_bayes.mcmc.run import MOST_DRAWS
 from slfpca_bayes.model.graph.building import OBSERVED
 from slfpca_bayes.model.parameters import coordinates
@@ -81,7 +83,10 @@ def sample(
 def sample_prior(structure: Structure, model: pm.Model, n_draws: int, seed: Seed) -> dict[str, xr.Dataset]:
     rng = np.random.default_rng(seed)
     variables = [*model.free_RVs, *model.deterministics]
-    arrays = pm.draw(variables, n_draws, random_seed=rng, mode="FAST_COMPILE")
+    size = len(structure.fit.curves) if structure.fit.rows is None else structure.fit.intake.n_used
+    check_memory((n_draws, size), "ask for fewer `draws`")
+    with pytensor.config.change_flags(cxx=""):  # a C++ compiler may be present and broken
+        arrays = pm.draw(variables, n_draws, random_seed=rng, mode="FAST_COMPILE")
     shaped = {
         v.name: np.reshape(a, (n_draws, *np.shape(a)[np.ndim(a) - v.ndim :]))
         for v, a in zip(variables, arrays, strict=True)

@@ -67,10 +67,10 @@ def _on_cluster(work: Work, tasks: Sequence[Task], scheduler: str) -> Iterator[t
 
 
 def _finished(log: Path) -> dict[Task, dict[str, float]]:
-    text = log.read_text() if log.exists() else ""
-    whole = text[: text.rfind("\n") + 1]
-    if whole != text:  # a run was killed in mid-line; that task is simply done again
-        os.truncate(log, len(whole.encode()))
+    content = log.read_bytes() if log.exists() else b""
+    whole = content[: content.rfind(b"\n") + 1]
+    if whole != content:  # a run was killed in mid-line; that task is simply done again
+        os.truncate(log, len(whole))
     return {Task(**entry["task"]): entry["metrics"] for entry in map(json.loads, whole.splitlines())}
 
 

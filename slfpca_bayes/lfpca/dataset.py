@@ -17,9 +17,10 @@ from slfpca_bayes.lfpca.settings import SURFACES
 from slfpca_bayes.limits import check_memory
 
 
-def position_grid(fit: Fitted, positions: Any) -> tuple[Floats, Floats]:
-    """Positions in the user's unit, and the basis at them."""
+def position_grid(fit: Fitted, positions: Any, beside: tuple[int, ...] = ()) -> tuple[Floats, Floats]:
+    """Positions in the user's unit, and the basis at them. ``beside`` has the result's other sizes."""
     grid = fit.schema.grid(positions)
+    check_memory((*beside, len(grid)), "ask for fewer `positions`")
     return grid, fit.visits.basis.at(fit.schema.working_positions(grid))
 
 
@@ -44,6 +45,7 @@ def to_dataset(fit: Fitted, positions: Any, times: Any) -> xr.Dataset:
     out: dict[str, Any] = {}
     if fit.problem.mean.has_time:
         when = schema.time_grid(times)
+        check_memory((len(when), len(grid)), "ask for fewer `times` or `positions`")
         coords["time"] = schema.user_times(when)
         surface = fit.problem.mean.design(schema.working_times(when)) @ estimate.mean.T @ at.T
         out["mu"] = (("time", "position"), schema.user_values(surface))

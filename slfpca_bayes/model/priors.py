@@ -93,7 +93,10 @@ def _as_prior(name: str, given: Any) -> Prior:
             f"the prior for {name!r} must be like sb.Prior('HalfNormal', sigma=1) or pm.HalfNormal.dist(1), "
             f"from the families {', '.join(_FAMILIES)}"
         )
-    values = [parameter.eval(mode="FAST_COMPILE") for parameter in op.dist_params(given.owner)]
+    import pytensor
+
+    with pytensor.config.change_flags(cxx=""):  # a C++ compiler may be present and broken
+        values = [parameter.eval(mode="FAST_COMPILE") for parameter in op.dist_params(given.owner)]
     if family in ("Gamma", "Exponential"):  # PyTensor keeps the scale, PyMC's arguments the rate
         values[-1] = 1 / values[-1]
     return Prior(family, **dict(zip(reversed(_FAMILIES[family]), reversed(values), strict=False)))

@@ -1,5 +1,6 @@
 """One netCDF file of arrays and JSON, with no pickle."""
 
+import io
 import json
 import os
 import uuid
@@ -68,6 +69,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():
             partial.chmod(target.stat().st_mode)  # a file kept private stays private
         partial.replace(target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(partial)):
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # the user knows no other name
     finally:
         partial.unlink(missing_ok=True)
 
@@ -89,8 +94,10 @@ def write(groups: Mapping[str, xr.Dataset], content: str, path: str | os.PathLik
         }
         for name, group in groups.items()
     }
-    with replacing(path) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+    # HDF5 crashes the process when a write of its own fails, as on a full disk. Python only raises.
+    with replacing(path) as partial, io.BytesIO() as memory:
+        tree.to_netcdf(memory, engine="h5netcdf", encoding=encoding)
+        partial.write_bytes(memory.getvalue())
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:

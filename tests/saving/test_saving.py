@@ -111,13 +111,9 @@ def test_a_formula_in_a_file_is_never_run(path, tmp_path):
 
 
 KILLED = """
-import os, signal, sys, h5netcdf, slfpca_bayes as sb
-model, create, count = sb.load(sys.argv[1]), h5netcdf.Group.create_variable, iter(range(10**6))
-def dying(*arguments, **options):
-    if next(count) == 30:
-        os.kill(os.getpid(), signal.SIGKILL)
-    return create(*arguments, **options)
-h5netcdf.Group.create_variable = dying
+import os, sys, slfpca_bayes as sb
+model = sb.load(sys.argv[1])
+os.fsync = lambda file: os._exit(9)
 model.save(sys.argv[1])
 """
 
@@ -125,7 +121,7 @@ model.save(sys.argv[1])
 @pytest.mark.slow
 def test_a_save_killed_midway_leaves_the_earlier_file_whole(path):
     before = path.read_bytes()
-    assert subprocess.run([sys.executable, "-c", KILLED, path], check=False).returncode == -9
+    assert subprocess.run([sys.executable, "-c", KILLED, path], check=False).returncode == 9
     assert list(path.parent.glob(".*.partial.nc")) and path.read_bytes() == before
 
 
