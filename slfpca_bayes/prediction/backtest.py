@@ -11,6 +11,7 @@ from slfpca_bayes.data.labels import encode, label_key, ranks
 from slfpca_bayes.data.request import complete_rows, locate
 from slfpca_bayes.errors import DataError, DataWarning
 from slfpca_bayes.formulas.covariates.missing import usable_rows
+from slfpca_bayes.formulas.lagging import with_lags
 from slfpca_bayes.formulas.requested import RequestColumns
 from slfpca_bayes.lfpca.prediction import count_repeats
 from slfpca_bayes.posterior.draws import Draws
@@ -47,8 +48,8 @@ def backtest(draws: Draws, table: Table, prob: float, seed: Seed, show: bool) ->
     fit = draws.structure.fit
     rng = np.random.default_rng(seed)
     schema = fit.schema
-    frame = complete_rows(fit.schema.frame_of(table), fit.schema, "table")
     regressors = draws.structure.regressors
+    frame = complete_rows(with_lags(regressors.variables, schema.frame_of(table)), schema, "table")
     if regressors.formulas.missing == "drop":
         frame = usable_rows(regressors.variables, frame, "table")
     whole = locate(fit.matcher, frame, frame, "visit")  # refuses bad input before the long work

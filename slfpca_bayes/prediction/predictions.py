@@ -16,6 +16,7 @@ from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.averages import along_curves
 from slfpca_bayes.formulas.covariates.missing import usable_rows
+from slfpca_bayes.formulas.lagging import with_lags
 from slfpca_bayes.formulas.requested import RequestColumns
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.lfpca.prediction import request_coords, warn_of_repeats
@@ -36,8 +37,10 @@ def request_for(structure: Structure, table: Table | None, given: Table | None, 
     if table is None and given is None:
         return fitted_request(fit.curves, fit.schema, level)
     asked = fit.curve_table() if table is None else fit.schema.frame_of(table)
+    given = None if given is None else with_lags(regressors.variables, fit.schema.frame_of(given))
+    asked = with_lags(regressors.variables, asked, given)
     if given is not None and regressors.formulas.missing == "drop":
-        given = usable_rows(regressors.variables, fit.schema.frame_of(given), "given", [asked])
+        given = usable_rows(regressors.variables, given, "given", [asked])
     request = locate(fit.matcher, asked, given, level)
     warn_of_repeats(fit, request)
     return request
