@@ -29,6 +29,7 @@ class Problem:
     mean: MeanModel
     fixed: Mapping[str, float]  # the smoothing that the user set
     serial: bool | str = False  # whether visits are correlated, or "auto" to let the likelihood say
+    holds_noise: bool = False  # at its start, as where the sums carry their rows' own precisions
 
     @cached_property
     def pace(self) -> Pace | None:

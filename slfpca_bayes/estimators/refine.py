@@ -187,7 +187,7 @@ def _climb(
         by_logits = (alpha + beta) * special.expit(logits) - alpha
         return prior - value, (np.concatenate([pull, by_logits, [0.0]]) - gradient) @ root
 
-    noise_bounds = (np.log([NOISE_FLOOR, 1e3]) - x[-1]) / root[-1, -1]
+    noise_bounds = (np.log([NOISE_FLOOR, 1e3]) - x[-1]) / root[-1, -1] * (not objective.problem.holds_noise)
     bounds = [(None, None)] * (len(x) - 1) + [tuple(noise_bounds)]
     options = {"maxiter": _STEPS_PER_ROUND, "gtol": np.sqrt(effort.gain / 10), "ftol": 0.0, "maxcor": 20}
     result = optimize.minimize(loss, np.zeros(len(x)), jac=True, bounds=bounds, options=options)
