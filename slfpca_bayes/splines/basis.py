@@ -87,12 +87,20 @@ class Basis:
         return Basis(self.size).penalty
 
     @property
+    def _centres(self) -> Floats:
+        return (np.arange(self.size) - 1) / self.intervals
+
+    def harmonic(self, waves: int) -> Floats:
+        """(2, size): near multiples of the cosine and the sine that have so many ``waves`` over [0, 1]."""
+        angles = 2 * np.pi * waves * self._centres
+        return np.array([np.cos(angles), np.sin(angles)])
+
+    @property
     def broad_shapes(self) -> dict[str, Floats]:
         """The smoothest curves, orthonormal: a straight line's parts, or on a circle a cosinor's."""
-        places = (np.arange(self.size) - 1) / self.intervals
         if not self.is_periodic:
-            return {"level": np.ones(self.size), "tilt": np.sqrt(12) * (places - 0.5)}
-        cosine, sine = np.cos(2 * np.pi * places), np.sin(2 * np.pi * places)
+            return {"level": np.ones(self.size), "tilt": np.sqrt(12) * (self._centres - 0.5)}
+        cosine, sine = self.harmonic(1)
         norm = np.sqrt(cosine @ self.gram @ cosine)
         return {"level": np.ones(self.size), "cosine": cosine / norm, "sine": sine / norm}
 

@@ -31,7 +31,9 @@ def _candidates(effects: Effects, level: str) -> dict[str, Floats]:
     shapes = basis.broad_shapes
     if level == "visit":
         return shapes
-    if not basis.is_periodic:
+    if basis.is_periodic:  # a peak that comes early or late takes two harmonics to draw
+        shapes |= dict(zip(("second cosine", "second sine"), basis.harmonic(2), strict=True))
+    else:
         grid = np.linspace(0, 1, 101)
         shapes["bend"] = np.linalg.lstsq(basis.at(grid), (grid - 0.5) ** 2 - 1 / 12)[0]
     first = np.eye(effects.design.powers)[0]
