@@ -39,7 +39,7 @@ class OutcomeModel:
     formula
         Such as ``"relapse ~ age + level() + variability()"``, or ``"Surv(years, died) ~ trend()"``. The
         traits are those of `ScoreModel.traits`, and ``curve()``, the whole curve under a smooth weight
-        function.
+        function. ``(1 | site)`` gives each group an intercept, and its own mean of each trait.
     data
         The outcome and the covariates, with one row a subject; by default the fitted table's own columns.
         With one row a visit the outcome is a visit's, and so are ``level`` and ``curve``; ``within(level())``
@@ -169,8 +169,9 @@ class OutcomeModel:
         """Draws on (chain, draw, row) of the expected outcome, or of the risk of the event by ``horizon``.
 
         ``given`` holds the diaries of new people, or further rows of fitted ones. Nobody's own outcome is
-        used. A visit's prediction rests on its subject's visits in the fit and in ``data``. An ordinal
-        outcome's words count from 1.
+        used, except in their group's intercept. A visit's prediction rests on its subject's visits in the fit
+        and in ``data``. An ordinal outcome's words count from 1. A fitted subject keeps their group unless
+        ``data`` names another, and a group that was not fitted is averaged over.
         """
         return results.predict(self.draws, data, given, horizon)
 
@@ -192,6 +193,7 @@ class OutcomeModel:
         lines = [
             f"Outcome model: {structure.formula.text.strip()}",
             f"  family={structure.family_name!r}, for {subjects:,} subjects{visits}",
+            *(f"  {len(own.labels):,} groups of {own.name}" for own in structure.groupings),
             f"  effects are differences in {structure.family.link}",
             *(f"Note: {note}" for note in structure.notes),
             "Priors",

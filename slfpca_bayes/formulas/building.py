@@ -28,10 +28,10 @@ def build_regressors(
     random = read_random(data, formulas, tables, variables)
     kept = None
     if formulas.missing == "drop":
-        variables, kept = drop_missing(variables)
+        variables, kept = drop_missing(variables, random.unlabelled)
     else:
         refuse_missing(variables)
-    random.refuse_missing()
+        random.refuse_missing()
     regressors, of_columns = independent(place_terms(variables, formulas))
     regressors, personal, of_groups = with_groupings(regressors, random)
     notes += [

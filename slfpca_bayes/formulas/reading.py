@@ -204,13 +204,13 @@ def read_variables(
     rows, categories = _of_rows(data, own, extra, {name: labels[name] for name in names["row"]})
     levels = {name: levels[name] for name in every}
     variables = Variables(replace(data, table=None), levels, units, rows, categories, of_time, of_position)
-    variables = replace(variables, booleans=frozenset(name for name in stored if _is_boolean(name, frames)))
+    variables = replace(variables, booleans=frozenset(name for name in stored if is_boolean(name, frames)))
     if "formula" in formulas:
         variables = _with_lines(variables, [name for name in unread if name in formulas["formula"].variables])
     return variables, [*warnings.of_values(variables, formulas, frames), *notes]
 
 
-def _is_boolean(name: str, frames: Sequence[pd.DataFrame]) -> bool:
+def is_boolean(name: str, frames: Sequence[pd.DataFrame]) -> bool:
     return any(pd.api.types.infer_dtype(frame[name]) == "boolean" for frame in frames if name in frame)
 
 

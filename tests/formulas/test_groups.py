@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from slfpca_bayes.errors import DataError, DataWarning
+from slfpca_bayes.formulas.building import build_regressors
+from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.records import GroupTerm
 from tests.formulas.diary import fit, names, read, requested, restored, slopes
 
@@ -152,6 +154,9 @@ def test_a_missing_label_is_filled_in_or_refused(study, table):
     lacking = changed(study, table.assign(site=table.site.mask(table.id == 7)))
     with pytest.raises(DataError, match=r"'site' is missing for 1 subject\(s\), such as subject '7'"):
         read(lacking, "(1 | site)")
+    found, kept = build_regressors(lacking, Formulas("age + (1 | site)", missing="drop"))
+    assert "1 of 24 subjects" in kept.message
+    assert labels_of_visits(found) == [site for i in range(24) if i != 6 for site in [i // 4 * 10] * 8]
 
 
 @pytest.mark.parametrize("reloaded", [False, True])

@@ -33,6 +33,7 @@ class OutcomeFamily(ABC):
     link: ClassVar[str]  # what an effect is a difference in
     model: ClassVar[str]  # in words
     is_normal: ClassVar[bool] = False
+    information: ClassVar[float]  # of a typical record about its η; a guess will do
     unit = 1.0
     events: int | None = None  # where they, and not the records, limit the terms
 
@@ -84,6 +85,7 @@ class Gaussian(OutcomeFamily):
     link = "the outcome"
     model = "a linear regression"
     is_normal = True
+    information = 2.0
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
@@ -114,6 +116,7 @@ class Binary(OutcomeFamily):
     name = "binary"
     link = "the log odds"
     model = "a logistic regression"
+    information = 0.2
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
@@ -153,6 +156,7 @@ class Ordinal(OutcomeFamily):
     name = "ordinal"
     link = "the log odds of a higher category"
     model = "a cumulative logit regression"
+    information = 0.3
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
@@ -207,6 +211,7 @@ class NegativeBinomial(OutcomeFamily):
     name = "negative_binomial"
     link = "the log of the mean count"
     model = "a negative binomial regression"
+    information = 1.5
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)
@@ -244,6 +249,7 @@ class Survival(OutcomeFamily):
     name = "survival"
     link = "the log hazard"
     model = "a proportional hazards regression"
+    information = 0.5
 
     def __init__(self, records: Records, columns: tuple[str, ...]) -> None:
         super().__init__(records, columns)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from slfpca_bayes.errors import DataError
-from slfpca_bayes.formulas.language.rules import CheckedFormula, check_formula, names_in
+from slfpca_bayes.formulas.language.rules import CheckedFormula, check_formula, names_in, unit_of
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.outcomes.traits.evidence import is_of_visit
 from slfpca_bayes.outcomes.traits.names import KINDS, Trait, checked_trait
@@ -25,6 +25,16 @@ class OutcomeFormula:
     @property
     def covariates(self) -> list[str]:
         return [name for name in self.right.variables if name not in self.traits]
+
+    @property
+    def groupings(self) -> dict[str, tuple[str, ...]]:
+        """The columns of each, by its name."""
+        return {term.name: term.by for term in self.right.random}
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that the right side reads from a table."""
+        return list(dict.fromkeys([*self.covariates, *self.right.group_columns]))
 
     @property
     def distinct_traits(self) -> list[Trait]:
@@ -99,13 +109,36 @@ def _refuse_bent_terms(right: CheckedFormula, traits: dict[str, Trait]) -> None:
             raise DataError(f"curve() must be a term of its own, and is in {written!r}")
 
 
+def _refuse_diarys_terms(right: CheckedFormula) -> None:
+    """What only a diary's formula takes."""
+    of_visit = any(unit_of(call) == "visit" for factor in right.factors.values() for call in factor.withins)
+    if right.lags or of_visit:
+        raise DataError(
+            "lag() and within(x, 'visit') are for a diary's formula; for an outcome's, compute the column "
+            "first"
+        )
+    if right.offsets:
+        raise DataError(
+            "an outcome's formula takes no offset; write it as a term, such as log(years), and see whether "
+            "its effect is near 1"
+        )
+    if right.left:
+        raise DataError("an outcome's formula has one ~, as in 'relapse ~ age + level()'")
+    for term in right.random:
+        if term.terms:
+            raise DataError(
+                f"an outcome's groups differ only in their intercepts; write (1 | {term.name}), and for an "
+                "effect that differs between them, its product with a covariate of theirs"
+            )
+
+
 def _refuse_circle(structure: Structure, outcome: tuple[str, ...]) -> None:
     for name in outcome:
         if name == structure.fit.schema.columns.value:
             raise DataError(
                 f"{name!r} is the diary's own value, so it cannot be the outcome; rename the outcome"
             )
-        if name in structure.regressors.variables.levels:
+        if name in structure.regressors.formulas.columns:
             raise DataError(
                 f"the outcome {name!r} is a covariate of the diary's model, whose traits would then predict "
                 "it from itself; sample a ScoreModel without it, and pass that"
@@ -122,8 +155,9 @@ def read_formula(structure: Structure, text: str) -> OutcomeFormula:
     traits = {name: trait for name, trait in pieces if trait}
     right = check_formula("".join(f"`{piece}`" if trait else piece for piece, trait in pieces))
     traits = {name: trait for name, trait in traits.items() if name in right.variables}
+    _refuse_diarys_terms(right)
     _refuse_bent_terms(right, traits)
-    if both := [name for name in outcome if name in right.variables]:
+    if both := [name for name in outcome if name in right.columns]:
         raise DataError(f"{both[0]!r} stands on both sides of the ~; leave it out of the right")
     return OutcomeFormula(text, outcome, right, traits)
 

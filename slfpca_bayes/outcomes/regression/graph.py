@@ -13,8 +13,14 @@ import xarray as xr
 from slfpca_bayes.arrays import Floats, Seed, limited_threads, n_threads, serial_blas
 from slfpca_bayes.checks.sampling import ADDED, shortfall
 from slfpca_bayes.inference.run import Run, check_counts, plain_target, run_chains
+from slfpca_bayes.model.graph.funnels import centred_by_evidence
 from slfpca_bayes.model.priors import shape_of
-from slfpca_bayes.outcomes.regression.parameters import coefficients, coordinates, free_parameters
+from slfpca_bayes.outcomes.regression.parameters import (
+    coefficients,
+    coordinates,
+    free_parameters,
+    group_precisions,
+)
 from slfpca_bayes.outcomes.regression.predictor import GivenDiaries
 from slfpca_bayes.outcomes.regression.quadrature import integrated
 from slfpca_bayes.outcomes.regression.results import POINTWISE
@@ -22,7 +28,7 @@ from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
 from slfpca_bayes.tape.density import Density
 
 OBSERVED = "outcome"
-_STRICTLY_CHECKED = ("effect", "weight_spline", "intercept", "outcome_sd", "subject_sd")
+_STRICTLY_CHECKED = ("effect", "weight_spline", "intercept", "outcome_sd", "subject_sd", "group_sd")
 
 
 def _variables(structure: OutcomeStructure) -> dict[str, Any]:
@@ -33,6 +39,11 @@ def _variables(structure: OutcomeStructure) -> dict[str, Any]:
             key: pt.constant(np.broadcast_to(own, shape).copy()) for key, own in prior.parameters.items()
         }
         values[name] = getattr(pm, prior.family)(name, **arguments, dims=parameter.dims)
+    for name, precision in group_precisions(structure).items():
+        dims = (name, name.removesuffix("_group"))[: precision.ndim]
+        spread = values[f"{name}_sd"][structure.fitted.groups[name].owner]
+        effect = centred_by_evidence(f"{name}_offset", 0 * precision, precision, spread, dims)
+        values[f"{name}_effect"] = pm.Deterministic(f"{name}_effect", effect, dims=dims)
     unit = np.float64(structure.family.unit)
     if "coefficient" in values:
         values["effect"] = pm.Deterministic(
@@ -76,6 +87,9 @@ def build_model(structure: OutcomeStructure) -> pm.Model:
             pm.Potential("diaries", traits.log_mass())
         subject_sd = values["subject_sd"] / np.float64(family.unit) if "subject_sd" in values else None
         predictor = traits.predictor(coefficients(structure, values, pt), subject_sd)
+        if structure.groupings:
+            shift = traits.group_intercepts() / np.float64(family.unit)
+            predictor = predictor._replace(mean=predictor.mean + shift)
         of_records = family.log_mass(values, seated, pt)
         is_taken = seating.is_taken[..., None, None]
         start = family.start(values, seated)
@@ -98,6 +112,8 @@ def _starts(structure: OutcomeStructure) -> dict[str, tuple[Floats, Floats]]:
             starts[name] = value, np.broadcast_to(parameter.prior.parameters["sigma"], value.shape) / 4
         else:
             starts[name] = np.log(value), np.full(value.shape, 0.25)
+    for name, precision in group_precisions(structure).items():
+        starts[f"{name}_offset"] = 0 * precision, np.ones(precision.shape)
     return starts
 
 

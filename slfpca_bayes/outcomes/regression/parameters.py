@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.model.parameters import Parameter, centred_normal
 from slfpca_bayes.model.priors import Prior
@@ -39,6 +40,9 @@ def _traits(structure: OutcomeStructure) -> dict[str, Parameter]:
             found[f"{name}_coupling"] = Parameter(
                 centred_normal(_CHANGE_SD, size * (size - 1) // 2), (f"{name}_pair",)
             )
+        if members := structure.fitted.groups.get(f"{name}_group"):
+            prior = Prior("HalfNormal", sigma=np.full((len(members.groupings), size), _CHANGE_SD))
+            found[f"{name}_group_sd"] = Parameter(prior, (f"{name}_grouping", name), _CHANGE_SD / 2)
     if found:
         found["reliability_error"] = Parameter(centred_normal(1.0, len(structure.fitted.error)), ("trait",))
     return found
@@ -59,10 +63,35 @@ def _effects(structure: OutcomeStructure) -> dict[str, Parameter]:
     return found
 
 
+def group_precisions(structure: OutcomeStructure) -> dict[str, Floats]:
+    """Roughly what the data say of each group's effects. It only sets the sampler's coordinates."""
+    seating = structure.fitted
+    family = structure.family
+    found = {}
+    if members := seating.groups.get("group"):
+        # A subject's own intercept limits what their visits can say of a group that holds them all.
+        is_nesting = np.array([own.is_nesting for own in members.groupings])[members.owner]
+        each = family.information * seating.is_taken[..., None]
+        of_subject = each / (1 + (structure.level == "visit") * each.sum(1, keepdims=True) / 4)
+        found["group"] = np.where(is_nesting, members.summed(of_subject).T, members.summed(each).T)[0]
+        found["group"] /= family.unit**2
+    for name, layer in _layers(structure).items():
+        if members := seating.groups.get(f"{name}_group"):
+            seen = np.einsum("...kk->...k", layer.precision).copy()
+            if name == "trait" and (count := seating.visit.shift.shape[-1]):
+                seen[..., -count:] = np.einsum("ijkk->ik", seating.visit.precision)[:, None]
+            found[f"{name}_group"] = members.summed(seen / (1 + seen))
+    return found
+
+
 def parameters(structure: OutcomeStructure) -> dict[str, Parameter]:
     found = _effects(structure) | structure.family.parameters()
+    unit = structure.family.unit
+    if count := len(structure.groupings):
+        found["group_sd"] = Parameter(
+            Prior("HalfNormal", sigma=np.full(count, unit)), ("grouping",), unit / 2
+        )
     if structure.level == "visit":
-        unit = structure.family.unit
         found["subject_sd"] = Parameter(Prior("Gamma", alpha=2, beta=2 / unit), (), unit / 2)
     return found | _traits(structure)
 
@@ -86,6 +115,9 @@ def coordinates(structure: OutcomeStructure) -> dict[str, Any]:
         coords[name] = names
         coords[f"{name}_pair"] = [f"{names[a]} with {names[b]}" for a, b in pairs]
         coords[f"{name}_covariate"] = np.arange(layer.covariates.shape[-1])
+    for name, members in structure.fitted.groups.items():
+        coords[name] = members.labels
+        coords[f"{name}ing"] = [own.name for own in members.groupings]
     if len(structure.shapes):
         coords["line_part"] = list(fit.visits.basis.broad_shapes)
         coords["wiggle"] = np.arange(1, len(fit.visits.basis.wiggles) + 1)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.outcomes.regression.groups import Members
 
 _TINY = 1e-12  # keeps a root's gradient finite where a predictor has no variance
 
@@ -37,6 +38,7 @@ class Seating(NamedTuple):
     subject: Layer
     visit: Layer
     error: Floats  # (K,): the sd of the log reliability of each of the subjects' traits
+    groups: dict[str, Members]  # by whose they are: the outcome's "group", "trait_group", "visit_trait_group"
 
 
 class Predictor(NamedTuple):
@@ -101,8 +103,15 @@ class GivenDiaries:
         if size > 1:
             change = change + self.values[f"{name}_coupling"] @ cells[np.tril_indices(size, -1)]
         root = _product(layer.root, self._each(change, size, size))
-        inner = _product(root.mT, _product(precision, root)) + np.eye(size)
-        inverse, log_determinant = _inverse(inner, size, self.xp)
+        rank = size
+        if members := self.seating.groups.get(f"{name}_group"):
+            mean = mean + members.total(self.values[f"{name}_group_effect"])
+            if not members.is_fitted.all():  # in a prediction, so with NumPy
+                sds = np.sqrt(members.unseen(self.values[f"{name}_group_sd"]))
+                root = np.concatenate(np.broadcast_arrays(root, sds[..., None] * np.eye(size)), axis=-1)
+                rank = 2 * size
+        inner = _product(root.mT, _product(precision, root)) + np.eye(rank)
+        inverse, log_determinant = _inverse(inner, rank, self.xp)
         covariance = _product(root, _product(inverse, root.mT))
         residual = shift - _applied(precision, mean)
         log_mass = (
@@ -138,6 +147,12 @@ class GivenDiaries:
     def log_mass(self) -> Any:
         """Of all the diaries, up to a constant, for one point."""
         return sum(own.log_mass.sum() for own in (self._subject, self._visit) if own)
+
+    def group_intercepts(self) -> Any:
+        """(..., I, J): the sum of those of each record's fitted groups, in the outcome's unit."""
+        if (members := self.seating.groups.get("group")) is None:
+            return 0 * self.seating.is_taken
+        return members.total(self.values["group_effect"][..., None])[..., 0]
 
     def predictor(self, coefficients: Any, subject_sd: Any = None) -> Predictor:
         """For the columns' ``coefficients`` (..., C). With ``subject_sd``, records are a subject's visits.

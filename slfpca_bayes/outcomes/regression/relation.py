@@ -8,7 +8,7 @@ import numpy as np
 from slfpca_bayes.arrays import Floats, serial_blas
 from slfpca_bayes.outcomes.regression.parameters import coefficients
 from slfpca_bayes.outcomes.regression.predictor import Seating
-from slfpca_bayes.outcomes.regression.results import OutcomeDraws, by_record
+from slfpca_bayes.outcomes.regression.results import OutcomeDraws, by_record, with_intercepts
 from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
 
 # Enough for a figure.
@@ -93,10 +93,8 @@ def relation(draws: OutcomeDraws, name: str, horizon: float | None) -> Relation:
     parts = []
     for traits in draws.batches(at_zero, step):
         effects = coefficients(structure, traits.values, np)
-        rest = traits.predictor(effects)
-        between = traits.values.get("subject_sd", np.zeros(1))[:, None] / family.unit
-        spread = np.hypot(by_record(fitted, rest.own)[:, chosen], between)
-        etas = by_record(fitted, rest.mean)[:, chosen] + spread * _NODES[:, None, None]
+        rest, spread = with_intercepts(traits, traits.predictor(effects), family.unit)
+        etas = rest[:, chosen] + spread[:, chosen] * _NODES[:, None, None]
         slopes = effects @ place.columns[chosen].T
         at_nodes = [
             [family.expected(traits.values, eta + slopes * value, horizon).mean(1) for eta in etas]

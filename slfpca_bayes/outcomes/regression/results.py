@@ -17,10 +17,16 @@ from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.limits import check_memory
 from slfpca_bayes.model.events import EVENTS_PER_COEFFICIENT
+from slfpca_bayes.outcomes.regression.groups import with_fitted_groups
 from slfpca_bayes.outcomes.regression.parameters import coefficients, free_parameters
-from slfpca_bayes.outcomes.regression.predictor import GivenDiaries, Seating
+from slfpca_bayes.outcomes.regression.predictor import GivenDiaries, Predictor, Seating
 from slfpca_bayes.outcomes.regression.structure import OutcomeStructure
-from slfpca_bayes.outcomes.regression.table import Records, asked_records, with_other_visits
+from slfpca_bayes.outcomes.regression.table import (
+    Records,
+    asked_records,
+    with_group_labels,
+    with_other_visits,
+)
 from slfpca_bayes.outcomes.traits.evidence import Evidence, gather
 from slfpca_bayes.outcomes.traits.laws import Laws
 from slfpca_bayes.posterior.intervals import band
@@ -103,6 +109,19 @@ def by_record(seating: Seating, seated: Floats) -> Floats:
     return seated[..., taken][..., np.argsort(seating.record[taken])]
 
 
+def with_intercepts(traits: GivenDiaries, predictor: Predictor, unit: float) -> tuple[Floats, Floats]:
+    """The mean and the sd (D, records) of η with the groups' and the subject's intercepts.
+
+    The subject's is averaged over, as are those of groups that were not fitted.
+    """
+    seating = traits.seating
+    variance = traits.values.get("subject_sd", np.zeros(1))[:, None, None] ** 2
+    if members := seating.groups.get("group"):
+        variance = variance + members.unseen(traits.values["group_sd"][..., None])[..., 0]
+    mean = predictor.mean + traits.group_intercepts() / unit
+    return by_record(seating, mean), by_record(seating, np.sqrt(predictor.own**2 + variance / unit**2))
+
+
 @serial_blas()
 def effects(draws: OutcomeDraws, prob: float) -> pd.DataFrame:
     check_prob(prob)
@@ -179,14 +198,14 @@ def predict(draws: OutcomeDraws, data: Table, given: Table | None, horizon: floa
     evidence = _evidence(structure, given)
     _warn_of_strangers(structure, asked, evidence)
 
+    asked = with_group_labels(fit, asked, data, structure.formula)
+    asked = with_fitted_groups(asked, structure.records, structure.groupings)
     records, places = with_other_visits(asked, structure.records)
     seating = structure.seating(records, evidence)
     parts = []
     for traits in draws.batches(seating):
         predictor = traits.predictor(coefficients(structure, traits.values, np))
-        between = (traits.values.get("subject_sd", np.zeros(1))[:, None] / family.unit) ** 2
-        mean = by_record(seating, predictor.mean)[:, places]
-        sd = np.sqrt(by_record(seating, predictor.own)[:, places] ** 2 + between)
+        mean, sd = (own[:, places] for own in with_intercepts(traits, predictor, family.unit))
         expected = [family.expected(traits.values, mean + sd * node, horizon) for node in _NODES]
         parts.append(np.tensordot(_WEIGHTS / _WEIGHTS.sum(), expected, 1))
     coords = {"row": np.arange(len(asked)), "row_subject": ("row", [subject for subject, _ in asked.keys])}

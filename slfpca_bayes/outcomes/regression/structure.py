@@ -17,6 +17,7 @@ from slfpca_bayes.formulas.language.expressions import Cases, Evaluator
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.outcomes.regression.families import FAMILIES, OutcomeFamily
 from slfpca_bayes.outcomes.regression.formula import OutcomeFormula
+from slfpca_bayes.outcomes.regression.groups import Grouping, groupings_of, members
 from slfpca_bayes.outcomes.regression.predictor import Layer, Seating
 from slfpca_bayes.outcomes.regression.standard import (
     Orthonormal,
@@ -84,6 +85,10 @@ class OutcomeStructure:
         own, of_visits = entries(self.formula.distinct_traits, self.level, len(self.shapes))
         return {"subject": own + of_visits, "visit": of_visits}
 
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        return groupings_of(self.records, list(self.formula.groupings), subjects_of(self.records))
+
     def _cases(self, records: Records, traits: dict[str, float]) -> Cases:
         def fetch(name: str) -> Floats:
             is_trait = name in self.formula.traits
@@ -95,7 +100,7 @@ class OutcomeStructure:
         )
 
     @cached_property
-    def _coding(self) -> Coding:
+    def coding(self) -> Coding:
         right = self.formula.right
         evaluator = Evaluator("formula", None, self.records.categories, frozenset())
         blocks = {
@@ -104,21 +109,25 @@ class OutcomeStructure:
         return Coding(right, evaluator, {name: (own.kind, own.fields) for name, own in blocks.items()}, [])
 
     @cached_property
-    def _recipes(self) -> list[Recipe]:
-        return [recipe for recipe in self._coding.recipes() if recipe.term != ("curve()",)]
+    def recipes(self) -> list[Recipe]:
+        """Beside `terms`."""
+        return [recipe for recipe in self.coding.recipes() if recipe.term != ("curve()",)]
+
+    _coding = property(lambda self: self.coding)
+    _recipes = property(lambda self: self.recipes)
 
     @property
     def terms(self) -> list[str]:
         """The names of the columns, without those of curve()."""
-        return [recipe.name.replace("`", "") for recipe in self._recipes]
+        return [recipe.name.replace("`", "") for recipe in self.recipes]
 
     def columns(self, records: Records) -> Columns:
         """The means of `within` are those of these ``records``."""
-        coding = replace(self._coding, evaluator=replace(self._coding.evaluator, means={}))
-        count, n_shapes = len(self._recipes), len(self.shapes)
+        coding = replace(self.coding, evaluator=replace(self.coding.evaluator, means={}))
+        count, n_shapes = len(self.recipes), len(self.shapes)
 
         def at(traits: dict[str, float]) -> Floats:
-            found = evaluate({"formula": coding}, self._recipes, self._cases(records, traits))
+            found = evaluate({"formula": coding}, self.recipes, self._cases(records, traits))
             return np.pad(found, ((0, 0), (0, n_shapes)))
 
         def for_units(names: list[str], patterns: tuple[str, ...]) -> Floats:
@@ -197,9 +206,17 @@ class OutcomeStructure:
         of_visits = self._visit_layer(
             evidence.visits, places, (candidates - means[subject])[record], columns.of_visit[record]
         )
+        nesting = [own for own in self.groupings if own.is_nesting]
+        crossed = [own for own in self.groupings if not own.is_nesting]
+        groups = {
+            "group": members(self.groupings, records, record),
+            "trait_group": members(nesting, records, record[:, :1]),
+            "visit_trait_group": members(crossed, records, record),
+        }
+        groups = {name: own for name, own in groups.items() if own.groupings}
         error = np.pad(self.evidence.error, (0, len(self.entries["visit"])))
         return Seating(
-            record, is_taken, (columns.plain - self.centers)[record], of_subjects, of_visits, error
+            record, is_taken, (columns.plain - self.centers)[record], of_subjects, of_visits, error, groups
         )
 
     def _subject_layer(self, laws: Laws, places: Ints, covariates: Floats, columns: Floats) -> Layer:

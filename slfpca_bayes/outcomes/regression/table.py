@@ -9,6 +9,8 @@ import pandas as pd
 
 from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.labels import label_key
+from slfpca_bayes.data.matching import row_keys
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.covariates.values import (
     Key,
@@ -20,6 +22,8 @@ from slfpca_bayes.formulas.covariates.values import (
     values_in,
 )
 from slfpca_bayes.formulas.covariates.variables import without_unused
+from slfpca_bayes.formulas.groups.reading import written_labels
+from slfpca_bayes.formulas.reading import is_boolean
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.outcomes.regression.formula import OutcomeFormula
 from slfpca_bayes.tables.frames import Table, column
@@ -44,6 +48,22 @@ class Records:
 
     def count(self, chosen: np.ndarray) -> str:
         return f"{chosen.sum():,} {self.level}(s), such as {describe(self.keys[int(chosen.argmax())])}"
+
+
+def group_key(name: str) -> str:
+    """Under which `Records` keep a grouping's labels, apart from any covariate of the same column."""
+    return f"(1 | {name})"
+
+
+def _group_labels(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
+    """Each row's; missing where a column is."""
+    parts = [
+        pd.Series(row_keys(frame[name], map(label_key, written_labels(name, [frame]))), dtype="str")
+        if name in frame
+        else pd.Series([None] * len(frame), dtype="str")
+        for name in columns
+    ]
+    return parts[0].str.cat(parts[1:], sep=":") if len(parts) > 1 else parts[0]
 
 
 def _keys(fit: Fitted, frame: pd.DataFrame, level: str) -> list[Key]:
@@ -96,12 +116,17 @@ def _every_record(fit: Fitted, formula: OutcomeFormula, data: Table | None, need
     if data is None and fit.table is None:
         raise DataError("a saved or restricted fit keeps no table, so pass one with the outcome as `data`")
     names = [*formula.outcome, *formula.covariates]
-    frame = sources(fit.schema, None, [fit.table if data is None else data], names)[0]
+    frame = sources(fit.schema, None, [fit.table if data is None else data], [*names, *formula.columns])[0]
     found = {name: categories_of(name, [frame], name in formula.right.categorical) for name in names}
+    found |= {name: ["False", "True"] for name in formula.right.nesting if is_boolean(name, [frame])}
     categories = {name: labels for name, labels in found.items() if labels is not None}
     if needs_order and (labels := categories.get(formula.outcome[0])):
         _refuse_unordered(frame[formula.outcome[0]], labels)
     values = {name: values_in(column(frame, name, "in the formula"), categories.get(name)) for name in names}
+    for name, columns in formula.groupings.items():
+        groups = _group_labels(frame, columns).rename(name)
+        categories[group_key(name)] = list(written_labels(name, [groups.to_frame()]))
+        values[group_key(name)] = values_in(groups, categories[group_key(name)])
 
     keys, visit_column = _keys(fit, frame, "subject"), fit.schema.columns.visit_key
     by_subject = pd.DataFrame(values)[list(formula.outcome)].groupby([subject for subject, _ in keys])
@@ -121,11 +146,13 @@ def outcome_records(
     answered = set(records.where(has_outcome).keys)
     everyone = Records(records.level, diaries, {}, {})
     kept = records.where(has_diary & has_outcome)
-    is_incomplete = kept.lacking(formula.covariates)
+    needed = {name: f"covariate {name!r}" for name in formula.covariates}
+    needed |= {group_key(name): f"the group's label {name!r}" for name in formula.groupings}
+    is_incomplete = kept.lacking(list(needed))
     if is_incomplete.any() and missing != "drop":
-        name = next(name for name in formula.covariates if kept.lacking([name]).any())
+        name = next(name for name in needed if kept.lacking([name]).any())
         raise DataError(
-            f"covariate {name!r} is missing for {kept.count(kept.lacking([name]))}; supply or impute it, or "
+            f"{needed[name]} is missing for {kept.count(kept.lacking([name]))}; supply or impute it, or "
             "pass missing='drop'"
         )
     left_out, notes = {}, []
@@ -167,6 +194,16 @@ def asked_records(
                 f"has not seen; {nearest_hint(label, categories[name])}"
             )
     return records
+
+
+def with_group_labels(fit: Fitted, asked: Records, data: Table, formula: OutcomeFormula) -> Records:
+    """A label that was not fitted has the code −1."""
+    frame = fit.schema.frame_of(data, formula.right.group_columns)
+    values = {
+        group_key(name): values_in(_group_labels(frame, columns), asked.categories[group_key(name)])
+        for name, columns in formula.groupings.items()
+    }
+    return replace(asked, values=asked.values | values)
 
 
 def with_other_visits(asked: Records, fitted: Records) -> tuple[Records, Ints]:
