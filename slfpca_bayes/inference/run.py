@@ -15,6 +15,7 @@ from slfpca_bayes.inference.initial_fit import initial_fit
 from slfpca_bayes.inference.scales import Scales
 from slfpca_bayes.inference.shape_evidence import shape_products
 from slfpca_bayes.inference.slow_pace import slow_pace
+from slfpca_bayes.limits import check_memory
 from slfpca_bayes.mcmc.change import Change
 from slfpca_bayes.mcmc.mode import is_finite
 from slfpca_bayes.mcmc.run import Sampler, Target
@@ -22,6 +23,7 @@ from slfpca_bayes.model.graph.building import LOCAL, starting_values
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.tape.density import Density
 
+_STATISTICS = 8  # numbers that the sampler keeps beside each draw
 _DEFAULT_TUNE = 100  # with the default draws too, the warm-up is as long as it needs to be
 
 
@@ -103,6 +105,8 @@ def run_chains(
     run: Run, draws: int | None, rng: np.random.Generator, show: bool, **settings: Any
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The posterior and the sampler's statistics. Without ``draws``, the chains go on as long as needed."""
+    shape = (settings["chains"], draws or 1, len(run.target.start) + _STATISTICS)
+    check_memory(shape, "ask for fewer `draws` or `chains`")
     is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
     sampler = Sampler(run.target, rng, show, is_tune_exact=is_tune_exact, **settings)
 

@@ -10,6 +10,7 @@ from slfpca_bayes.arguments import check_choice, check_prob
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.lfpca.dataset import position_grid
+from slfpca_bayes.limits import check_memory
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.icc import icc
 from slfpca_bayes.posterior.intervals import BOUNDS, band
@@ -55,8 +56,8 @@ def effect_curves(
     structure, schema = draws.structure, draws.structure.fit.schema
     if not (names := [column.name for column in structure.regressors.columns[level]]):
         raise DataError(f"this model has no {level}-level effects; put one in `formula` or `{level}_formula`")
-    (grid, at) = position_grid(structure.fit, positions)
     times = _times(draws, time)
+    (grid, at) = position_grid(structure.fit, positions, (len(draws) + 3 * len(names) * np.size(times),))
     working = [None] if times is None else schema.working_times(times).tolist()
     sums = (
         np.stack([structure.design.reported(level, when) for when in working], axis=1) * structure.family.unit
@@ -81,7 +82,7 @@ def eigenfunction_bands(
 ) -> xr.Dataset:
     check_prob(prob)
     fit, c = draws.structure.fit, draws.structure.fit.visits.size
-    (grid, at) = position_grid(fit, positions)
+    (grid, at) = position_grid(fit, positions, (len(draws), max(*fit.n_components, 1)))
     schema = fit.schema
     model = fit.problem.mean
     coords: dict[str, Any] = {"bound": list(BOUNDS), "position": grid}
@@ -89,6 +90,7 @@ def eigenfunction_bands(
     mean, out = draws.parameters.mean[:, :c, : design.n_own], dict[str, Any]()
     if model.has_time:
         when = schema.time_grid(times)
+        check_memory((len(draws), len(when), len(grid)), "ask for fewer `times` or `positions`")
         coords["time"], surface = (
             schema.user_times(when),
             design.mean_design(schema.working_times(when)) @ mean.mT @ at.T,

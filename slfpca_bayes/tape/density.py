@@ -28,7 +28,7 @@ def _completed(model: pm.Model, known: Starts) -> Starts:
     unknown = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs if rv.name not in known}
     if not unknown:
         return known
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):  # a C++ compiler may be broken
         initial = make_initial_point_fn(model=model, return_transformed=True)(0)
     return {**known} | {
         name: (initial[value], np.ones_like(initial[value])) for name, value in unknown.items()
