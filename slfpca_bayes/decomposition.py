@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.data.request import Level
-from slfpca_bayes.data.schema import Columns
-from slfpca_bayes.errors import DataError
+from slfpca_bayes.data.schema import checked_columns
 from slfpca_bayes.lfpca import dataset, description, prediction, summary
 from slfpca_bayes.lfpca.associations import associations
 from slfpca_bayes.lfpca.fitting import fit_table
@@ -121,6 +120,8 @@ def fit(
     subject: str,
     visit: str | None = None,
     time: str | None = None,
+    family: str = "gaussian",
+    exposure: str | None = None,
     method: str = "likelihood",
     mean: str = "auto",
     domain: Sequence[float] | None = None,
@@ -144,6 +145,13 @@ def fit(
     value, position, subject, visit, time
         Column names. ``visit`` and ``time`` give the longitudinal model, and so does ``time`` alone.
         ``visit`` alone gives the multilevel model, and neither gives single-level FPCA.
+    family
+        Under ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` or ``"lognormal"`` the decomposition is on
+        the log scale, and so are all its results. `ScoreModel` follows it. ``"student"``, ``"ordinal"`` and
+        ``"binary"`` are only passed on to that.
+    exposure
+        A column, such as minutes worn, by which a row's mean is multiplied under those four families. Curves
+        are then for one unit of it.
     method
         ``"likelihood"`` refines the paper's estimate by penalised likelihood. ``"ols"`` is the paper's
         unweighted fit, and ``"wls"`` its weighted one, with the share ``beta`` on the diagonal.
@@ -181,9 +189,12 @@ def fit(
     >>> sb.fit(study.table, **study.columns).n_components
     (2, 2)
     """
-    columns = _columns(value=value, position=position, subject=subject, visit=visit, time=time)
+    columns = checked_columns(
+        value=value, position=position, subject=subject, visit=visit, time=time, exposure=exposure
+    )
     settings = Settings.checked(
         columns.kind,
+        family=family,
         method=method,
         mean=mean,
         domain=domain,
@@ -197,15 +208,3 @@ def fit(
         serial=serial,
     )
     return Decomposition(*fit_table(data, columns, settings, progressbar, missing_codes(na_values)).state())
-
-
-def _columns(**roles: str | None) -> Columns:
-    for role, name in roles.items():
-        if not (isinstance(name, str) and name) and (name is not None or role not in ("visit", "time")):
-            raise DataError(f"`{role}` must be the name of a column, as text, not a {type(name).__name__}")
-        twins = [other for other, used in roles.items() if used == name]
-        if name and len(twins) > 1 and twins != ["visit", "time"]:
-            raise DataError(
-                f"column {name!r} cannot be both {' and '.join(twins)}; only visit and time may share"
-            )
-    return Columns(**roles)  # type: ignore[arg-type]

@@ -46,7 +46,7 @@ class _FreshSubjects:
 
     def expected(self, at: Unknowns) -> Floats:
         family, visits = self.observed.family, self.observed.visits
-        mean = self._at_rows(at.mean @ visits.design.T)
+        mean = self._at_rows(at.mean @ visits.design.T) + self.rows.offset
         if family.is_linear:
             return family.latent(mean)
         of_subject = expand(self.basis, visits.multipliers[self.rows.curve]) @ at.subject
@@ -55,7 +55,9 @@ class _FreshSubjects:
 
     def answers(self, at: Unknowns, rng: np.random.Generator) -> Floats:
         every = np.arange(len(self.observed.visits.time))
-        latent = self._at_rows(draw_coefficients(self.empty.eliminate(at), every, rng).whole)
+        latent = (
+            self._at_rows(draw_coefficients(self.empty.eliminate(at), every, rng).whole) + self.rows.offset
+        )
         return self.observed.family.draw(at, latent, self.observed.noise_by_row(at), rng)
 
 

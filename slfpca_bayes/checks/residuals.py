@@ -37,7 +37,9 @@ def residuals(draws: Draws) -> pd.DataFrame:
             [
                 estimate,
                 sd,
-                (answers - estimate) / sd if law.family.is_exact else law.normal_scores(answers, rng),
+                (answers - estimate) / sd
+                if law.family.is_exact and law.family.is_linear
+                else law.normal_scores(answers, rng),
             ]
         )
     rows, (estimate, sd, z) = (

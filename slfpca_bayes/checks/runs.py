@@ -35,7 +35,7 @@ def _levels(draws: Draws, rng: np.random.Generator) -> Iterator[tuple[Floats, Fl
             errors = visits.cross[:, : visits.splines].sum(1) / visits.count - (average * curves).sum(1)
         else:
             rows = observed.rows
-            latent = (basis * curves[rows.curve]).sum(1)[None]
+            latent = (basis * curves[rows.curve]).sum(1)[None] + rows.offset
             z = Predictive(observed.family, at, latent, 0 * latent, noise[None, rows.curve]).normal_scores(
                 rows.value, rng
             )

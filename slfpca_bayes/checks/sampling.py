@@ -26,6 +26,7 @@ MAIN = (
     "noise_effect",
     "serial_persistence",
     "degrees_of_freedom",
+    "dispersion_power",
 )
 REPORTED = (
     *MAIN,

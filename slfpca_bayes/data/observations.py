@@ -15,6 +15,7 @@ from slfpca_bayes.data.cleaning import Summary, clean
 from slfpca_bayes.data.curves import Curves
 from slfpca_bayes.data.findings import Findings
 from slfpca_bayes.data.labels import encode_spellings, ranks, shown
+from slfpca_bayes.data.link import LogLink
 from slfpca_bayes.data.schema import Columns, Schema
 from slfpca_bayes.data.screening.coverage import nearly_empty_stretch, position_counts
 from slfpca_bayes.data.screening.design import check_design
@@ -45,13 +46,32 @@ class RowSource(Protocol):
 
 @dataclass(frozen=True)
 class Rows:
-    """Observations in memory, on the working scale and in the table's order."""
+    """Observations in memory, on the working scale and in the table's order.
+
+    ``value`` stands for the answer. Sums are of the `rate`, which is for one unit of any exposure.
+    """
 
     curve: Ints
     position: Floats
     value: Floats
     n_curves: int
     labels: Ints | None = None  # the rows' labels in the table, unless they are 0, 1, 2, ...
+    offset: Floats | None = None  # the log exposure
+
+    @property
+    def offsets(self) -> Floats:
+        return np.zeros(len(self.curve)) if self.offset is None else self.offset
+
+    @property
+    def rate(self) -> Floats:
+        return self.value if self.offset is None else self.value - self.offset
+
+    def take(self, used: np.ndarray, curve: Ints, n_curves: int) -> "Rows":
+        """The rows ``used``, as rows of the curves ``curve``."""
+        offset = None if self.offset is None else self.offset[used]
+        return Rows(
+            curve, self.position[used], self.value[used], n_curves, self.index.to_numpy()[used], offset
+        )
 
     @property
     def index(self) -> pd.Index:
@@ -65,10 +85,10 @@ class Rows:
         shared: Sequence[object] = (),
     ) -> Floats:
         head = (self.n_curves,) if group is None else (int(group.max()) + 1, group)
-        return kernel(self.curve, self.position, self.value, *head, *per_curve, *shared)
+        return kernel(self.curve, self.position, self.rate, *head, *per_curve, *shared)
 
     def total_by_visit(self, kernel: Callable[[Ints, Floats, Floats], Floats]) -> Floats:
-        return kernel(self.curve, self.position, self.value)
+        return kernel(self.curve, self.position, self.rate)
 
     @cached_property
     def _by_curve(self) -> tuple[Ints, Ints]:
@@ -116,12 +136,20 @@ def _intake(summaries: Sequence[Summary], findings: Findings) -> Intake:
     return intake
 
 
-def _value_scale(summaries: Sequence[Summary], columns: Columns) -> tuple[float, float]:
-    count, mean, variance, low, high = np.array([summary.values for summary in summaries]).T
+def _value_scale(summaries: Sequence[Summary], columns: Columns, link: LogLink | None) -> tuple[float, float]:
+    count, typical, _, low, high = np.array([summary.values for summary in summaries]).T
     if low.min() == high.max():
         raise DataError(f"column {columns.value!r} is {low.min():g} in every row; there is nothing to fit")
-    center = np.average(mean, weights=count)
-    return float(center), float(np.sqrt(np.average(variance + (mean - center) ** 2, weights=count)))
+    means, variances = np.array([summary.latent for summary in summaries]).T
+    mean = float(np.average(means, weights=count))
+    variance = float(np.average(variances + (means - mean) ** 2, weights=count))
+    if not link:
+        return mean, float(np.sqrt(variance))
+    if variance < 1e-24:
+        raise DataError(
+            f"column {columns.value!r} is one multiple of its `exposure`; there is nothing to fit"
+        )
+    return link.scale(mean, variance, float(np.average(typical, weights=count)))
 
 
 def combine(
@@ -130,6 +158,7 @@ def combine(
     domain: tuple[float, float] | None,
     missing: MissingCodes | None,
     findings: Findings,
+    link: LogLink | None,
     *,
     standardize_time: bool,
     center_value: bool,
@@ -137,7 +166,7 @@ def combine(
 ) -> tuple[Schema, Curves, Intake, list[Ints]]:
     """Join the summaries of a table's parts. The last result maps each part's curves to the whole's."""
     intake = _intake(summaries, findings)
-    center, unit = _value_scale(summaries, columns)
+    center, unit = _value_scale(summaries, columns, link)
     used = [summary for summary in summaries if len(summary.curves)]
     table = pd.concat([summary.curves for summary in used], ignore_index=True)
     (subject, subjects), (visit, visits) = (encode_spellings(table[name]) for name in ("subject", "visit"))
@@ -166,7 +195,7 @@ def combine(
     extent = (min(float(part.values[3]) for part in used), max(float(part.values[4]) for part in used))
     coarseness = np.average([part.coarseness for part in used], weights=[part.values[0] for part in used])
     schema = replace(schema, value_range=extent, coarseness=float(coarseness), missing=missing or None)
-    schema = replace(schema, is_periodic=is_periodic)
+    schema = replace(schema, is_periodic=is_periodic, link=link)
     findings.check_far_values(used, schema)  # before a far time is refused as a change within its visit
     if (changing := np.flatnonzero(merged["last_time"] != time)).size:
         j = changing[0]
@@ -212,19 +241,21 @@ def observe(
     columns: Columns,
     domain: tuple[float, float] | None,
     missing: MissingCodes | None = None,
+    link: LogLink | None = None,
     **scaling: bool,
 ) -> Observations:
     """Check and scale a table in memory. The table is not changed."""
-    cleaned = clean(frame, columns, None if scaling.get("is_periodic") else domain)
+    cleaned = clean(frame, columns, None if scaling.get("is_periodic") else domain, link)
     findings = Findings(list(frame.attrs.get("notes", ())))  # read_table has warned of these
     schema, curves, intake, (place,) = combine(
-        [cleaned.summary], columns, domain, missing, findings, **scaling
+        [cleaned.summary], columns, domain, missing, findings, link, **scaling
     )
     schema = replace(schema, simulated=frame.attrs.get("source") == "simulated")
     position, value = schema.working_positions(cleaned.position), schema.working_values(cleaned.value)
     labels = cleaned.kept
     if frame.index.dtype.kind == "i" and not frame.index.equals(pd.RangeIndex(len(frame))):
         labels = frame.index.to_numpy(np.int64, copy=True)[slice(None) if labels is None else labels]
-    rows = Rows(place[cleaned.curve], position, value, len(curves), labels)
+    offset = None if cleaned.log_exposure is None else cleaned.log_exposure / schema.value_unit
+    rows = Rows(place[cleaned.curve], position, value, len(curves), labels, offset)
     screen_rows(rows, curves, intake, schema, findings, chosen_domain=bool(domain))
     return Observations(schema, curves, intake, rows, tuple(findings.notes))

@@ -11,6 +11,7 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.cleaning import Summary, clean
 from slfpca_bayes.data.findings import Findings
+from slfpca_bayes.data.link import LogLink
 from slfpca_bayes.data.observations import Observations, combine, screen_rows
 from slfpca_bayes.data.schema import Columns, Schema
 from slfpca_bayes.errors import DataError
@@ -22,8 +23,10 @@ type Domain = tuple[float, float] | None
 _ROWS = {"curve": "int64", "position": "float64", "value": "float64"}
 
 
-def _summarise(part: pd.DataFrame, columns: Columns, domain: Domain, missing: MissingCodes | None) -> Summary:
-    return clean(as_frame(part, labels=columns.labels, missing=missing), columns, domain).summary
+def _summarise(
+    part: pd.DataFrame, columns: Columns, domain: Domain, missing: MissingCodes | None, link: LogLink | None
+) -> Summary:
+    return clean(as_frame(part, labels=columns.labels, missing=missing), columns, domain, link).summary
 
 
 def _divide(
@@ -55,13 +58,15 @@ class _Reduction:
     arguments: tuple[Any, ...]
 
     def __call__(self, part: pd.DataFrame) -> Any:
-        cleaned = clean(self.schema.frame_of(part), self.schema.columns, self.domain)
+        cleaned = clean(self.schema.frame_of(part), self.schema.columns, self.domain, self.schema.link)
         # A shuffled partition holds the same rows each time it is computed, but not in the same order.
         place = _labelled(self.summary.curves).get_indexer(_labelled(cleaned.summary.curves))
         if (place < 0).any() or len(cleaned.value) != self.summary.values[0]:
             raise DataError("the Dask table changed between passes; persist it, or seed its randomness")
         position = self.schema.working_positions(cleaned.position)
         value = self.schema.working_values(cleaned.value)
+        if cleaned.log_exposure is not None:
+            value -= cleaned.log_exposure / self.schema.value_unit
         return self.kernel(place[cleaned.curve], position, value, *self.arguments)
 
 
@@ -123,17 +128,22 @@ def _select(table: Any, names: Sequence[str]) -> Any:
 
 
 def observe_partitions(
-    table: Any, columns: Columns, domain: Domain, missing: MissingCodes | None = None, **scaling: bool
+    table: Any,
+    columns: Columns,
+    domain: Domain,
+    missing: MissingCodes | None = None,
+    link: LogLink | None = None,
+    **scaling: bool,
 ) -> Observations:
     """Check and scale a Dask table, whose subjects and visits may be split across partitions."""
     import dask
 
     parts = _select(table, columns.names).to_delayed()
     kept = None if scaling.get("is_periodic") else domain
-    summarise = dask.delayed(lambda part: _summarise(part, columns, kept, missing))
+    summarise = dask.delayed(lambda part: _summarise(part, columns, kept, missing, link))
     summaries = dask.compute(*(summarise(part) for part in parts))
     findings = Findings()
-    schema, curves, intake, places = combine(summaries, columns, domain, missing, findings, **scaling)
+    schema, curves, intake, places = combine(summaries, columns, domain, missing, findings, link, **scaling)
     used = [entry for entry in zip(parts, summaries, places, strict=True) if len(entry[2])]
     rows = PartitionedRows(schema, kept, used, len(curves))
     screen_rows(rows, curves, intake, schema, findings, chosen_domain=bool(domain))

@@ -86,6 +86,8 @@ def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFram
     missing |= np.isnan(finite_numbers(column(frame, columns.position, f"position in `{name}`")))
     for key in filter(None, (columns.subject, columns.visit_key)):
         missing |= encode(column(frame, key, f"in `{name}`"))[0] < 0
+    if columns.exposure:
+        missing |= np.isnan(finite_numbers(column(frame, columns.exposure, f"exposure in `{name}`")))
     if columns.time in frame:
         missing |= frame[columns.time].isna().to_numpy()
     if missing.any():
@@ -193,13 +195,14 @@ def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Le
     place, labels = builder.add(asked, level)
     frames = [asked]
     observed, position, value = np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
-    complete = None
+    complete = offset = None
     if given is not None and len(frame := schema.frame_of(given)):
         frames.append(frame)
         frame = complete = complete_rows(frame, schema, "given")
         observed = builder.add(frame, "visit")[0]
         position = positions_of(frame, schema)
         value = screened_values(frame, schema, observed, position)
+        offset = schema.offsets_of(frame)
 
     subject, keys, fitted, time = zip(*builder.visits, strict=True)
     order = np.argsort(subject, kind="stable")
@@ -216,7 +219,7 @@ def locate(matcher: Matcher, asked: pd.DataFrame, given: Table | None, level: Le
         np.array(fitted)[order],
         times,
         moved[place],
-        Rows(moved[observed], position, value, len(order)),
+        Rows(moved[observed], position, value, len(order), offset=offset),
         labels,
         tuple(frames),
         complete,

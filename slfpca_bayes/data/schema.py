@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.data.link import LogLink, log_exposures
 from slfpca_bayes.data.ratings import coded
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.tables.frames import Table, as_frame
@@ -30,6 +31,7 @@ class Columns:
     subject: str
     visit: str | None = None
     time: str | None = None
+    exposure: str | None = None
 
     @property
     def kind(self) -> Kind:
@@ -42,12 +44,26 @@ class Columns:
 
     @property
     def names(self) -> list[str]:
-        roles = (self.value, self.position, self.subject, self.visit, self.time)
+        roles = (self.value, self.position, self.subject, self.visit, self.time, self.exposure)
         return list(dict.fromkeys(name for name in roles if name))
 
     @property
     def labels(self) -> list[str]:
         return [self.subject] + ([self.visit] if self.visit and self.visit != self.time else [])
+
+
+def checked_columns(**roles: str | None) -> Columns:
+    for role, name in roles.items():
+        if not (isinstance(name, str) and name) and (
+            name is not None or role not in ("visit", "time", "exposure")
+        ):
+            raise DataError(f"`{role}` must be the name of a column, as text, not a {type(name).__name__}")
+        twins = [other for other, used in roles.items() if used == name]
+        if name and len(twins) > 1 and twins != ["visit", "time"]:
+            raise DataError(
+                f"column {name!r} cannot be both {' and '.join(twins)}; only visit and time may share"
+            )
+    return Columns(**roles)  # type: ignore[arg-type]
 
 
 def finite_numbers(column: pd.Series) -> Floats:
@@ -91,7 +107,10 @@ def time_numbers(times: pd.Series) -> Floats:
 
 @dataclass(frozen=True)
 class Schema:
-    """Working values have mean 0 and sd 1, and working positions run from 0 to 1."""
+    """Working values have mean 0 and sd 1, and working positions run from 0 to 1.
+
+    Under a log ``link`` they are of the answers' logarithms, as are the value's centre and unit.
+    """
 
     columns: Columns
     value_center: float
@@ -109,6 +128,7 @@ class Schema:
     coarseness: float | None = None  # the chance that two fitted values are equal
     missing: MissingCodes | None = None  # the fit's `na_values`, which hold for later tables too
     is_periodic: bool = False  # the domain is one cycle, and other positions wrap onto it
+    link: LogLink | None = None
 
     @property
     def period(self) -> float | None:
@@ -125,14 +145,30 @@ class Schema:
         return finite_numbers(column)
 
     def working_values(self, values: Floats) -> Floats:
-        return (values - self.value_center) / self.value_unit
+        """Of answers."""
+        return ((self.link.logs(values) if self.link else values) - self.value_center) / self.value_unit
+
+    def offsets_of(self, frame: pd.DataFrame) -> Floats | None:
+        """The working log exposure of a later table's rows; None if the fit or the table has no exposure."""
+        if (name := self.columns.exposure) is None or name not in frame:
+            return None
+        exposures = finite_numbers(frame[name])
+        if (missing := np.isnan(exposures)).any():
+            raise DataError(
+                f"the `exposure` {name!r} is missing in row {frame.index[np.argmax(missing)]}; fill it in, "
+                "or leave the column out to predict for one unit of it"
+            )
+        return log_exposures(exposures, name, frame.index) / self.value_unit
 
     def user_values(self, values: Floats) -> Floats:
+        """Of curves, which under a log link stay on the log scale."""
         return values * self.value_unit + self.value_center
 
     def answers(self, values: Floats) -> Floats:
-        """`user_values` of observations, less the rounding error that would keep a 3 from equalling 3."""
+        """The inverse of `working_values`, less the rounding error that would keep a 3 from equalling 3."""
         found = self.user_values(values)
+        if self.link:
+            return self.link.answers(found)
         rounded = found.round(9 - int(np.floor(np.log10(self.value_unit))))
         return np.where(
             np.abs(found - rounded) < 1e-14 * (np.abs(found) + abs(self.value_center) + self.value_unit),

@@ -3,7 +3,8 @@
 Answers are in the user's unit. Latent values are on the working scale, which is center + unit·x for the user.
 A *noisy value* is a latent value with its noise, or anything else on that scale of which the answer is a
 rising function, as log(y + ½) is for a count y. Arrays of (D, n) are for D draws of the parameters ``at``,
-and ``noise`` is each row's σ², or whatever else sets its dispersion.
+and ``noise`` is each row's σ², or whatever else sets its dispersion. A row's exposure is added to its latent
+value before a family sees that.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.data.link import LogLink
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.gaussian.likelihood import Parameters
@@ -28,9 +30,12 @@ EXACT = -1  # in place of a cell, for a value that has a density
 class Unknowns(Parameters):
     """With the family's own. Cell k lies between edges k − 1 and k, and the outer cells are open."""
 
+    OWN: ClassVar = ("edges", "weights", "spreads", "power")
+
     edges: Floats = field(default_factory=lambda: np.zeros(0))
     weights: Floats = field(default_factory=lambda: np.ones(1))  # of the noise's normal components
     spreads: Floats = field(default_factory=lambda: np.ones(1))  # their variances, as multiples of σ²
+    power: Floats = field(default_factory=lambda: np.zeros(0))  # of the mean, in a count's dispersion
 
 
 class Coded(NamedTuple):
@@ -84,6 +89,7 @@ class Words(NamedTuple):
 @dataclass(frozen=True)
 class Family(ABC):
     name: ClassVar[str]
+    link: ClassVar[LogLink | None] = None  # if it has one, the decomposition is on its latent scale
     fits_sums: ClassVar[bool] = False  # whether, without bounds, it can do without the rows
     is_categorical: ClassVar[bool] = False  # whether the answers' spacing says nothing, as a rating's
     is_continuous: ClassVar[bool] = False  # whether answers have a density, apart from any bounds
@@ -108,6 +114,11 @@ class Family(ABC):
     def is_linear(self) -> bool:
         """Whether the expected answer is the latent value."""
         return False
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every answer is a whole number."""
+        return bool(self.categories) and all(code == round(code) for code in self.categories)
 
     @property
     def fixed_noise(self) -> float | None:
@@ -143,7 +154,7 @@ class Family(ABC):
 
     def unknowns(self, values: Mapping[str, Any], xp: Any) -> dict[str, Any]:
         """Its fields of `Unknowns`, from the named ``values``. ``xp`` is NumPy or PyTensor's like."""
-        return {"edges": np.zeros(0), "weights": np.ones(1), "spreads": np.ones(1)}
+        return {"edges": np.zeros(0), "weights": np.ones(1), "spreads": np.ones(1), "power": np.zeros(0)}
 
     def derived(self, at: Unknowns) -> dict[str, Derived]:
         return {}
@@ -157,6 +168,11 @@ class Family(ABC):
     def gain(self, answers: Floats, noise: float) -> float:
         """What takes the fit's working values, with their share of ``noise``, to working latent values."""
         return 1.0
+
+    def grain(self, answers: Floats) -> float:
+        """The working size of the step to which typical ``answers`` were rounded, or 0."""
+        step = recording_unit(answers)
+        return step / self.unit / (float(np.median(answers)) if step and self.link else 1.0)
 
     @abstractmethod
     def coded(self, answers: Floats, where: str) -> Coded:
@@ -189,6 +205,12 @@ class Family(ABC):
         self, coded: Coded, at: Unknowns, mean: Floats, variance: Floats, noise: Floats, importance: Floats
     ) -> Tilted:
         """``importance`` (n,) weighs the rows in `Tilted.by_own`."""
+
+    def roughly_tilted(
+        self, coded: Coded, at: Unknowns, mean: Floats, variance: Floats, noise: Floats
+    ) -> Tilted:
+        """Exact enough to give sites, where that is cheaper."""
+        return self.tilted(coded, at, mean, variance, noise, np.ones(len(coded.cell)))
 
     @abstractmethod
     def mean(self, at: Unknowns, mean: Floats, variance: Floats | float, noise: Floats) -> Floats:

@@ -56,8 +56,12 @@ class Gaussian(MixtureFamily):
         ends = np.array([end for end in self.bounds if end is not None])
         return self.working(ends + self._sides * self.step / 2)
 
+    def slack(self, answers: Floats) -> Floats | float:
+        """An answer this near a bound is at it."""
+        return 1e-9 * self.unit
+
     def cells(self, answers: Floats, where: str) -> Ints:
-        (low, high), slack = self.limits, 1e-9 * self.unit
+        (low, high), slack = self.limits, self.slack(answers)
         if (outside := (answers < low - slack) | (answers > high + slack)).any():
             raise DataError(
                 f"{where} has {outside.sum():,} value(s) outside bounds={self.bounds}, such as "
@@ -71,21 +75,30 @@ class Gaussian(MixtureFamily):
             base, slope, np.full(len(self._sides), self.step / 2), self._sides * self.unit, self.limits
         )
 
+    def unbounded(self, noisy: Floats) -> Floats:
+        """The answer as it would be without bounds."""
+        return self.latent(noisy)
+
     def answer(self, noisy: Floats, at: Unknowns) -> Floats:
-        values, (low, high) = self.latent(noisy), self.limits
-        if self.is_linear:
-            return values
-        return np.where(
-            values < low + self.step / 2, low, np.where(values > high - self.step / 2, high, values)
-        )
+        values = self.unbounded(noisy)
+        low, high = self.bounds
+        if low is not None:
+            values = np.where(values < low + self.step / 2, low, values)
+        if high is not None:
+            values = np.where(values > high - self.step / 2, high, values)
+        return values
 
     def describe(self) -> str:
         low, high = ("None" if end is None else f"{end:g}" for end in self.bounds)
-        return f"family={self.name!r}" + f", bounds=({low}, {high})" * (not self.is_linear)
+        return f"family={self.name!r}" + f", bounds=({low}, {high})" * (self.bounds != (None, None))
+
+    @property
+    def censoring(self) -> str:
+        ends = " and ".join(f"{end:g}" for end in self.bounds if end is not None)
+        return f" (censored at {ends})" * bool(ends)
 
     def words(self, value: str, label: Callable[[float], str]) -> Words:
         if self.is_linear:
             return Words(value, value, self.law)
-        ends = " and ".join(f"{end:g}" for end in self.bounds if end is not None)
         scale = f"Effects and variances are on the latent scale: {value} as it would be without its bounds."
-        return Words(value, f"latent {value}", f"{self.law} (censored at {ends})", scale)
+        return Words(value, f"latent {value}", self.law + self.censoring, scale)

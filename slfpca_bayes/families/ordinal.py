@@ -24,7 +24,9 @@ MOST_CATEGORIES = 30
 
 def refuse_bounds(name: str, bounds: Bounds) -> None:
     if bounds != (None, None):
-        raise DataError(f"family={name!r} has its ends already; `bounds` are for 'gaussian' and 'student'")
+        raise DataError(
+            f"family={name!r} has its ends already; `bounds` are for 'gaussian', 'student' and 'lognormal'"
+        )
 
 
 def _whole_numbers(answers: Floats, column: str) -> Floats:

@@ -1,7 +1,7 @@
 """Single rows against the kernel's layout: their moments out of it, and their weighted sums into it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,13 +22,20 @@ class Points:
     position: Floats
     covariates: Floats  # (n, m)
     value: Floats
+    offset: Floats = field(default_factory=lambda: np.zeros(0))  # the working log exposure
+
+    def __post_init__(self) -> None:
+        if not len(self.offset):
+            object.__setattr__(self, "offset", np.zeros(len(self.curve)))
 
     def __len__(self) -> int:
         return len(self.curve)
 
     def take(self, index: Ints | slice, curve: Ints) -> Self:
         """The rows ``index``, as rows of the visits ``curve``."""
-        return type(self)(curve, self.position[index], self.covariates[index], self.value[index])
+        return type(self)(
+            curve, self.position[index], self.covariates[index], self.value[index], self.offset[index]
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -41,7 +48,10 @@ class Points:
         return np.hstack([splines.at(self.position), self.covariates])
 
     def sums(self, n_curves: int, splines: Basis) -> Floats:
-        return bordered_sums(self.curve, self.position, self.value, self.covariates, n_curves, splines)
+        """For working values."""
+        return bordered_sums(
+            self.curve, self.position, self.value - self.offset, self.covariates, n_curves, splines
+        )
 
 
 type _Places = NDArray[np.uint32]  # compiled code tests every signed index for counting from the end

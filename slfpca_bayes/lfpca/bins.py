@@ -12,15 +12,16 @@ _FEWEST_SUBJECTS = 5  # a mean of fewer has an interval so wide that it would fl
 
 
 def fitted_rows(fit: Fitted) -> pd.DataFrame:
-    """Each row's ``subject``, ``position``, numeric ``time`` and ``value``; none if the fit kept no rows."""
+    """Each row's ``subject``, ``position``, numeric ``time``, ``value`` and ``exposure``, if it kept rows."""
     if (rows := fit.rows) is None:
-        return pd.DataFrame(columns=["subject", "position", "time", "value"], dtype=float)
+        return pd.DataFrame(columns=["subject", "position", "time", "value", "exposure"], dtype=float)
     return pd.DataFrame(
         {
             "subject": fit.curves.subject[rows.curve],
             "position": fit.schema.user_positions(rows.position),
             "time": fit.curves.time[rows.curve],
             "value": fit.schema.answers(rows.value),
+            "exposure": np.exp(fit.schema.value_unit * rows.offsets),
         }
     )
 

@@ -1,21 +1,26 @@
 """From a table to its fit."""
 
+import re
+import warnings
 from dataclasses import replace
 
 from slfpca_bayes.arrays import serial_blas
+from slfpca_bayes.data.link import LogLink
 from slfpca_bayes.data.observations import Observations, Rows, observe
 from slfpca_bayes.data.partitioned import observe_partitions
-from slfpca_bayes.data.schema import Columns
+from slfpca_bayes.data.schema import Columns, checked_columns
 from slfpca_bayes.errors import DataError, FitWarning, warn
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE, Estimate
 from slfpca_bayes.estimators.mean import MeanModel
 from slfpca_bayes.estimators.moments import Problem, fit_moments
 from slfpca_bayes.estimators.ranks import LEVELS, fit_likelihood
 from slfpca_bayes.estimators.weights import Weights, check_size
+from slfpca_bayes.families.choice import FAMILIES
 from slfpca_bayes.lfpca.clock import require_clock
+from slfpca_bayes.lfpca.latent import fit_latent
 from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.lfpca.resolution import coarse_basis
-from slfpca_bayes.lfpca.settings import Settings
+from slfpca_bayes.lfpca.settings import Settings, needs_sites
 from slfpca_bayes.progress import progress
 from slfpca_bayes.splines.basis import Basis
 from slfpca_bayes.splines.statistics import visit_sums
@@ -31,21 +36,83 @@ def fit_table(
         "center_value": settings.mean != "zero",
         "is_periodic": settings.period is not None,
     }
+    link = FAMILIES[settings.family].link
+    if columns.exposure and not link:
+        raise DataError(
+            f"`exposure` needs a log link, and family={settings.family!r} has none; use family='poisson', "
+            "'negative_binomial', 'gamma' or 'lognormal'"
+        )
     if is_dask(data):
+        if needs_sites(settings.family):
+            raise DataError(
+                f"family={settings.family!r} needs the rows in memory; compute the Dask table first, or use "
+                "family='lognormal' for positive values"
+            )
         if settings.method == "wls":
             raise DataError("method='wls' needs the rows in memory; use method='likelihood' on a Dask table")
         table = data
-        observed = observe_partitions(data, columns, settings.domain, missing, **scaling)
+        observed = observe_partitions(data, columns, settings.domain, missing, link, **scaling)
     else:
         table = as_frame(data, columns.names, columns.labels, missing)
-        observed = observe(table, columns, settings.domain, missing, **scaling)
+        observed = observe(table, columns, settings.domain, missing, link, **scaling)
+    return _fit(observed, settings, table, show)
 
+
+def under_family(fit: Fitted, family: str, exposure: str | None) -> Fitted:
+    """The fit that a model with this ``family`` and ``exposure`` needs: the same, or one on its log scale."""
+    schema, link = fit.schema, FAMILIES[family].link
+    if schema.link and not link:
+        raise DataError(
+            f"this fit is on the log scale of family={schema.link.family!r}, and family={family!r} needs one "
+            f"of the values as they are; call sb.fit with family={family!r}"
+        )
+    if link == schema.link and exposure == schema.columns.exposure:
+        return fit
+    settings = replace(fit.settings, family=family)
+    if needs_sites(family):
+        settings = replace(settings, method="likelihood")
+    columns = checked_columns(**(vars(schema.columns) | {"exposure": exposure}))
+    with warnings.catch_warnings():
+        for note in fit.notes:
+            warnings.filterwarnings("ignore", re.escape(note))  # the user has seen it
+        if fit.table is not None:
+            refit = fit_table(fit.table, columns, settings, False, schema.missing)
+        elif link and exposure == schema.columns.exposure:
+            refit = _fit(_relinked(fit, link, settings), settings, None, False)
+        else:
+            raise DataError(
+                f"a fit that was loaded has no table in which to find the `exposure` {exposure!r}; call "
+                f"sb.fit with family={family!r} and exposure={exposure!r}"
+            )
+    return type(fit)(*refit.state())
+
+
+def _relinked(fit: Fitted, link: LogLink, settings: Settings) -> Observations:
+    """A fit's own rows, on the scale of ``link``."""
+    old = fit.schema
+    rows = fit.require_rows(f"a refit under family={link.family!r}")
+    answers = old.answers(rows.value)
+    link.check(answers, f"column {old.columns.value!r}", rows.index)
+    logs = link.logs(answers) - old.value_unit * rows.offsets
+    center, unit = link.scale(float(logs.mean()), float(logs.var()), float(answers.mean()))
+    schema = replace(old, value_center=center * (settings.mean != "zero"), value_unit=unit, link=link)
+    offset = None if rows.offset is None else rows.offset * old.value_unit / unit
+    rows = replace(rows, value=schema.working_values(answers), offset=offset)
+    of_table = tuple(note for note in fit.notes if note.startswith("dropped "))
+    return Observations(schema, fit.curves, fit.intake, rows, of_table)
+
+
+def _fit(observed: Observations, settings: Settings, table: Table | None, show: bool) -> Fitted:
+    rows = observed.rows if isinstance(observed.rows, Rows) else None
     with serial_blas():
         problem = set_up(observed, settings)
-        estimate = _estimate(problem, observed, settings, show)
+        if rows is not None and needs_sites(settings.family):
+            with progress("Fitting", None, show) as advance:
+                estimate, sites = fit_latent(problem, observed.schema, rows, settings, advance)
+        else:
+            estimate, sites = _estimate(problem, observed, settings, show), None
     ranks, of_ranks = _kept_ranks(estimate, settings)
     notes = (*estimate.notes, *of_ranks)
-    rows = observed.rows if isinstance(observed.rows, Rows) else None
     fit = Fitted(
         observed.schema,
         observed.curves,
@@ -57,9 +124,11 @@ def fit_table(
         notes,
         rows,
         table,
+        sites,
     )
-    with serial_blas():
-        notes = (*notes, *coarse_basis(fit, observed.rows))
+    if sites is None:  # the residuals of other families' logarithms have a shape of their own
+        with serial_blas():
+            notes = (*notes, *coarse_basis(fit, observed.rows))
     for note in notes:
         warn(note, FitWarning)
     return replace(fit, notes=(*observed.notes, *notes))

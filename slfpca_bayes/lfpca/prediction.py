@@ -11,8 +11,10 @@ from slfpca_bayes.data.request import Level, Request, locate, positions_of
 from slfpca_bayes.errors import warn
 from slfpca_bayes.gaussian.conditional import point_moments
 from slfpca_bayes.gaussian.likelihood import Elimination
+from slfpca_bayes.gaussian.points import Points
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.clock import label_times
+from slfpca_bayes.lfpca.latent import Sites, answered
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.splines.statistics import visit_sums
 from slfpca_bayes.tables.frames import Table
@@ -88,6 +90,23 @@ def request_coords(request: Request, dim: str) -> dict[str, Any]:
     return {dim: np.arange(len(request.asked)), **coords}
 
 
+def _site_sums(fit: Fitted, sites: Sites, request: Request, visits: Visits) -> Floats:
+    """Of a request's visits. Given rows move the sites of their subjects' fitted rows too."""
+    known = np.flatnonzero(request.fitted_curve >= 0)
+    if not len(request.given.curve):
+        sums = np.zeros((len(request.time), sites.sums.shape[1]))
+        sums[known] = sites.sums[request.fitted_curve[known]]
+        return sums
+    parts = [answered(fit.schema, request.given)]
+    if len(known):
+        rows = fit.require_rows(f"under {sites.family.describe()}, `given` for a fitted subject")
+        place = np.full(len(fit.curves), -1)
+        place[request.fitted_curve[known]] = known
+        used = place[rows.curve] >= 0
+        parts.append(answered(fit.schema, rows.take(used, place[rows.curve[used]], len(request.time))))
+    return sites.settled(visits, Points.joined(parts), fit.parameters).sums
+
+
 def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.Dataset:
     frame = fit.schema.frame_of(rows)
     request = locate(fit.matcher, frame, given, level)
@@ -95,6 +114,9 @@ def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.D
     warn_of_repeats(fit, request)
     visits = request_visits(fit, request, bool(fit.estimate.serial))
     parameters = fit.parameters
+    if fit.sites is not None:
+        visits = visits.with_sums(_site_sums(fit, fit.sites, request, visits))
+        parameters = replace(parameters, noise=np.ones(1))
     if level == "population":
         parameters = replace(parameters, subject=parameters.subject[:, :0], visit=parameters.visit[:, :0])
     mean, variance = np.empty(len(frame)), np.empty(len(frame))
@@ -107,7 +129,8 @@ def predict(fit: Fitted, rows: Table, given: Table | None, level: Level) -> xr.D
         )
         if level == "population":
             variance[part] = mean_variance(fit, at, visits.design[curve])
-    estimate = fit.schema.user_values(mean)
+    offsets = fit.schema.offsets_of(frame)
+    estimate = fit.schema.user_values(mean if offsets is None else mean + offsets)
     sd = np.sqrt(variance) * fit.schema.value_unit
     coords = request_coords(request, "row") | {"row_position": ("row", fit.schema.user_positions(positions))}
     return xr.Dataset({"estimate": ("row", estimate), "sd": ("row", sd)}, coords)

@@ -1,6 +1,6 @@
 """The plain record of a fit, which every function that works on one takes."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from slfpca_bayes.gaussian.conditional import condition
 from slfpca_bayes.gaussian.likelihood import Elimination, Parameters
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.clock import fitted_clock
+from slfpca_bayes.lfpca.latent import Sites
 from slfpca_bayes.lfpca.settings import Settings
 from slfpca_bayes.tables.frames import Table
 
@@ -47,6 +48,7 @@ class Fitted:
     notes: tuple[str, ...]  # the warnings that the fit raised, about the table and then the estimates
     rows: Rows | None  # absent after a fit on Dask, or a save without them
     table: Table | None = None  # where covariates are looked up; never saved
+    sites: Sites | None = None  # under a family whose rows are not Gaussian on its latent scale
 
     @property
     def kind(self) -> Kind:
@@ -81,9 +83,22 @@ class Fitted:
         return self.estimate.parameters(self.n_components)
 
     @cached_property
+    def gaussian_problem(self) -> tuple[Problem, Estimate]:
+        """The problem and the estimate as the Gaussian core sees them, with any sites for the rows."""
+        if self.sites is None:
+            return self.problem, self.estimate
+        return self.sites.problem(self.problem), replace(self.estimate, noise=1.0)
+
+    @property
+    def noise_variance(self) -> float:
+        """Of a row around its curve, on the working scale."""
+        return self.estimate.noise if self.sites is None else self.sites.noise_variance(self.parameters)
+
+    @cached_property
     def scores(self) -> dict[str, Floats]:
         """Predicted scores by level, in the value's unit."""
-        subjects, visits = condition(Elimination(self.visits, self.parameters))
+        problem, estimate = self.gaussian_problem
+        subjects, visits = condition(Elimination(problem.visits, estimate.parameters(self.n_components)))
         standard = {"subject": subjects.mean[0], "visit": visits.given(subjects.mean)[0]}
         return {
             level: z * np.sqrt(getattr(self.estimate, level).values[: z.shape[1]]) * self.schema.value_unit

@@ -11,6 +11,7 @@ from slfpca_bayes.arguments import check_choice, interval, nearest_hint
 from slfpca_bayes.data.circle import checked_cycle
 from slfpca_bayes.data.schema import Kind
 from slfpca_bayes.errors import DataError, FitWarning, warn
+from slfpca_bayes.families.choice import FAMILIES
 
 SURFACES: dict[Kind, tuple[str, ...]] = {
     "longitudinal": ("K0", "K01", "K1", "KW"),
@@ -47,6 +48,11 @@ def _smoothing(smoothing: Any, kind: Kind, method: str) -> dict[str, float]:
     return {name: float(value) for name, value in fixed.items() if value is not None}
 
 
+def needs_sites(family: str) -> bool:
+    """Whether the decomposition under this family goes by expectation propagation."""
+    return bool(FAMILIES[family].link) and not FAMILIES[family].fits_sums
+
+
 def checked_serial(serial: Any) -> bool | str:
     if isinstance(serial, bool | np.bool_):
         return bool(serial)
@@ -70,6 +76,7 @@ class Settings:
     beta: float
     serial: bool | str = False
     period: float | None = None  # with one, `domain` is the cycle
+    family: str = "gaussian"
 
     @classmethod
     def checked(cls, kind: Kind, **given: Any) -> Self:
@@ -84,6 +91,14 @@ class Settings:
             raise DataError(
                 f"method={given['method']!r} is the paper's estimator, whose visits are independent; "
                 "serial=True needs method='likelihood'"
+            )
+        family = given.get("family", "gaussian")
+        check_choice("family", family, tuple(FAMILIES))
+        if needs_sites(family) and given["method"] != "likelihood":
+            raise DataError(
+                f"method={given['method']!r} takes all rows as equally precise, and under "
+                f"family={family!r} they are not; use method='likelihood', or for positive values "
+                "family='lognormal'"
             )
         size, pve, beta = given["n_basis"], given["pve"], given["beta"]
         if not isinstance(size, Integral) or not 4 <= int(size) <= 40:
@@ -113,4 +128,5 @@ class Settings:
             float(beta),
             checked_serial(given["serial"]),
             period=None if period is None else float(period),
+            family=family,
         )

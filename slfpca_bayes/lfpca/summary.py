@@ -50,6 +50,9 @@ def summarise(fit: Fitted) -> Text:
         f"  method  {fit.settings.method}, {fit.settings.n_basis} basis functions, mean "
         f"{fit.problem.mean.form!r}" + ("" if estimate.converged else ", NOT CONVERGED"),
     ]
+    if schema.link:
+        rate = f", for one unit of {columns.exposure!r}" * bool(columns.exposure)
+        lines.append(f"  family  {schema.link.family}: curves and variances are on the log scale{rate}")
     variances = variance_by_level(fit)
     squared = schema.value_unit**2
     total = sum(variances.values())
@@ -62,8 +65,7 @@ def summarise(fit: Fitted) -> Text:
             share = components.shares[k]
             lines.append(f"  {k + 1:>4}  eigenvalue {value:<10.4g} {share:>6.1%} of the level")
     lines.extend(_correlation(fit))
-    lines.append(
-        f"Noise: {estimate.noise / total:.1%} of the variance, sd {(estimate.noise * squared) ** 0.5:.4g}"
-    )
+    noise = variances["noise"]
+    lines.append(f"Noise: {noise / total:.1%} of the variance, sd {(noise * squared) ** 0.5:.4g}")
     notes = [note for note in fit.notes if not note.startswith("dropped ")]  # those are counted above
     return Text("\n".join(lines + [f"Note: {note}" for note in notes]))

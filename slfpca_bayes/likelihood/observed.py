@@ -128,9 +128,12 @@ class Observed:
     @cached_property
     def _log_jacobian(self) -> Floats:
         """What takes each visit's log-likelihood from the working scale to the user's."""
-        if self.family.is_exact:
-            return -self.visits.count * np.log(self.family.unit)
-        return self._answered.by_visit(self.family.log_jacobian(self._answered.coded)[None])[0]
+        family, visits = self.family, self.visits
+        if not family.is_exact or (family.link and self.points is not None):
+            return self._answered.by_visit(family.log_jacobian(self._answered.coded)[None])[0]
+        # Sums do not hold the exposures, so this density is of the values for one unit of those.
+        logs = family.center * visits.count + family.unit * visits.cross[:, : visits.splines].sum(1)
+        return -visits.count * np.log(family.unit) - (logs if family.link else 0.0)
 
     @cached_property
     def _subject_log_jacobian(self) -> Floats:
@@ -173,9 +176,9 @@ class Observed:
         noise = self.noise_by_row(at)
         if self.family.is_exact:
             elimination = self.eliminate(at)
-            sites = np.stack([self._answered.coded.value / noise, 1 / noise], axis=1)
+            sites = np.stack([self._answered.rate / noise, 1 / noise], axis=1)
         else:
             state = self._propagation(at)
             elimination, sites = state.elimination, state.sites
         cavity = self._answered.cavity(elimination, elimination.run("moments").moments, sites)
-        return Predictive(self.family, at, cavity[:, 0], cavity[:, 1], noise)
+        return Predictive(self.family, at, cavity[:, 0] + self.rows.offset, cavity[:, 1], noise)

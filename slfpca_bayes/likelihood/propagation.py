@@ -15,6 +15,7 @@ from slfpca_bayes.gaussian.visits import Packed, Visits
 from slfpca_bayes.likelihood.sites import Matched, cavities, log_mass_of_sites, matched, unrest
 
 _MOST_SWEEPS, _DAMPING, _SETTLED = 60, 0.7, 1e-3
+_PRECISE = 4.0  # times the noise's precision; a site beyond it settles relative to its own
 # The density takes further sweeps while its `unrest`, which is about its error, is above this.
 _RESTLESS, _FURTHER_SWEEPS = 0.25, 3
 # The step of a finite difference in the sites, for each precision.
@@ -41,6 +42,11 @@ class Answered:
     def coded(self) -> Coded:
         return self.family.coded(self.points.value, "the table")
 
+    @property
+    def rate(self) -> Floats:
+        """A value of each row's curve that would give its answer."""
+        return self.coded.value - self.points.offset
+
     def seats(self, packed: Packed) -> Seats:
         if packed.sums.dtype not in self._seats:
             self._seats[packed.sums.dtype] = Seats.of(self.visits, packed, self.points)
@@ -63,8 +69,13 @@ class Answered:
 
     def match(self, at: Unknowns, cavity: Floats, noise: Floats, importance: Floats | None = None) -> Matched:
         importance = np.ones(len(self.points)) if importance is None else importance
-        tilted = self.family.tilted(self.coded, at, cavity[:, 0], cavity[:, 1], noise, importance)
+        mean = cavity[:, 0] + self.points.offset
+        tilted = self.family.tilted(self.coded, at, mean, cavity[:, 1], noise, importance)
         return matched(cavity, tilted)
+
+    def sites_for(self, at: Unknowns, cavity: Floats, noise: Floats) -> Floats:
+        mean = cavity[:, 0] + self.points.offset
+        return matched(cavity, self.family.roughly_tilted(self.coded, at, mean, cavity[:, 1], noise)).proper
 
 
 def without_noise(at: Unknowns) -> Unknowns:
@@ -88,7 +99,7 @@ class Propagation:
     ) -> Self:
         """Matched to the settled cavities, which follows a change of the noise or the thresholds cheaply."""
         noise = rows.noise(at)
-        sites = rows.match(at, settled.cavity, noise).proper
+        sites = rows.sites_for(at, settled.cavity, noise)
         elimination = Elimination(rows.visits, without_noise(at), weights, singles)
         return cls(rows, at, noise, sites, elimination).with_sites(sites)
 
@@ -104,7 +115,10 @@ class Propagation:
 
     def swept(self, count: int) -> "Propagation":
         """After ``count`` parallel sweeps."""
-        return self.with_sites(self.match().proper).swept(count - 1) if count else self
+        if not count:
+            return self
+        cavity = self.rows.cavity(self.elimination, self.elimination.run("moments").moments, self.sites)
+        return self.with_sites(self.rows.sites_for(self.at, cavity, self.noise)).swept(count - 1)
 
     def corrections(self, found: Matched) -> Floats:
         """What each visit's answers have beyond their sites, in the log-likelihood, (D, J)."""
@@ -150,7 +164,7 @@ def settle(rows: Answered, reference: Unknowns, start: Settled | None) -> Settle
     at = reference.as_draws()
     noise = rows.noise(at)
     if start is None:
-        sites = np.stack([rows.coded.value[None], np.ones_like(noise)], axis=1) / (2 * noise[:, None])
+        sites = np.stack([rows.rate[None], np.ones_like(noise)], axis=1) / (2 * noise[:, None])
     else:
         sites = start.sites
     state = Propagation(rows, at, noise, sites, Elimination(rows.visits, without_noise(at))).with_sites(sites)
@@ -158,6 +172,8 @@ def settle(rows: Answered, reference: Unknowns, start: Settled | None) -> Settle
         found = state.match()
         change = found.proper - state.sites
         state = state.with_sites(state.sites + _DAMPING * change)
-        if np.abs(change * noise).max(initial=0.0) < _SETTLED:
+        # A large count is far more precise than the typical noise.
+        scale = noise / np.maximum(noise * state.sites[:, 1] / _PRECISE, 1.0)
+        if np.abs(change * scale).max(initial=0.0) < _SETTLED:
             break
     return Settled(state.sites, found.cavity)

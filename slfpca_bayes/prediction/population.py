@@ -22,6 +22,7 @@ from slfpca_bayes.posterior.draws import Draws
 # value is made exact, so sampling them adds error only through the bend of the answers' scale.
 _FEWEST_MEMBERS, _MOST_MEMBERS = 256, 2048
 _BATCH_FLOATS = 1_000_000
+_PLAIN_DRAWS = 20
 
 
 def _stratified(chances: Floats, size: int, rng: np.random.Generator) -> Ints:
@@ -60,7 +61,7 @@ class Population:
     @classmethod
     def of(cls, draws: Draws) -> Self:
         """The same members for every question about ``draws``, so that their answers can be subtracted."""
-        has_rows = draws.structure.fit.rows is not None
+        has_rows = draws.structure.fit.rows is not None or draws.structure.family.is_exact
         if not has_rows:
             warn(
                 "this model was saved without its rows, so the mean answer is averaged over the normal law "
@@ -170,3 +171,12 @@ class Population:
 
         floats = self.noise.shape[1] * (len(splines) + visits.design.shape[1])
         return np.concatenate(thread_map(work, slices(len(self.draws), _BATCH_FLOATS // floats)))
+
+
+def plain_rate(draws: Draws, positions: Floats) -> Floats:
+    """The population's mean answer for one unit of exposure, at working ``positions`` and over all times."""
+    structure = draws.structure
+    few = draws.thinned(_PLAIN_DRAWS)
+    splines = structure.visits.basis.at(positions)
+    row = np.zeros((len(structure.visits.time), len(positions), structure.design.n_row))
+    return Population.of(few).mean_curve(structure.visits, splines, row, variation.row_variance(few)).mean(0)

@@ -40,10 +40,10 @@ class Response:
         return np.maximum(variation.along(self._visit_covariance, splines, splines), 0.0)
 
     def _population_answer(self, latent: Floats, splines: Floats, time: Floats | float) -> Floats:
-        """It is costly, so points that repeat are worked out once."""
-        points = np.column_stack([splines, np.broadcast_to(time, len(splines))])
+        """It is costly, so points that repeat, with their exposure, are worked out once."""
+        points = np.column_stack([splines, np.broadcast_to(time, len(splines)), latent[0]])
         distinct, first, index = np.unique(points, axis=0, return_index=True, return_inverse=True)
-        return self.population.around(latent[:, first], distinct[:, :-1], distinct[:, -1])[:, index]
+        return self.population.around(latent[:, first], distinct[:, :-2], distinct[:, -2])[:, index]
 
     def __call__(
         self, latent: Floats, noise: Floats, basis: Floats, time: Floats | float, rng: np.random.Generator

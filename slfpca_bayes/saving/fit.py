@@ -14,9 +14,12 @@ from slfpca_bayes.data.schema import Columns, Schema
 from slfpca_bayes.estimators.components import Components
 from slfpca_bayes.estimators.estimate import Estimate
 from slfpca_bayes.estimators.mean import MeanModel
+from slfpca_bayes.families.choice import FAMILIES
 from slfpca_bayes.lfpca.dataset import to_dataset
+from slfpca_bayes.lfpca.latent import Sites
 from slfpca_bayes.lfpca.record import Fitted, problem_of
-from slfpca_bayes.lfpca.settings import Settings
+from slfpca_bayes.lfpca.settings import Settings, needs_sites
+from slfpca_bayes.saving.family import read_family, write_family
 from slfpca_bayes.saving.file import State, as_tuple
 from slfpca_bayes.splines.basis import Basis
 
@@ -31,6 +34,7 @@ def _write_schema(schema: Schema) -> dict[str, Any]:
             "subject": schema.columns.subject,
             "visit": schema.columns.visit,
             "time": schema.columns.time,
+            "exposure": schema.columns.exposure,
         },
         "value_center": schema.value_center,
         "value_unit": schema.value_unit,
@@ -50,7 +54,7 @@ def _write_schema(schema: Schema) -> dict[str, Any]:
     }
 
 
-def _read_schema(saved: dict[str, Any]) -> Schema:
+def _read_schema(saved: dict[str, Any], family: str) -> Schema:
     columns, missing = saved["columns"], saved["missing"]
     return Schema(
         columns=Columns(
@@ -59,6 +63,7 @@ def _read_schema(saved: dict[str, Any]) -> Schema:
             subject=columns["subject"],
             visit=columns["visit"],
             time=columns["time"],
+            exposure=columns.get("exposure"),
         ),
         value_center=saved["value_center"],
         value_unit=saved["value_unit"],
@@ -75,6 +80,7 @@ def _read_schema(saved: dict[str, Any]) -> Schema:
         coarseness=saved["coarseness"],
         missing=missing and {name: tuple(codes) for name, codes in missing.items()},
         is_periodic=saved.get("is_periodic", False),
+        link=FAMILIES[family].link,
     )
 
 
@@ -91,6 +97,7 @@ def _write_settings(settings: Settings) -> dict[str, Any]:
         "beta": settings.beta,
         "serial": settings.serial,
         "period": settings.period,
+        "family": settings.family,
     }
 
 
@@ -107,6 +114,7 @@ def _read_settings(saved: dict[str, Any]) -> Settings:
         beta=saved["beta"],
         serial=saved["serial"],
         period=saved.get("period"),
+        family=saved.get("family", "gaussian"),
     )
 
 
@@ -148,12 +156,15 @@ def _read_estimate(state: State) -> Estimate:
 
 def _write_rows(rows: Rows) -> xr.Dataset:
     arrays = {"curve": rows.curve, "position": rows.position, "value": rows.value, "labels": rows.labels}
+    arrays["offset"] = rows.offset
     return xr.Dataset({name: ("row", array) for name, array in arrays.items() if array is not None})
 
 
 def _read_rows(group: xr.Dataset, n_curves: int) -> Rows:
-    labels = group["labels"].values if "labels" in group else None
-    rows = Rows(group["curve"].values, group["position"].values, group["value"].values, n_curves, labels)
+    labels, offset = (group[name].values if name in group else None for name in ("labels", "offset"))
+    rows = Rows(
+        group["curve"].values, group["position"].values, group["value"].values, n_curves, labels, offset
+    )
     if not 0 <= rows.curve.min() <= rows.curve.max() < n_curves:
         raise ValueError("its rows name curves that it does not have")
     return rows
@@ -177,6 +188,8 @@ def fit_groups(fit: Fitted, rows: bool) -> dict[str, xr.Dataset]:
         "notes": fit.notes,
     }
     state = State(arrays, saved) | _write_estimate(fit.estimate)
+    if fit.sites is not None:
+        state |= State({"site_sums": fit.sites.sums}, {"family": write_family(fit.sites.family)})
     groups = {"decomposition": to_dataset(fit, 101, 21), "fit_state": state.to_group()}
     if rows and fit.rows is not None:
         groups["fit_rows"] = _write_rows(fit.rows)
@@ -201,8 +214,8 @@ def _check_shapes(schema: Schema, curves: Curves, sums: Floats, mean: MeanModel,
 
 def read_fit(state: State, rows: xr.Dataset | None) -> Fitted:
     arrays, saved = state.arrays, state.settings
-    schema = _read_schema(saved["schema"])
     settings = _read_settings(saved["settings"])
+    schema = _read_schema(saved["schema"], settings.family)
     estimate = _read_estimate(state)
     curves = Curves(
         subjects=pd.Index(arrays["subjects"]),
@@ -213,6 +226,9 @@ def read_fit(state: State, rows: xr.Dataset | None) -> Fitted:
     basis = Basis(saved["mean"]["size"], schema.is_periodic)
     mean = MeanModel(saved["mean"]["form"], basis, tuple(saved["mean"]["time_range"]))
     _check_shapes(schema, curves, arrays["sums"], mean, estimate)
+    sites = None
+    if needs_sites(settings.family):
+        sites = Sites(read_family(saved["family"]), arrays["site_sums"].reshape(arrays["sums"].shape))
     return Fitted(
         schema=schema,
         curves=curves,
@@ -223,4 +239,5 @@ def read_fit(state: State, rows: xr.Dataset | None) -> Fitted:
         n_components=tuple(saved["n_components"]),
         notes=tuple(saved["notes"]),
         rows=None if rows is None else _read_rows(rows, len(curves)),
+        sites=sites,
     )

@@ -1,0 +1,1 @@
+"""What the families share whose latent value is the logarithm of the expected answer."""
