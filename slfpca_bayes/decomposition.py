@@ -8,12 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from slfpca_bayes.data.request import Level
-from slfpca_bayes.data.schema import checked_columns
 from slfpca_bayes.lfpca import dataset, description, prediction, summary
 from slfpca_bayes.lfpca.associations import associations
 from slfpca_bayes.lfpca.fitting import fit_table
 from slfpca_bayes.lfpca.record import Fitted
-from slfpca_bayes.lfpca.settings import Settings
+from slfpca_bayes.lfpca.settings import Settings, checked_columns
 from slfpca_bayes.saving.file import write
 from slfpca_bayes.saving.fit import fit_groups
 from slfpca_bayes.tables.frames import Table
@@ -144,7 +143,8 @@ def fit(
         One row an observation: a pandas, Polars or Dask frame, an xarray Dataset or a file's path.
     value, position, subject, visit, time
         Column names. ``visit`` and ``time`` give the longitudinal model, and so does ``time`` alone.
-        ``visit`` alone gives the multilevel model, and neither gives single-level FPCA.
+        ``visit`` alone gives the multilevel model, and neither gives single-level FPCA. With one answer a
+        day, the day is the ``position``.
     family
         Under ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` or ``"lognormal"`` the decomposition is on
         the log scale, and so are all its results. `ScoreModel` follows it. ``"student"``, ``"ordinal"`` and

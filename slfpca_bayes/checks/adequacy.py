@@ -7,6 +7,7 @@ from scipy import stats
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.checks.agreement import agreement_check
 from slfpca_bayes.checks.clustered import clustered_checks
+from slfpca_bayes.checks.heaps import heap_check
 from slfpca_bayes.checks.residuals import residuals, share_table
 from slfpca_bayes.checks.runs import lag_correlations
 from slfpca_bayes.checks.sampling import Check
@@ -164,4 +165,7 @@ def model_checks(draws: Draws) -> list[Check]:
         checks += _scale_checks(family, table["value"].to_numpy(), fit.schema.columns.value)
     checks += [] if family.is_linear else [_share_check(draws)]
     checks += [] if family.is_exact else [_sweep_check(draws)]
-    return [*checks, *clustered_checks(draws), agreement_check(draws)]
+    checks += [*clustered_checks(draws), agreement_check(draws)]
+    if family.is_continuous and table["value"].nunique() > _FEW_VALUES:
+        checks.append(heap_check(table["value"].to_numpy(), fit.schema.columns.value))
+    return checks

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +18,8 @@ from slfpca_bayes.data.labels import encode_spellings, ranks, shown
 from slfpca_bayes.data.link import LogLink
 from slfpca_bayes.data.schema import Columns, Schema
 from slfpca_bayes.data.screening.coverage import nearly_empty_stretch, position_counts
-from slfpca_bayes.data.screening.design import check_design
+from slfpca_bayes.data.screening.design import check_design, one_answer_a_visit
+from slfpca_bayes.data.screening.flat import flat_sums
 from slfpca_bayes.data.screening.repeats import tally
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.tables.missing import MissingCodes
@@ -128,11 +129,7 @@ def _intake(summaries: Sequence[Summary], findings: Findings) -> Intake:
     reasons = "; ".join(f"{count:,} where {reason}" for reason, count in dropped.items())
     if not intake.n_used:
         raise DataError(f"no usable rows: dropped {reasons}" if dropped else "the table has no rows")
-    if dropped:
-        example = next(summary.example for summary in summaries if summary.dropped)
-        findings.add(
-            f"dropped {dropped.total():,} of {intake.n_read:,} rows (the first is row {example}): {reasons}"
-        )
+    findings.check_dropped(summaries, intake.n_read, reasons)
     return intake
 
 
@@ -179,7 +176,10 @@ def combine(
 
     low, high = float(merged["first_position"].min()), float(merged["last_position"].max())
     if low == high:
-        raise DataError(f"column {columns.position!r} is {low:g} in every row; a curve needs two positions")
+        remedy = one_answer_a_visit(columns.time or columns.visit)
+        raise DataError(
+            f"column {columns.position!r} is {low:g} in every row, but a curve needs two positions; {remedy}"
+        )
     scale = (float(time.mean()), float(time.std())) if columns.time and standardize_time else (0.0, 1.0)
     span = (float(time.min()), float(time.max()))
     schema = Schema(
@@ -230,6 +230,7 @@ def screen_rows(
 ) -> None:
     """The checks that need the rows themselves. A domain that the user chose is not questioned."""
     findings.check_repeats(rows.total_by_visit(tally), intake.n_used, schema)
+    findings.check_flat_visits(rows.total_by_visit(partial(flat_sums, len(curves))), curves, schema)
     if schema.is_periodic or not (chosen_domain or schema.columns.position in findings.far):
         counts = rows.total(position_counts, np.zeros(len(curves), np.int64))[0]
         for check in (uncovered_cycle,) if schema.is_periodic else (nearly_empty_stretch, whole_clock):
@@ -247,6 +248,7 @@ def observe(
     """Check and scale a table in memory. The table is not changed."""
     cleaned = clean(frame, columns, None if scaling.get("is_periodic") else domain, link)
     findings = Findings(list(frame.attrs.get("notes", ())))  # read_table has warned of these
+    findings.check_frame(frame, cleaned, columns)
     schema, curves, intake, (place,) = combine(
         [cleaned.summary], columns, domain, missing, findings, link, **scaling
     )

@@ -11,14 +11,16 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.link import LogLink, log_exposures
 from slfpca_bayes.data.ratings import coded
 from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.limits import check_memory
 from slfpca_bayes.tables.frames import Table, as_frame
 from slfpca_bayes.tables.missing import MissingCodes
-from slfpca_bayes.tables.parsing import parse_column, parse_local_times, parse_numbers
+from slfpca_bayes.tables.parsing import parse_column, parse_local_times, parse_numbers, stored_codes
 
 type Kind = Literal["longitudinal", "multilevel", "single-level"]
 
 _EPOCH = np.datetime64("1970-01-01", "us")
 _DAY = np.timedelta64(1, "D")
+_FLOATS_A_POINT = 64  # of a grid, before any draws: the basis there, and a few curves
 _SLACK = 1e-9  # on the unit scale; a converted unit must not push an end point out of range
 
 
@@ -52,20 +54,6 @@ class Columns:
         return [self.subject] + ([self.visit] if self.visit and self.visit != self.time else [])
 
 
-def checked_columns(**roles: str | None) -> Columns:
-    for role, name in roles.items():
-        if not (isinstance(name, str) and name) and (
-            name is not None or role not in ("visit", "time", "exposure")
-        ):
-            raise DataError(f"`{role}` must be the name of a column, as text, not a {type(name).__name__}")
-        twins = [other for other, used in roles.items() if used == name]
-        if name and len(twins) > 1 and twins != ["visit", "time"]:
-            raise DataError(
-                f"column {name!r} cannot be both {' and '.join(twins)}; only visit and time may share"
-            )
-    return Columns(**roles)  # type: ignore[arg-type]
-
-
 def finite_numbers(column: pd.Series) -> Floats:
     """A numeric column as floats, with NaN where it is missing. Infinities are refused."""
     numbers = parse_numbers(column)
@@ -81,7 +69,8 @@ def finite_numbers(column: pd.Series) -> Floats:
 def typed_times(column: pd.Series) -> pd.Series:
     """A time column as numbers or as datetimes, whatever it came as. Durations become days."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = pd.Series(np.asarray(column), index=column.index, name=column.name)
+        plain = parse_numbers(column) if stored_codes(column) else np.asarray(column)
+        column = pd.Series(plain, index=column.index, name=column.name)
     if column.dtype.kind == "m":
         return column / pd.Timedelta(days=1)
     if column.dtype.kind in "Mbiuf":
@@ -269,4 +258,5 @@ class Schema:
 def _count(count: Any, name: str) -> int:
     if not isinstance(count, int | np.integer) or count < 2:
         raise DataError(f"`{name}` must be a count of at least 2 or an array of {name}, not {count!r}")
+    check_memory((int(count), _FLOATS_A_POINT), f"ask for fewer `{name}`")
     return int(count)

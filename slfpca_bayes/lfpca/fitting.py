@@ -8,7 +8,7 @@ from slfpca_bayes.arrays import serial_blas
 from slfpca_bayes.data.link import LogLink
 from slfpca_bayes.data.observations import Observations, Rows, observe
 from slfpca_bayes.data.partitioned import observe_partitions
-from slfpca_bayes.data.schema import Columns, checked_columns
+from slfpca_bayes.data.schema import Columns
 from slfpca_bayes.errors import DataError, FitWarning, warn
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE, Estimate
 from slfpca_bayes.estimators.mean import MeanModel
@@ -20,7 +20,7 @@ from slfpca_bayes.lfpca.clock import require_clock
 from slfpca_bayes.lfpca.latent import fit_latent
 from slfpca_bayes.lfpca.record import Fitted, problem_of
 from slfpca_bayes.lfpca.resolution import coarse_basis
-from slfpca_bayes.lfpca.settings import Settings, needs_sites
+from slfpca_bayes.lfpca.settings import Settings, checked_columns, needs_sites
 from slfpca_bayes.progress import progress
 from slfpca_bayes.splines.basis import Basis
 from slfpca_bayes.splines.statistics import visit_sums

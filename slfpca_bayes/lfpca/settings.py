@@ -9,7 +9,8 @@ import numpy as np
 
 from slfpca_bayes.arguments import check_choice, interval, nearest_hint
 from slfpca_bayes.data.circle import checked_cycle
-from slfpca_bayes.data.schema import Kind
+from slfpca_bayes.data.schema import Columns, Kind
+from slfpca_bayes.data.screening.design import one_answer_a_visit
 from slfpca_bayes.errors import DataError, FitWarning, warn
 from slfpca_bayes.families.choice import FAMILIES
 
@@ -18,6 +19,25 @@ SURFACES: dict[Kind, tuple[str, ...]] = {
     "multilevel": ("K0", "KW"),
     "single-level": ("K0",),
 }
+
+
+def checked_columns(**roles: str | None) -> Columns:
+    if roles["position"] in (None, roles["time"], roles["visit"]):
+        raise DataError(
+            "`position` must name a column of its own, with the place within a visit, such as the hour; "
+            + one_answer_a_visit(roles["time"] or roles["visit"])
+        )
+    for role, name in roles.items():
+        if not (isinstance(name, str) and name) and (
+            name is not None or role not in ("visit", "time", "exposure")
+        ):
+            raise DataError(f"`{role}` must be the name of a column, as text, not a {type(name).__name__}")
+        twins = [other for other, used in roles.items() if used == name]
+        if name and len(twins) > 1 and twins != ["visit", "time"]:
+            raise DataError(
+                f"column {name!r} cannot be both {' and '.join(twins)}; only visit and time may share"
+            )
+    return Columns(**roles)  # type: ignore[arg-type]
 
 
 def _ranks(n_components: Any, kind: Kind) -> tuple[int, int]:
