@@ -59,10 +59,15 @@ class ScoreModel(Results):
     serial
         Whether visits are correlated in time: True, False, ``"auto"``, or by default as in the fit.
     family
-        ``"gaussian"``, ``"student"``, ``"ordinal"`` or ``"binary"``.
+        ``"gaussian"``, ``"student"``, ``"ordinal"`` or ``"binary"``; or with a log link ``"poisson"``,
+        ``"negative_binomial"``, ``"gamma"`` or ``"lognormal"``. By default it is the fit's. If one of the
+        last four is named only here, the table is fitted again on its log scale, and `fit` is that fit.
+    exposure
+        Under a log link, a column by which a row's mean is multiplied; by default the fit's. Curves are for
+        one unit of it.
     bounds
-        (low, high), either of which may be None, for the first two. A value at a bound means "this or
-        beyond".
+        (low, high), either of which may be None, for ``"gaussian"``, ``"student"`` and ``"lognormal"``. A
+        value at a bound means "this or beyond".
     noise_formula
         Subject and visit covariates of the log noise sd.
     eigenfunctions
@@ -94,7 +99,8 @@ class ScoreModel(Results):
         slopes: str | Sequence[str] | None = "auto",
         missing: str = "raise",
         serial: bool | str | None = None,
-        family: str = "gaussian",
+        family: str | None = None,
+        exposure: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
         noise_formula: str | None = None,
         eigenfunctions: str = "uncertain",
@@ -104,7 +110,8 @@ class ScoreModel(Results):
         if not isinstance(fit, Decomposition):
             raise DataError(f"ScoreModel takes the result of sb.fit, not a {type(fit).__name__}")
         formulas = Formulas(formula, subject_formula, visit_formula, noise_formula, slopes, missing)
-        choices = Choices(eigenfunctions, noise, priors, serial, family, bounds)
+        family = fit.settings.family if family is None else family
+        choices = Choices(eigenfunctions, noise, priors, serial, family, bounds, exposure)
         self.structure = build_structure(fit, formulas, covariates, choices)
 
     @classmethod
@@ -183,7 +190,7 @@ class ScoreModel(Results):
     def _add_groups(self, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
         self._idata = xr.DataTree() if self._idata is None else self._idata
         for name, group in groups.items():
-            self._idata[name] = xr.DataTree(group)
+            self._idata[name] = xr.DataTree(replicates.typed(name, group, self.structure.family))
         return self._idata
 
     def sample(

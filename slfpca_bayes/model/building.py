@@ -11,10 +11,11 @@ from slfpca_bayes.arrays import Floats, serial_blas
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.estimators.ranks import supported_serial
 from slfpca_bayes.families.choice import FAMILIES
-from slfpca_bayes.families.family import EXACT, Family, checked_bounds, recording_unit
+from slfpca_bayes.families.family import EXACT, Family, checked_bounds
 from slfpca_bayes.formulas.building import build_regressors
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.lfpca.clock import require_clock
+from slfpca_bayes.lfpca.fitting import under_family
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.lfpca.restriction import restricted
 from slfpca_bayes.lfpca.settings import checked_serial
@@ -44,6 +45,7 @@ class Choices:
     serial: bool | str | None = None
     family: str = "gaussian"
     bounds: Any = None
+    exposure: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("eigenfunctions", self.eigenfunctions, ("uncertain", "fixed"))
@@ -57,6 +59,8 @@ def _answers(fit: Fitted) -> Floats:
 
 def _family(fit: Fitted, choices: Choices) -> Family:
     kind, bounds = FAMILIES[choices.family], checked_bounds(choices.bounds)
+    if fit.sites is not None and bounds == (None, None):
+        return fit.sites.family
     if bounds != (None, None) or not kind.fits_sums:
         fit.require_rows("`bounds`" if kind.fits_sums else f"family={kind.name!r}")
     answers = _answers(fit)
@@ -73,7 +77,8 @@ def _serial(fit: Fitted, choice: bool | str | None) -> tuple[float, ...]:
     if choice is True:
         require_clock(fit.problem, fit.schema)
     if choice and not len(serial):
-        serial = supported_serial(replace(fit.problem, serial=choice), fit.estimate, fit.n_components)
+        problem, estimate = fit.gaussian_problem
+        serial = supported_serial(replace(problem, serial=choice), estimate, fit.n_components)
     if pace is None or not (len(serial) or choice is True):
         return ()
     return tuple(pace.coordinates(serial).tolist()) if len(serial) else (0.3, 0.5)
@@ -84,11 +89,12 @@ def _noise_floor(fit: Fitted, family: Family) -> tuple[Floats, list[str]]:
     typical, visits, n = np.sqrt(fit.estimate.noise), fit.visits, fit.visits.n_subjects
     if not family.is_continuous:
         return np.full(n + 1, _FLOOR_OF_CELLS * typical), []
-    floor = np.full(
-        n + 1, min(recording_unit(_answers(fit)) / family.unit / np.sqrt(12), _HIGHEST_FLOOR * typical)
-    )
+    floor = np.full(n + 1, min(family.grain(_answers(fit)) / np.sqrt(12), _HIGHEST_FLOOR * typical))
     first = visits.starts[:-1]
-    answers = family.latent(visits.cross[first].sum(1) / visits.count[first])
+    working = visits.cross[first].sum(1) / visits.count[first]
+    if fit.rows is not None:  # sums are for one unit of any exposure, and bounds are not
+        working[fit.curves.subject[fit.rows.curve]] = fit.rows.value
+    answers = fit.schema.answers(working)
     alike = np.flatnonzero(never_varying(visits) & (family.coded(answers, "the table").cell == EXACT))
     if not len(alike):
         return floor, []
@@ -108,6 +114,8 @@ def _noise_floor(fit: Fitted, family: Family) -> tuple[Floats, list[str]]:
 def build_structure(
     fit: Fitted, formulas: Formulas, covariates: Table | Sequence[Table] | None, choices: Choices
 ) -> Structure:
+    exposure = formulas.exposure_with(choices.exposure, FAMILIES[choices.family].link is not None)
+    fit = under_family(fit, choices.family, exposure or fit.schema.columns.exposure)
     regressors, kept = build_regressors(fit.fitted_data, formulas, covariates)
     notes = [*([kept.message] if kept else []), *regressors.notes]
     whole = fit

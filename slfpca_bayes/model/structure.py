@@ -24,7 +24,7 @@ def fitted_points(design: Design) -> Points | None:
     if (rows := design.fit.rows) is None:
         return None
     row = design.regressors.fitted.row if design.n_row else np.zeros((len(rows.curve), 0))
-    return design.points(rows.curve, rows.position, rows.value, row)
+    return design.points(rows.curve, rows.position, rows.value, rows.offsets, row)
 
 
 @dataclass(frozen=True, eq=False)

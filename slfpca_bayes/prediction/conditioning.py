@@ -22,7 +22,7 @@ def request_data(structure: Structure, request: Request, matrices: Matrices) -> 
     design = structure.design
     given = request.given
     known = np.flatnonzero(request.fitted_curve >= 0)
-    points = design.points(given.curve, given.position, given.value, matrices.row)
+    points = design.points(given.curve, given.position, given.value, given.offsets, matrices.row)
     structure.family.coded(points.value, "`given`")
     sums = design.sums(points, len(request.time))
     sums[known] += structure.sums[request.fitted_curve[known]]

@@ -89,14 +89,19 @@ class Forecast:
         basis: Floats,
         finish: Callable[[Floats, Floats, Floats, Floats, np.random.Generator], Floats],
         rng: np.random.Generator,
+        offsets: Floats | None = None,
     ) -> Floats:
-        """(D, requests): ``finish(latent, noise, basis, time, rng)`` at one point a request."""
+        """(D, requests): ``finish(latent, noise, basis, time, rng)`` at one point a request.
+
+        ``offsets`` are the requests' working log exposures.
+        """
         out = np.empty((len(self.draws), len(self.asked)))
 
         def consume(batch: Batch) -> None:
             for part in slices(len(batch.requests), _RUN_FLOATS // batch.coefficients[..., 0].size):
                 requests, index = batch.requests[part], batch.curve[part]
                 latent = np.einsum("dcn,nc->dn", batch.coefficients[0][..., index], basis[requests])
+                latent += 0.0 if offsets is None else offsets[requests]
                 out[:, requests] = finish(
                     latent, batch.noise[:, index], basis[requests], batch.time[index], batch.rng
                 )

@@ -99,7 +99,8 @@ def predict(request: Request, response: Response, seed: Seed) -> xr.DataArray:
     columns = RequestColumns(structure.regressors, request)
     basis = structure.design.basis(positions, columns.at_asked_rows())
     rng = np.random.default_rng(seed)
-    values = _forecast(columns, response, rng).at_points(request.level, basis, response, rng)
+    offsets = schema.offsets_of(request.frames[0])
+    values = _forecast(columns, response, rng).at_points(request.level, basis, response, rng, offsets)
     coords = request_coords(request, "row") | {"row_position": ("row", schema.user_positions(positions))}
     return draws.labelled(values, ("row",), coords, schema.columns.value)
 

@@ -21,6 +21,7 @@ from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.likelihood.predictive import Predictive
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction.conditioning import learnt_noise, noise_floors, settled_at
+from slfpca_bayes.prediction.population import plain_rate
 
 _VISITS_AT_ONCE, _BATCH_FLOATS = 4000, 3_000_000
 
@@ -42,19 +43,20 @@ class Replay:
             np.lexsort((np.array([order[key] for key in request.visit_keys]), request.time))
         )
         # The subject's new rows come first, and then its fitted ones.
-        parts = [(request.given.curve, request.given.position, request.given.value)]
+        parts = [(request.given.curve, request.given.position, request.given.value, request.given.offsets)]
         self.fitted_row = np.zeros((0, self.structure.design.n_row))
         if (i := request.fitted_subject[0]) >= 0:
             rows = fit.require_rows("a backtest of fitted subjects")
             index = rows.of_curves(*fit.curves.starts[i : i + 2])
             # A request lists a subject's fitted visits first, in their own order.
-            parts.append((rows.curve[index] - fit.curves.starts[i], rows.position[index], rows.value[index]))
+            curve = rows.curve[index] - fit.curves.starts[i]
+            parts.append((curve, rows.position[index], rows.value[index], rows.offsets[index]))
             self.fitted_row = (
                 self.structure.regressors.fitted.row[index]
                 if self.structure.design.n_row
                 else np.zeros((len(index), 0))
             )
-        self.curve, self.position, self.value = map(np.concatenate, zip(*parts, strict=True))
+        self.curve, self.position, self.value, self.offset = map(np.concatenate, zip(*parts, strict=True))
 
     def _seen(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows before row k in its own visit, and in all."""
@@ -73,9 +75,8 @@ class Replay:
             matrices = self.columns.matrices(seen[: len(self.request.asked)])
             row = np.vstack([matrices.row, self.fitted_row])
             by_visit.append((kept, matrices.subject[0 * kept], matrices.visit[kept], matrices.noise[kept]))
-            by_row.append(
-                (first + self.place[self.curve[seen]], self.position[seen], self.value[seen], row[seen])
-            )
+            curve = first + self.place[self.curve[seen]]
+            by_row.append((curve, self.position[seen], self.value[seen], self.offset[seen], row[seen]))
             at.append(row[k])
         kept, *covariates = map(np.concatenate, zip(*by_visit, strict=True))
         points = design.points(*map(np.concatenate, zip(*by_row, strict=True)))
@@ -106,7 +107,7 @@ class Replay:
         return Predictive(
             self.structure.family,
             at,
-            mean,
+            mean + self.offset[targets],
             variance,
             noise_by_visit(observed.visits.take(last, np.arange(len(last) + 1)), at),
         )
@@ -118,13 +119,18 @@ class Replay:
         (today, seen) = map(np.array, zip(*map(self._seen, targets), strict=True))
         curves = self.plain.design[self.curve[targets]] @ fit.estimate.mean.T
         population = (fit.visits.basis.at(self.position[targets]) * curves).sum(1)
-        running = np.where(seen.any(1), seen @ self.value / np.maximum(seen.sum(1), 1), population)
+        population = fit.schema.user_values(population)
+        exposures = np.exp(fit.schema.value_unit * self.offset)
+        if fit.schema.link:
+            population = exposures[targets] * plain_rate(self.draws, self.position[targets])
+        with np.errstate(invalid="ignore"):
+            running = exposures[targets] * (seen @ fit.schema.answers(self.value)) / (seen @ exposures)
         found = {
             "n_seen": today.sum(1),
             "n_history": seen.sum(1),
             "observed": answers,
-            "population_mean": fit.schema.user_values(population),
-            "running_mean": fit.schema.user_values(running),
+            "population_mean": population,
+            "running_mean": np.where(seen.any(1), running, population),
             "estimate": law.estimate(),
             "lower": law.quantile((1 - prob) / 2),
             "upper": law.quantile((1 + prob) / 2),

@@ -5,7 +5,7 @@ import xarray as xr
 
 from slfpca_bayes.arrays import Floats, Seed, serial_blas
 from slfpca_bayes.data.labels import as_array
-from slfpca_bayes.families.family import Unknowns
+from slfpca_bayes.families.family import Family, Unknowns
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.limits import check_memory
@@ -25,6 +25,13 @@ def observed_data(fit: Fitted) -> xr.Dataset:
         "row_position": ("row", schema.user_positions(rows.position)),
     }
     return xr.Dataset({VALUE: ("row", schema.answers(rows.value), {"column": schema.columns.value})}, coords)
+
+
+def typed(name: str, group: xr.Dataset, family: Family) -> xr.Dataset:
+    """ArviZ's group ``name``, with any whole answers as integers, by which ArviZ knows them as discrete."""
+    if not (family.is_whole and (name == "observed_data" or name.endswith("_predictive"))):
+        return group
+    return group.assign({VALUE: group[VALUE].astype(np.int64)})
 
 
 def with_units_indexed(replicates: xr.Dataset) -> xr.Dataset:
@@ -60,7 +67,7 @@ def replicate(draws: Draws, new_scores: bool, seed: Seed) -> xr.Dataset:
     )
     basis = points.basis(structure.visits.basis)[order]
     answers = Response(draws, "visit", noise=True)
-    values = forecast.at_points("visit", basis, answers, np.random.default_rng(seed))
+    values = forecast.at_points("visit", basis, answers, np.random.default_rng(seed), points.offset[order])
     return _as_group(draws, values, "fresh subjects" if new_scores else "the fitted curves")
 
 

@@ -29,6 +29,16 @@ def _fit_from_1(state: State) -> State:
     return state | State({}, added)
 
 
+def _fit_from_2(state: State) -> State:
+    """Format 2 has no period, and its fits have no family and no exposure."""
+    schema, settings = state.settings["schema"], state.settings["settings"]
+    added = {
+        "schema": schema | {"is_periodic": False, "columns": schema["columns"] | {"exposure": None}},
+        "settings": settings | {"period": None, "family": "gaussian"},
+    }
+    return state | State({}, added)
+
+
 def regressors_from_1(state: State, data: FittedData) -> State:
     """Format 1 keeps only the formulas and the covariates, so the columns are learnt again, and checked."""
     texts = state.settings["formulas"]
@@ -76,7 +86,11 @@ def _model_from_2(state: State, fit: Fitted) -> State:
 
 
 def migrate_fit(state: State, version: int) -> State:
-    return _fit_from_1(state) if version < 2 else state
+    if version < 2:
+        state = _fit_from_1(state)
+    if version < 3:
+        state = _fit_from_2(state)
+    return state
 
 
 def migrate_model(state: State, version: int, fit: Fitted) -> State:

@@ -1,13 +1,10 @@
 """A score model's groups in the saved file: ArviZ's own, the fit's, and the model's state."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from slfpca_bayes.families.choice import FAMILIES
-from slfpca_bayes.families.family import Family
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor, Freedom, make_anchor
 from slfpca_bayes.model.priors import Prior
@@ -15,27 +12,10 @@ from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.model.terms.design import Design
 from slfpca_bayes.model.terms.remainders import Remainder
 from slfpca_bayes.prediction.replicates import with_units_indexed
-from slfpca_bayes.saving.file import State, as_tuple
+from slfpca_bayes.saving.family import read_family, write_family
+from slfpca_bayes.saving.file import State
 from slfpca_bayes.saving.fit import GROUPS, fit_groups
 from slfpca_bayes.saving.regressors import read_regressors, write_regressors
-
-# Each family's own keys in the file, and the field that each fills.
-_FAMILY_FIELDS = {
-    "gaussian": {"step": "step", "bounds": "bounds"},
-    "student": {"step": "step", "bounds": "bounds"},
-    "ordinal": {"codes": "codes", "given": "given"},
-    "binary": {"codes": "codes", "given": "given"},
-}
-
-
-def _write_family(family: Family) -> dict[str, Any]:
-    own = {key: getattr(family, field) for key, field in _FAMILY_FIELDS[family.name].items()}
-    return {"name": family.name, "center": family.center, "unit": family.unit} | own
-
-
-def _read_family(saved: dict[str, Any]) -> Family:
-    own = {field: as_tuple(saved[key]) for key, field in _FAMILY_FIELDS[saved["name"]].items()}
-    return FAMILIES[saved["name"]](center=saved["center"], unit=saved["unit"], **own)
 
 
 def _write_anchor(anchor: Anchor) -> State:
@@ -75,7 +55,7 @@ def write_structure(structure: Structure, rows: bool) -> State:
         "eigenfunctions": structure.eigenfunctions,
         "noise": structure.noise,
         "priors": {name: prior.to_dict() for name, prior in structure.own_priors.items()},
-        "family": _write_family(structure.family),
+        "family": write_family(structure.family),
         "remainders": {level: own.names for level, own in structure.remainders.items()},
         "serial": structure.serial,
         "notes": structure.notes,
@@ -117,7 +97,7 @@ def read_structure(state: State, fit: Fitted) -> Structure:
         design=design,
         sums=arrays["sums"] if design.n_row else fit.visits.sums(),
         anchor=_read_anchor(state, fit),
-        family=_read_family(saved["family"]),
+        family=read_family(saved["family"]),
         eigenfunctions=saved["eigenfunctions"],
         noise=saved["noise"],
         remainders=remainders,

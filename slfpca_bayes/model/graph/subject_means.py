@@ -34,6 +34,6 @@ def replicate_means(observed: Observed, point: Unknowns, rng: np.random.Generato
             _means(observed, rng.normal(totals, np.sqrt(visits.count * noise_by_visit(visits, point))))
         )
     rows = observed.rows
-    latent = (rows.basis(visits.basis) * coefficients[rows.curve]).sum(1)[None]
+    latent = (rows.basis(visits.basis) * coefficients[rows.curve]).sum(1)[None] + rows.offset
     answers = family.draw(at, latent, observed.noise_by_row(at), rng)
     return _means(observed, np.bincount(rows.curve, answers[0]))

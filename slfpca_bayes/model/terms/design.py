@@ -252,11 +252,12 @@ class Design:
         centred = np.nan_to_num(row - at @ self.row_centers)
         return np.concatenate([np.broadcast_to(at, (*centred.shape[:-1], self.splines)), centred], axis=-1)
 
-    def points(self, curve: Ints, position: Floats, value: Floats, row: Floats) -> Points:
+    def points(self, curve: Ints, position: Floats, value: Floats, offset: Floats, row: Floats) -> Points:
         """Rows with working values, as the core takes them: by visit, and with their answers."""
         order = np.argsort(curve, kind="stable")
         covariates = self.basis(position, row)[:, self.splines :] if self.n_row else np.zeros((len(curve), 0))
-        return Points(curve, position, covariates, self.fit.schema.answers(value)).take(order, curve[order])
+        answers = self.fit.schema.answers(value)
+        return Points(curve, position, covariates, answers, offset).take(order, curve[order])
 
     def sums(self, points: Points, n_curves: int) -> Floats:
         return replace(points, value=self.fit.schema.working_values(points.value)).sums(
