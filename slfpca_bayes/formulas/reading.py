@@ -13,6 +13,7 @@ from slfpca_bayes.data.matching import Matcher
 from slfpca_bayes.data.schema import finite_numbers
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas import warnings
+from slfpca_bayes.formulas.covariates.repeats import refuse_unplaced, repeated_form
 from slfpca_bayes.formulas.covariates.values import (
     categories_of,
     describe,
@@ -51,22 +52,23 @@ def keyed_frames(matcher: Matcher, frames: Sequence[pd.DataFrame]) -> list[tuple
 
 def level_in(
     matcher: Matcher, keyed: Sequence[tuple[pd.DataFrame, pd.DataFrame]], name: str, labels: list[str] | None
-) -> tuple[str, str | None]:
-    """The coarsest level within whose units the known values do not change, and any doubt about it."""
+) -> tuple[str, str | None, str | None]:
+    """The coarsest level within whose units the known values do not change, any doubt, and any repeat."""
     table = pd.concat(
         [keys.assign(x=values_in(frame[name], labels)) for keys, frame in keyed if name in frame]
     )
     table = table.dropna(subset=["subject", "x"])
-    note = None
+    note = repeat = None
     units = {"subject": ["subject"]}
     if matcher.schema.columns.visit_key:
         units["visit"] = ["subject", "visit"]
     for level, keys in units.items():
         ends = table.groupby(keys, sort=False)["x"].agg(["min", "max"])
         if not (changes := _differ(ends["min"], ends["max"])).any():
-            return level, note
+            return level, note, repeat
         note = warnings.rare_change(name, ends, changes, labels)
-    return "row", note
+        repeat = repeated_form(name, ends, changes, labels)
+    return "row", note, repeat
 
 
 def _match_rows(data: FittedData, frame: pd.DataFrame, name: str) -> Ints:
@@ -192,19 +194,25 @@ def read_variables(
 
     unread = [name for name in every if name not in levels]
     notes = []
+    repeats = {}
     labels = {name: categories_of(name, frames, name in explicit) for name in unread}
     keyed = keyed_frames(matcher, frames) if unread else []
     for name in unread:
-        levels[name], note = level_in(matcher, keyed, name, labels[name])
+        levels[name], note, repeat = level_in(matcher, keyed, name, labels[name])
         notes += [note] if note else []
+        repeats |= {name: repeat} if repeat else {}
     refuse_rows(data, formulas, levels)
 
     names = {level: [name for name in stored if levels[name] == level] for level in LEVELS}
     units = gather(matcher, frames, names, explicit)
+    refuse_unplaced(
+        {name: repeats[name] for name in names["row"] if name in repeats}, extra, columns.position
+    )
     rows, categories = _of_rows(data, own, extra, {name: labels[name] for name in names["row"]})
     levels = {name: levels[name] for name in every}
     variables = Variables(replace(data, table=None), levels, units, rows, categories, of_time, of_position)
-    variables = replace(variables, booleans=frozenset(name for name in stored if is_boolean(name, frames)))
+    booleans = frozenset(name for name in stored if is_boolean(name, frames))
+    variables = replace(variables, booleans=booleans, repeats=repeats)
     if "formula" in formulas:
         variables = _with_lines(variables, [name for name in unread if name in formulas["formula"].variables])
     return variables, [*warnings.of_values(variables, formulas, frames), *notes]

@@ -55,6 +55,7 @@ class Variables:
     of_time: dict[str, Line]  # the time itself, and columns that follow from it
     of_position: dict[str, Line]
     saved_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # for rows that were not kept
+    repeats: dict[str, str] = field(default_factory=dict)  # what may explain a covariate's gaps
     booleans: frozenset[str] = frozenset()  # came as True and False; known only while a model is built
     lags: dict[str, Lag] = field(default_factory=dict)  # by their name among `levels`, such as "lag(x)"
 
