@@ -11,6 +11,7 @@ from slfpca_bayes.formulas.records import LEVELS, Column
 from slfpca_bayes.formulas.regressors import Regressors
 
 _NEARLY = 0.9
+_MOST_CROSSINGS = 2  # of its mean, by a column that marks one phase of a study
 _MOST_PIECES, _UNITS_A_PIECE = 30, 10
 
 
@@ -18,12 +19,18 @@ def _pieces(n_units: int) -> int:
     return max(2, min(_MOST_PIECES, n_units // _UNITS_A_PIECE))
 
 
+def _piece_of(x: Floats, pieces: int) -> Ints:
+    """Each point's place among up to ``pieces`` stretches of ``x``."""
+    distinct, piece = np.unique(x, return_inverse=True)
+    if len(distinct) <= pieces:
+        return piece
+    edges = np.quantile(x, np.linspace(0, 1, pieces + 1)[1:-1])
+    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+
+
 def _explained(y: Floats, x: Floats, pieces: int) -> float:
     """The adjusted R² of the columns ``y`` on a line in each of up to ``pieces`` stretches of ``x``."""
-    distinct, piece = np.unique(x, return_inverse=True)
-    if len(distinct) > pieces:
-        edges = np.quantile(x, np.linspace(0, 1, pieces + 1)[1:-1])
-        piece = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    piece = _piece_of(x, pieces)
     both = pd.DataFrame(np.column_stack([(x - x.mean()) / x.std(), y]))
     centred = (both - both.groupby(piece).transform("mean")).to_numpy()
     spread = np.bincount(piece, centred[:, 0] ** 2)
@@ -35,6 +42,12 @@ def _explained(y: Floats, x: Floats, pieces: int) -> float:
     return (
         float(1 - (np.sum(centred[:, 1:] ** 2) - along) / free / y.var(0, ddof=1).sum()) if free > 0 else 0.0
     )
+
+
+def _recurs(y: Floats, time: Floats, pieces: int) -> bool:
+    """Whether a column comes and goes over time, as weekends do, so that no smooth trend can stand for it."""
+    means = pd.DataFrame(y - y.mean(0)).groupby(_piece_of(time, pieces)).mean().to_numpy()
+    return bool(np.diff(means > 0, axis=0).sum(0).max() > _MOST_CROSSINGS)
 
 
 def nearly_held(regressors: Regressors, time_design: Floats) -> dict[str, float]:
@@ -102,6 +115,9 @@ def near_dependencies(regressors: Regressors, names: Iterable[str]) -> list[tupl
             if name in variables.categories:
                 y = (y == np.unique(y)) * 1.0
             pieces = len(variables.categories.get(other, ())) or _pieces(sizes[coarser])
-            if (share := _explained(y, sources.values(other, finer), pieces)) > _NEARLY:
+            x = sources.values(other, finer)
+            if (share := _explained(y, x, pieces)) > _NEARLY and not (
+                other == time and _recurs(y, x, pieces)
+            ):
                 found.append((name, other, min(share, 1.0)))
     return found

@@ -17,7 +17,7 @@ from slfpca_bayes.formulas.language.rules import CheckedFormula, names_in
 from slfpca_bayes.formulas.placing import term_name
 from slfpca_bayes.formulas.records import LEVELS
 from slfpca_bayes.formulas.regressors import Regressors
-from slfpca_bayes.tables.parsing import MISSING
+from slfpca_bayes.tables.parsing import MISSING, missing_advice
 
 _RARE, _FEWEST_UNITS, _OUTNUMBERED = 0.05, 10, 4
 _ROUNDING = 1e-9  # of a column's range
@@ -71,6 +71,18 @@ def far_value(
     return replace(tails, rows=rows).warning(name, unit=level)
 
 
+def of_labels(whose: str, name: str, labels: pd.Index, keep_zeros: bool = False) -> Iterator[str]:
+    """Categories that may be one, or none."""
+    every = np.arange(len(labels))
+    for a, b in lookalikes(labels, every, 0 * every, keep_zeros=keep_zeros)[:1]:
+        yield (
+            f"{whose} has {labels[a]!r} and {labels[b]!r}, which are taken as two categories; if they are "
+            "one, write them alike"
+        )
+    for label in sorted(MISSING.intersection(labels))[:1]:
+        yield f"{whose} has the category {label!r}; {missing_advice(name, [label])}"
+
+
 def of_values(
     variables: Variables, formulas: Mapping[str, CheckedFormula], frames: Sequence[pd.DataFrame]
 ) -> Iterator[str]:
@@ -78,18 +90,9 @@ def of_values(
     coded, logged = (_inside(function, formulas.values()) for function in ("C", "log"))
     for name, level in variables.levels.items():
         if name in variables.categories:
-            labels = pd.Index(variables.categories[name], dtype="str")
-            every = np.arange(len(labels))
-            for a, b in lookalikes(labels, every, 0 * every, keep_zeros=False)[:1]:
-                yield (
-                    f"covariate {name!r} has {labels[a]!r} and {labels[b]!r}, which are taken as two "
-                    "categories; if they are one, write them alike"
-                )
-            for label in sorted(MISSING.intersection(labels))[:1]:
-                yield (
-                    f"covariate {name!r} has the category {label!r}; if that means missing, pass "
-                    f"na_values={{{name!r}: [{label!r}]}} to sb.fit (--na-values on the command line)"
-                )
+            yield from of_labels(
+                f"covariate {name!r}", name, pd.Index(variables.categories[name], dtype="str")
+            )
         elif name not in coded and name not in variables.of_time | variables.of_position:
             values = variables.rows[name] if level == "row" else list(variables.units.values[name].values())
             if note := far_value(name, np.asarray(values, dtype=float), level, name in logged, frames):

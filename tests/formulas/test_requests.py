@@ -155,6 +155,12 @@ def test_bad_settings_are_refused(study, at, message):
         setting(read(study, "arm + age"), at, GRID)
 
 
+@pytest.mark.parametrize(("days", "follows"), [(range(4, 9), True), ((3, 4, 5), True), ((1, 2, 6, 7), False)])
+def test_a_phase_follows_from_the_time_and_what_recurs_does_not(study, table, days, follows):
+    found = read(replace(study, table=table.assign(marked=table.day.isin(days))), "marked")
+    assert [pair[:2] for pair in near_dependencies(found, ["marked"])] == [("marked", "day")] * follows
+
+
 def test_near_dependencies_and_what_the_mean_nearly_holds(table):
     noise = np.random.default_rng(1).normal(size=25)[table.id]
     table = table.assign(day=table.day + 60 * table.post, tenure=table.age + noise, late=table.hour > 18)

@@ -8,15 +8,14 @@ import pandas as pd
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.curves import Curves
-from slfpca_bayes.data.labels import label_key, lookalikes, ranks, shown
+from slfpca_bayes.data.labels import label_key, ranks, shown
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.groups.reading import RandomPart
 from slfpca_bayes.formulas.language.rules import RandomTerm, Term
 from slfpca_bayes.formulas.placing import axis_of, term_name
 from slfpca_bayes.formulas.records import LEVELS, Grouping, GroupTerm
 from slfpca_bayes.formulas.regressors import Regressors
-from slfpca_bayes.formulas.warnings import changes_within
-from slfpca_bayes.tables.parsing import MISSING
+from slfpca_bayes.formulas.warnings import changes_within, of_labels
 
 FEWEST_GROUPS = 5  # with fewer, the sd between groups is its prior's
 
@@ -107,21 +106,6 @@ def _needs_curve(regressors: Regressors, term: Term) -> bool:
     return set(kinds) == {"categories"} or (is_positional and kinds != ["number"])
 
 
-def _of_labels(grouping: Grouping) -> Iterator[str]:
-    labels = grouping.labels
-    every = np.arange(len(labels))
-    for a, b in lookalikes(labels, every, 0 * every, keep_zeros=True)[:1]:
-        yield (
-            f"{grouping.name!r} has {labels[a]!r} and {labels[b]!r}, which are taken as two groups; if they "
-            "are one, write them alike"
-        )
-    for label in sorted(MISSING.intersection(labels))[:1]:
-        yield (
-            f"{grouping.name!r} has the group {label!r}; if that means missing, pass "
-            f"na_values={{{grouping.name!r}: [{label!r}]}} to sb.fit (--na-values on the command line)"
-        )
-
-
 def _of_movers(grouping: Grouping, curves: Curves) -> Iterator[str]:
     """Where most subjects stay in one group, nesting was probably meant, and one slip has undone it."""
     counts = pd.Series(grouping.of_visits).groupby(curves.subject).nunique().to_numpy()
@@ -183,7 +167,7 @@ def with_groupings(regressors: Regressors, part: RandomPart) -> tuple[Regressors
             raise DataError(f"{twin.name!r} and {term.name!r} make the same groups; leave one out")
         else:
             groupings.append(_grouping(regressors, term, labels, codes))
-            notes += _of_labels(groupings[-1])
+            notes += of_labels(f"grouping {term.name!r}", term.name, labels, keep_zeros=True)
             if subject not in term.by:
                 notes += _of_movers(groupings[-1], curves)
             continue

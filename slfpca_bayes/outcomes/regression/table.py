@@ -107,8 +107,8 @@ def _refuse_unordered(outcome: pd.Series, labels: list[str]) -> None:
     if not (isinstance(outcome.dtype, pd.CategoricalDtype) and outcome.dtype.ordered):
         raise DataError(
             f"family='ordinal' needs to know the order of the categories of {outcome.name!r}, such as "
-            f"{labels[0]!r}; give numbers, or pd.Categorical(..., categories=[lowest, ..., highest], "
-            "ordered=True)"
+            f"{labels[0]!r}; give numbers, or list the categories in order (in Python: pd.Categorical(..., "
+            "categories=[lowest, ..., highest], ordered=True))"
         )
 
 
