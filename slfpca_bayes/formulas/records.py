@@ -120,8 +120,7 @@ class Kept:
         if rows is not None:
             used = keep[rows.curve] if self.rows is None else self.rows
             curve = (np.cumsum(keep) - 1)[rows.curve[used]]
-            labels = rows.index.to_numpy()[used]
-            rows = Rows(curve, rows.position[used], rows.value[used], len(curves), labels)
+            rows = rows.take(used, curve, len(curves))
             counts = np.bincount(curve, minlength=len(curves)).astype(float)
         matcher = Matcher(data.matcher.schema, curves)
         return replace(data, matcher=matcher, rows=rows, counts=counts, table=None)
