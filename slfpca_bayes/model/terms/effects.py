@@ -80,10 +80,6 @@ class Effects:
         return orthogonaliser(column_gram(self.visits, self.visits.noise_design, slice(0)), names)
 
     @property
-    def lines(self) -> Floats:
-        return self.visits.basis.lines
-
-    @property
     def line_parts(self) -> list[str]:
         """The broad shapes of either level. A curve has zeros for those that its own level lacks."""
         basis = self.visits.basis
@@ -115,10 +111,6 @@ class Effects:
             weights = [0.0, time.std()] if is_product else [1.0, time.mean()][: len(parts)]
             own[first : first + parts.shape[2]] = basis.less_lines(np.tensordot(weights, parts, 1).T)
         return shapes
-
-    @cached_property
-    def wiggles(self) -> Floats:
-        return self.visits.basis.wiggles
 
     @cached_property
     def curve_wiggles(self) -> Floats:
