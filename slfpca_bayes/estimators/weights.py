@@ -161,7 +161,7 @@ class Weights:
         curve = rows.curve[index]
         b = visits.basis.at(rows.position[index])
         x = b if len(pilot.subject) == visits.size else np.hstack([b, visits.time[curve, None] * b])
-        residual = rows.value[index] - np.einsum("nc,nc->n", b, visits.design[curve] @ pilot.mean.T)
+        residual = rows.rate[index] - np.einsum("nc,nc->n", b, visits.design[curve] @ pilot.mean.T)
         own = b @ pilot.visit @ (b @ pilot.visit).T * np.equal.outer(curve, curve)
         return _Subject(curve - curve[0], x, residual, x @ pilot.subject, own + pilot.noise * np.eye(len(b)))
 
