@@ -13,7 +13,7 @@ from slfpca_bayes.checks import adequacy, agreement, residuals, sampling
 from slfpca_bayes.data.request import Level
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.outcomes.traits.draws import given_scores, trait_draws
-from slfpca_bayes.posterior import averages, derived, effects, runs, term_tests, trend
+from slfpca_bayes.posterior import averages, derived, effects, groups, runs, term_tests, trend
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction import backtest, contrasts, predictions
 from slfpca_bayes.prediction.response import Response
@@ -280,6 +280,14 @@ class Results:
         Its ``average`` in `features` is then the ratio of the window's totals.
         """
         return contrasts.contrast(self.draws, change, at, positions, scale, ratio)
+
+    def group_curves(self, grouping: str, *, positions: Any = 101) -> xr.DataArray:
+        """Draws on (chain, draw, group, position) of each fitted group's departure from the mean.
+
+        ``grouping`` is the name after the bar, as in ``(1 | site)``. The curves are on the latent scale, with
+        any terms that have random effects at their means.
+        """
+        return groups.group_curves(self.draws, grouping, positions)
 
     def visit_correlation(self, lags: Any, prob: float = 0.95) -> xr.Dataset:
         """``estimate``, ``lower`` and ``upper`` of the correlation of W between two visits ``lags`` apart.

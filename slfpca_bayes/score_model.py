@@ -237,9 +237,7 @@ class ScoreModel(Results):
 
         if log_likelihood is not None:
             check_choice("log_likelihood", log_likelihood, ("auto", *_UNITS))
-        settings = {"tune": tune, "chains": chains, "cores": cores, **kwargs}
-        if target_accept is not None:
-            settings["target_accept"] = target_accept
+        settings = {"tune": tune, "chains": chains, "cores": cores, "target_accept": target_accept, **kwargs}
         earlier = {} if self._idata is None else self._idata.children
         model = self
         # A PyMC model that has been built may hold a user's additions.

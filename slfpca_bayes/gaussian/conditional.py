@@ -8,6 +8,7 @@ from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.gaussian.kernel import Outputs
 from slfpca_bayes.gaussian.lanes import LANES
 from slfpca_bayes.gaussian.likelihood import Elimination, Parameters, noise_by_visit
+from slfpca_bayes.gaussian.membership import Membership
 from slfpca_bayes.gaussian.visits import Visits
 
 type Wanted = Ints | slice
@@ -102,9 +103,13 @@ class DrawnCurves:
     multipliers: Floats  # (n, r)
     subject: Floats  # (D, n, p): ξ of each visit's subject
     visit: Floats  # (D, n, q)
+    groups: Membership
 
     def part(self, columns: slice, blocks: slice, with_visit: bool) -> Floats:
-        """Coefficients (D, c, n) from some columns of the mean, some blocks of A, and perhaps C."""
+        """Coefficients (D, c, n) from some columns of the mean, some blocks of A, and perhaps C.
+
+        The groups' lasting parts go with the first block, and their other parts with C.
+        """
         at = self.at
         c = self.at.mean.shape[1]
         design = self.design[:, columns]
@@ -116,6 +121,11 @@ class DrawnCurves:
         if with_visit:
             weights.append(at.visit)
             features.append(self.visit)
+        if self.groups.n_parts:
+            has_first_block = 0 in range(self.multipliers.shape[1])[blocks]
+            is_taken = np.where(self.groups.is_lasting, has_first_block, with_visit)
+            weights.append(np.broadcast_to(self.groups.shapes.T * is_taken, (len(at.mean), c, len(is_taken))))
+            features.append(self.groups.weights(at.groups))
         return np.concatenate(weights, axis=2) @ np.concatenate(features, axis=2).mT
 
     @property
@@ -142,9 +152,9 @@ def draw_coefficients(
         miss = known[1] - xi @ known[0].mT
         xi += (link @ np.linalg.solve(known[0][:, None] @ link, miss[..., None]))[..., 0]
     zeta = np.zeros((len(xi), len(wanted), 0)) if scores is None else scores.given(xi)
-    return DrawnCurves(
-        at, visits.design[wanted], visits.multipliers[wanted], xi[:, visits.subject[wanted]], zeta
-    )
+    xi = xi[:, visits.subject[wanted]]
+    groups = visits.groups.take(wanted)
+    return DrawnCurves(at, visits.design[wanted], visits.multipliers[wanted], xi, zeta, groups)
 
 
 def expand(basis: Floats, multipliers: Floats) -> Floats:
@@ -163,6 +173,8 @@ def point_moments(
     at = elimination.parameters
     subjects, scores = condition(elimination, curve)
     mean = at.mean.mT.reshape(len(at.mean), -1) @ expand(basis, visits.design[curve]).T
+    if visits.groups.n_parts:
+        mean += (visits.groups.take(curve).coefficients(at.groups) * basis).sum(2)
     variance = np.zeros_like(mean)
     weights = expand(basis, visits.multipliers[curve]) @ at.subject
     if with_visit:

@@ -113,7 +113,7 @@ def _information(
     gain = laws.visits[..., q:-1]
     loadings = (visits.multipliers @ at.subject.reshape(r, c * p)).reshape(n, c, p) + own_loadings @ gain
     fitted = visits.design @ at.mean.T + laws.visits[..., -1] @ own_loadings.T
-    fitted += np.einsum("jcp,jp->jc", loadings, xi)
+    fitted += np.einsum("jcp,jp->jc", loadings, xi) + visits.groups.coefficients(at.groups)
     gram = visits.dense_gram() / noise[:, None, None]
     residual = visits.cross / noise[:, None] - np.einsum("jab,jb->ja", gram, fitted)
     own = (gram.reshape(n * c, c) @ own_loadings).reshape(n, c, q)

@@ -1,8 +1,9 @@
 """The compiled kernel: eliminate each visit's scores in time order, then the subject's; and go back.
 
-With z = (ζ, ξ, 1), a visit's curve has the coefficients Λz, for Λ = [C, Σ_r m_r A_r, Mx]. Its rows give the
-quadratic form ‖y − BΛz‖²/σ² = zᵀGz. Eliminating ζ leaves a message about t = (ξ, 1). The messages add up,
-and eliminating ξ from their sum leaves Cov(ξ), E(ξ) and rᵀV⁻¹r. The pivots multiply to det V / σ²ⁿ.
+With z = (ζ, ξ, 1), a visit's curve has the coefficients Λz, for Λ = [C, Σ_r m_r A_r, Mx + Su], where u
+is the effects of its sites, words or the like, and S their shapes. Its rows give the quadratic form
+‖y − BΛz‖²/σ² = zᵀGz. Eliminating ζ leaves a message about t = (ξ, 1). The messages add up, and eliminating ξ
+from their sum leaves Cov(ξ), E(ξ) and rᵀV⁻¹r. The pivots multiply to det V / σ²ⁿ.
 The way back gives each visit's moments and, by Fisher's identity, the gradient.
 
 A group of subjects runs in lanes, one visit of each a step. Those with fewer visits end on empty ones.
@@ -39,6 +40,8 @@ class Inputs(NamedTuple):
     context: Floats  # (steps, 1 + r + d + g, lanes): the gap before, m, x and the noise's covariates
     edges: Ints  # each group's steps
     loadings: Floats  # (D, q + r·p + d, c): [C, A_0, ..., M]ᵀ
+    shapes: Floats  # (n, c): Sᵀ
+    effects: Floats  # (D, steps, n, lanes): u
     serial: Floats  # (D, 2, q): each visit score's share and rate; (D, 2, 0) for independent visits
     noise: Floats  # (D, groups, lanes): σ²
     noise_effect: Floats  # (D, 1, g): on log σ
@@ -63,6 +66,7 @@ class Outputs(NamedTuple):
     d_serial: Floats
     d_noise: Floats  # by log σ²
     d_noise_effect: Floats
+    d_effects: Floats
 
 
 class _Step(NamedTuple):
@@ -112,6 +116,7 @@ class _Loadings(NamedTuple):
     own: Matrix
     blocks: Matrix  # (r, p·c): each A_rᵀ as a row
     mean: Matrix  # Mᵀ
+    shapes: Matrix  # Sᵀ
 
 
 @helper
@@ -119,15 +124,18 @@ def _loadings(at: Inputs, draw: int, free: Matrix) -> _Loadings:
     given, end = at.loadings[draw], at.q + at.r * at.p
     own = matrix_at(free, at.q + at.p + 1, given.shape[1])
     copy(own[: at.q, :], view(given))
-    return _Loadings(own.T, view(given[at.q : end].reshape(at.r, at.p * own.columns)), view(given[end:]))
+    blocks = view(given[at.q : end].reshape(at.r, at.p * own.columns))
+    return _Loadings(own.T, blocks, view(given[end:]), view(at.shapes))
 
 
 @helper
-def _at_visit(loadings: _Loadings, context: Matrix, q: int) -> Matrix:
-    """Λ. ``context`` is one row: m, then x."""
+def _at_visit(loadings: _Loadings, context: Matrix, effects: Matrix, q: int) -> Matrix:
+    """Λ. ``context`` is one row, m and then x, and so is ``effects``."""
     own, r, last = loadings.own.T, loadings.blocks.rows, loadings.own.columns - 1
     multiply(_flat(own[q:last, :]), context[:, :r], loadings.blocks, False)
     multiply(own[last:, :], context[:, r : r + loadings.mean.rows], loadings.mean, False)
+    if effects.columns:
+        add_product(own[last:, :], 1.0, effects, loadings.shapes, False)
     return loadings.own
 
 
@@ -199,7 +207,8 @@ def _forward(at: Inputs, draw: int, group: int, kept: Matrix, messages: Matrix, 
         step, row = _step(kept, j - first, c, q, n), context[j : j + 1, 1:]
         log_variance = log_noise + 2.0 * dot(row[:, at.r + loadings.mean.rows :], 0, effect, 0)
         step.scale[0, 0] = sums[j, sums.columns - 1] * (log_variance + math.log(2 * math.pi))
-        _form(step, _at_visit(loadings, row, q), sums[j : j + 1, :], exp(-log_variance), gram, at.splines)
+        own = _at_visit(loadings, row, view(at.effects[draw])[j : j + 1, :], q)
+        _form(step, own, sums[j : j + 1, :], exp(-log_variance), gram, at.splines)
         if share.columns:
             decay = full(0.0, free)
             for a in range(q):
@@ -298,6 +307,7 @@ def _backward(
     loadings = _loadings(at, draw, free)
     for part in (d_loadings, slopes, d_serial, d_effect, adjoint):
         clear(part)
+    weights = view(at.weights[None])[0, group]
     d_noise, second[n - 1, n - 1] = full(0.0, free), 1.0
     for a in range(p):
         second[q + a, n - 1] = second[n - 1, q + a] = subject[a, p]
@@ -332,7 +342,7 @@ def _backward(
         mirror(second[:q, :q])
         copy(second[q:, :q], second[:q, q:].T)
         if with_moments:
-            own = _at_visit(loadings, row, q)
+            own = _at_visit(loadings, row, view(at.effects[draw])[j : j + 1, :], q)
             multiply(product[:n, :], second, own.T, False)
             _write_moments(view(out.moments[draw])[j : j + 1, :], own, product[:n, :].T, at.splines)
         if with_gradient:
@@ -344,6 +354,8 @@ def _backward(
                 add_multiple(_flat(slopes[k * (p + 1) : (k + 1) * (p + 1), :]), row[0, k], _flat(residual))
             for k in range(d):
                 add_multiple(d_loadings[width - d + k : width - d + k + 1, :], -row[0, r + k], mean)
+            for k in range(len(at.shapes)):
+                view(out.d_effects[draw])[j, k] = -weights * dot(mean, 0, loadings.shapes, k)
             excess = -sums[j, sums.columns - 1]  # E‖ε‖²/σ² − n
             for a in range(n):
                 beyond = dot(step.form[:, a + 1 :], a, second[:, a + 1 :], a)
@@ -356,7 +368,6 @@ def _backward(
         for k in range(r):
             own = d_loadings[q + k * p : q + (k + 1) * p, :]
             add_product(own, -1.0, second[q:, q:], slopes[k * (p + 1) :, :], False)
-        weights = view(at.weights[None])[0, group]
         _add_lanes(out.d_loadings[draw], d_loadings, weights)
         _add_lanes(out.d_serial[draw], d_serial, weights)
         _add_lanes(out.d_noise_effect[draw], d_effect, weights)

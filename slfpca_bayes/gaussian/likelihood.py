@@ -14,7 +14,8 @@ from slfpca_bayes.gaussian.visits import Visits
 _SHARES = 4  # fixed, so that the order of the sums, and with it the result, is the same on any machine
 _WORK_FOR_THREADS = 30_000  # steps × scores². Below this, handing work to a thread costs more than it saves
 _WORK_FOR_SINGLES = 10_000  # below this, the kernel is the lesser part of a gradient
-GRADIENT = ("d_loadings", "d_serial", "d_noise", "d_noise_effect")
+_SUMMED = ("d_loadings", "d_serial", "d_noise_effect")  # over all subjects
+GRADIENT = (*_SUMMED, "d_noise", "d_effects")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Parameters:
     noise: Floats  # (1,) or (I,): σ²
     serial: Floats = field(default_factory=lambda: np.zeros(0))  # (0,), (2,) or (4,); see `serial`
     noise_effect: Floats = field(default_factory=lambda: np.zeros(0))  # (g,): on log σ
+    groups: Floats = field(default_factory=lambda: np.zeros(0))  # (N,): u; see `Membership`
 
     @property
     def ranks(self) -> tuple[int, int]:
@@ -122,6 +124,8 @@ class Elimination:
             np.ascontiguousarray(
                 np.concatenate([self.processes.loadings.mT, blocks, at.mean.mT], axis=1), dtype
             ),
+            np.array(visits.groups.shapes.reshape(-1, c), dtype, order="C"),
+            np.multiply(at.groups.take(packed.effect_place, 1), packed.effect_design, dtype=dtype),
             np.array(self.processes.dynamics, dtype, order="C"),
             noise.reshape(n, n_groups, lanes),
             np.array(at.noise_effect[:, None], dtype, order="C"),
@@ -147,6 +151,7 @@ class Elimination:
             "d_serial": (n, 2, q),
             "d_noise": at.noise.shape,
             "d_noise_effect": at.noise_effect.shape,
+            "d_effects": at.effects.shape,
         }
         made = {name: np.empty((0,) * len(shape), at.sums.dtype) for name, shape in shapes.items()}
         for name in ("log_likelihood", *wanted):
@@ -171,13 +176,13 @@ class Elimination:
             return out
 
         def work(share: int) -> list[Floats]:
-            sums = {name: np.zeros_like(getattr(out, name)) for name in GRADIENT if name != "d_noise"}
+            sums = {name: np.zeros_like(getattr(out, name)) for name in _SUMMED}
             kernel.run(at, out._replace(**sums), groups[share::_SHARES].copy(), kernel.room(at))
             return list(sums.values())
 
         for parts in thread_map(work, range(_SHARES)):
-            for total, part in zip((out.d_loadings, out.d_serial, out.d_noise_effect), parts, strict=True):
-                total += part
+            for name, part in zip(_SUMMED, parts, strict=True):
+                getattr(out, name)[...] += part
         return out
 
     def by_subject(self, array: Floats) -> Floats:
@@ -192,6 +197,14 @@ class Elimination:
         """(D, steps, ..., lanes) as (D, the visits wanted, ...)."""
         return array[:, self.packed.step[wanted], ..., self.packed.lane[wanted]].swapaxes(0, 1)
 
+    def group_gradient(self, out: kernel.Outputs) -> Floats:
+        """The gradient by the groups' effects, (D, N), from the outputs `GRADIENT`."""
+        found = np.zeros(self.parameters.groups.shape)
+        if found.size:
+            for own, by_visit in zip(found, out.d_effects * self.packed.effect_design, strict=True):
+                own += np.bincount(self.packed.effect_place.ravel(), by_visit.ravel(), len(own))
+        return found
+
     def gradient(self, out: kernel.Outputs) -> Parameters:
         """The gradient by the first draw's parameters, from the outputs `GRADIENT`."""
         at = self.parameters
@@ -204,7 +217,10 @@ class Elimination:
         )
         subject = by[:, q : q + r * p].reshape(c, r, p).swapaxes(0, 1).reshape(r * c, p)
         noise = (by_noise if at.noise.shape[1] > 1 else by_noise.sum()) / at.noise[0]
-        return Parameters(by[:, q + r * p :], subject, visit, noise, serial, out.d_noise_effect[0, 0])
+        mean = by[:, q + r * p :]
+        return Parameters(
+            mean, subject, visit, noise, serial, out.d_noise_effect[0, 0], self.group_gradient(out)[0]
+        )
 
 
 def log_likelihood(visits: Visits, parameters: Parameters) -> Floats:

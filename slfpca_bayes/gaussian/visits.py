@@ -9,6 +9,7 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints, subject_runs
 from slfpca_bayes.gaussian.lanes import ENTRY, aligned
+from slfpca_bayes.gaussian.membership import Membership
 from slfpca_bayes.splines.basis import Basis
 
 _BY_VISIT = ("gram", "cross", "squares", "count", "time", "design", "multipliers", "clock", "noise_design")
@@ -23,6 +24,8 @@ class Packed(NamedTuple):
     step: Ints  # (J,): where each visit stands
     lane: Ints
     seat: Ints  # (I,): each subject's group × lanes + lane
+    effect_place: Ints  # (steps, n, lanes): as in `Membership`
+    effect_design: Floats
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Visits:
     noise_design: Floats  # (J, g)
     starts: Ints  # (I + 1,): subject i has visits starts[i]:starts[i + 1]
     level: Floats  # (c,): takes a curve's coefficients to its average over the fitted rows
+    groups: Membership
 
     @classmethod
     def from_sums(
@@ -62,7 +66,7 @@ class Visits:
         multipliers = time[:, None] ** np.arange(1 + slope)
         clock = np.zeros(n) if clock is None else clock
         context: Any = (time, design, multipliers, clock, np.zeros((n, 0)), starts, np.zeros(size))
-        visits = cls(basis, *_split(sums, size), *context)
+        visits = cls(basis, *_split(sums, size), *context, groups=Membership.none(n))
         return replace(visits, level=visits.basis_sums().sum(0) / max(visits.count.sum(), 1))
 
     def with_sums(self, sums: Floats, size: int | None = None) -> Self:
@@ -161,7 +165,8 @@ class Visits:
 
     def take(self, rows: slice | Ints, starts: Ints) -> Self:
         """The visits ``rows``, grouped into subjects by ``starts``."""
-        return replace(self, starts=starts, **{name: getattr(self, name)[rows] for name in _BY_VISIT})
+        own = {name: getattr(self, name)[rows] for name in _BY_VISIT}
+        return replace(self, starts=starts, groups=self.groups.take(rows), **own)
 
     def runs(self, most: int) -> list[tuple[int, int]]:
         """Ranges of whole subjects with about ``most`` visits each."""
@@ -195,7 +200,9 @@ class Visits:
 
         sums = laid_out(self.gram, self.cross, self.squares, self.count)
         context = laid_out(self.gaps, self.multipliers, self.design, self.noise_design)
-        return Packed(sums[None], context, edges, step, lane, seat)
+        place = np.zeros((edges[-1], self.groups.n_parts, lanes), np.int64)
+        place[step, :, lane] = self.groups.place
+        return Packed(sums[None], context, edges, step, lane, seat, place, laid_out(self.groups.design))
 
 
 def _split(sums: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.compiling import brief, helper
+from slfpca_bayes.inference.conditional_offsets import place, pull_back
 from slfpca_bayes.mcmc.change import Placed
 
 
@@ -83,13 +84,14 @@ def _factor(rows: Factor, x: Floats, out: Floats) -> None:
 def _place(rows: Factor, x: Floats, offsets: Floats, roots: Floats) -> float:
     """Turn the offsets z in ``x`` into E, and give the log of that change's Jacobian, less a constant.
 
-    A row of Ẽ is Rᵀ(z + c), for its covariance RᵀR and its mean Rᵀc. ``offsets``, (2, m, k), is left with z
-    and c, and ``roots``, (m, k, k), with the lower triangular R. Both come as zeros.
+    ``offsets``, (2, m, k), is left with the z and c of each row of Ẽ, and ``roots``, (m, k, k), with its R.
     """
     m, k = rows.matrix.shape
     log_jacobian = 0.0
     work = np.zeros((3, k, k))
-    factor, square, cholesky = work[0], work[1], work[2]
+    factor, square, precision = work[0], work[1], work[2]
+    vectors = np.zeros((2, k))
+    pull, row = vectors[0], vectors[1]
     _factor(rows, x, factor)
     for i in range(k):
         for j in range(k):
@@ -100,31 +102,15 @@ def _place(rows: Factor, x: Floats, offsets: Floats, roots: Floats) -> float:
             offsets[0, a, i] = x[rows.matrix[a, i]]
             x[rows.matrix[a, i]] = 0.0
     for a in range(m):
-        root = roots[a]
         for i in range(k):
-            for j in range(i + 1):
-                left = rows.strength[a] * square[i, j] + (i == j) * rows.prior[a, i]
-                for n in range(j):
-                    left -= cholesky[i, n] * cholesky[j, n]
-                cholesky[i, j] = np.sqrt(left) if i == j else left / cholesky[j, j]
-            for j in range(i + 1):
-                left = 1.0 * (i == j)
-                for n in range(j, i):
-                    left -= cholesky[i, n] * root[n, j]
-                root[i, j] = left / cholesky[i, i]
-            log_jacobian += np.log(root[i, i])
+            pull[i] = rows.prior_pull[a, i]
+            for j in range(k):
+                precision[i, j] = rows.strength[a] * square[i, j] + (i == j) * rows.prior[a, i]
+                pull[i] += factor[i, j] * rows.pull[a, j] + square[i, j] * rows.cross[a, j]
+        log_jacobian += place(precision, pull, offsets[0, a], roots[a], offsets[1, a], row)
         for j in range(k):
-            pull = rows.prior_pull[a, j]
-            for n in range(k):
-                pull += factor[j, n] * rows.pull[a, n] + square[j, n] * rows.cross[a, n]
-            for i in range(j, k):
-                offsets[1, a, i] += root[i, j] * pull
-        for j in range(k):
-            entry = 0.0
-            for i in range(j, k):
-                entry += root[i, j] * (offsets[0, a, i] + offsets[1, a, i])
             for b in range(m):
-                x[rows.matrix[b, j]] += rows.turn[b, a] * entry
+                x[rows.matrix[b, j]] += rows.turn[b, a] * row[j]
     return log_jacobian
 
 
@@ -133,30 +119,21 @@ def _pull_back(rows: Factor, x: Floats, offsets: Floats, roots: Floats, gradient
     """Turn the ``gradient`` at ``x`` into that by the offsets and L, with the Jacobian's part."""
     m, k = rows.matrix.shape
     work = np.zeros((4, k, k))
+    factor, by_factor, by_square, by_precision = work[0], work[1], work[2], work[3]
+    vectors = np.zeros((2, k))
+    by_row, by_pull = vectors[0], vectors[1]
     by_offsets = np.zeros((m, k))
-    factor, by_factor, by_square, half = work[0], work[1], work[2], work[3]
     _factor(rows, x, factor)
     for a in range(m):
-        root = roots[a]
-        by = by_offsets[a]
         for j in range(k):
-            entry = 0.0
+            by_row[j] = 0.0
             for b in range(m):
-                entry += rows.turn[b, a] * gradient[rows.matrix[b, j]]
-            for i in range(j, k):
-                by[i] += root[i, j] * entry
-        # By the precision it is −Rᵀ(Φ(z·byᵀ + I) + by·cᵀ)R. Φ keeps the lower part, and half the diagonal.
+                by_row[j] += rows.turn[b, a] * gradient[rows.matrix[b, j]]
+        pull_back(roots[a], offsets[0, a], offsets[1, a], by_row, by_offsets[a], by_pull, by_precision)
         for i in range(k):
             for j in range(k):
-                half[i, j] = 0.0
-                for n in range(j, k):
-                    lower = (offsets[0, a, i] * by[n] + (i == n)) * (0.5 * (i == n) + (i > n))
-                    half[i, j] += (lower + by[i] * offsets[1, a, n]) * root[n, j]
-        for i in range(k):
-            for n in range(i, k):
-                for j in range(k):
-                    by_factor[i, j] += root[n, i] * by[n] * rows.pull[a, j]
-                    by_square[i, j] += root[n, i] * (by[n] * rows.cross[a, j] - rows.strength[a] * half[n, j])
+                by_factor[i, j] += by_pull[i] * rows.pull[a, j]
+                by_square[i, j] += by_pull[i] * rows.cross[a, j] + rows.strength[a] * by_precision[i, j]
     for i in range(k):
         for a in range(m):
             gradient[rows.matrix[a, i]] = by_offsets[a, i]

@@ -11,16 +11,21 @@ from scipy import linalg, optimize, special
 
 from slfpca_bayes.arrays import Floats, limited_threads, serial_blas
 from slfpca_bayes.families.family import Unknowns
+from slfpca_bayes.gaussian.groups import group_information
 from slfpca_bayes.gaussian.information import information
-from slfpca_bayes.gaussian.likelihood import log_likelihood, value_and_gradient
+from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood, value_and_gradient
+from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.inference.group_scales import drawn_scores, fitted_sds, grouping_evidence
 from slfpca_bayes.model.assembly import above_floor, assemble
-from slfpca_bayes.model.graph.initial import Evidence, InitialFit, Wiggles
+from slfpca_bayes.model.graph.initial import Evidence, GroupEvidence, InitialFit, Wiggles
+from slfpca_bayes.model.group_fit import GroupFit
 from slfpca_bayes.model.linear import WIGGLES, Linear
 from slfpca_bayes.model.noise import noise_evidence
 from slfpca_bayes.model.parameters import SCALES, parameters
 from slfpca_bayes.model.structure import Structure
 
 _FAMILY_ROUNDS = 3
+_GROUP_ROUNDS = 4
 _NOISE_STEPS = 3
 _LONGEST_NOISE_STEP = 0.7  # in a log sd; Newton's method overshoots from further off
 _LEAST_PRECISION = 1e-3  # of a wiggle's weight; below it the data say nothing
@@ -62,16 +67,48 @@ class _Ascent:
             self.settle_sites()
             self.fit_linear()
             self.settle_sites()
-            self.fit_latent()
+            self.fit_latent(_LATENT)
             self.settle_sites()
             self.fit_noise()
+        errors = self.share_with_groups() if self.structure.groups else None
         self.settle_sites()
         wiggles = self.fit_linear()
         noise = self.fit_noise()
         self.settle_sites()
-        errors = self.fit_scales()
+        errors = self.fit_scales() if errors is None else errors
         self.settle_sites()
-        return InitialFit(self.observed, self.with_subject_noise(self.values), noise, wiggles, errors)
+        groups = self.group_evidence()
+        return InitialFit(self.observed, self.with_subject_noise(self.values), noise, wiggles, errors, groups)
+
+    def share_with_groups(self) -> dict[str, Floats]:
+        """The first stage gave the groups' variance to subjects and visits. Stochastic EM takes it back.
+
+        Returns what `fit_scales` does.
+        """
+        rng = np.random.default_rng(0)
+        for _ in range(_GROUP_ROUNDS):
+            self.settle_sites()
+            self.fit_linear()
+            evidence = self.group_evidence()
+            self.values["group_sd"] = self.unit * fitted_sds(self.structure.groups, evidence)
+            self.values["group_score"] = drawn_scores(
+                self.structure.groups, evidence, self.values["group_sd"] / self.unit, rng
+            )
+            self.settle_sites()
+            errors = self.fit_scales()
+            self.fit_latent(("subject_sd", "visit_sd", "noise_sd", *SCALES))
+        return errors
+
+    def group_fit(self, visits: Visits, at: Parameters) -> GroupFit:
+        covariance = np.diag(self.values["group_sd"] / self.unit) ** 2
+        return GroupFit(group_information(visits, at), self.structure.groups.precision(covariance))
+
+    def group_evidence(self) -> list[GroupEvidence]:
+        if not self.structure.groups:
+            return []
+        visits, at = self.observed.as_gaussian(self.point())
+        gradient = value_and_gradient(visits, at)[1].groups
+        return grouping_evidence(self.structure.groups, self.group_fit(visits, at), at.groups, gradient)
 
     def point(self) -> Unknowns:
         return assemble(self.structure, self.with_subject_noise(self.values))
@@ -92,16 +129,27 @@ class _Ascent:
         self.observed = self.observed.settled(self.point())
 
     def fit_linear(self) -> Wiggles | None:
-        """The mean and the effects, by one step of generalised least squares."""
+        """The mean, the effects and the groups' effects, by one step of generalised least squares."""
         if self.structure.confined or not len(self.theta):
             return None
         linear = self.linear
         visits, at = self.observed.as_gaussian(self.point())
-        score = value_and_gradient(visits, at)[1].mean.ravel() @ linear.directions
+        gradient = value_and_gradient(visits, at)[1]
+        by_mean = gradient.mean.ravel()
+        known = information(visits, at).mean
+        if groups := self.structure.groups:
+            fitted = self.group_fit(visits, at)
+            by_groups = gradient.groups - fitted.prior @ at.groups
+            by_mean = by_mean - by_groups @ fitted.following
+            known = known - fitted.taken
         prior_precision = linear.precision(self.values.get("effect_wiggle_sd"))
-        covariance = linear.covariance(information(visits, at).mean, prior_precision)
-        self.theta = self.theta + covariance @ (score - prior_precision * (self.theta - linear.prior_mean))
+        covariance = linear.covariance(known, prior_precision)
+        step = covariance @ (by_mean @ linear.directions - prior_precision * (self.theta - linear.prior_mean))
+        self.theta = self.theta + step
         self.values |= linear.values(self.theta)
+        if groups:
+            effects = at.groups + fitted.solve(by_groups) - fitted.following @ (linear.directions @ step)
+            self.values["group_score"] = effects * self.unit / self.values["group_sd"][groups.part_of_effect]
         return _wiggles(linear, self.theta, covariance, prior_precision) if WIGGLES in linear.shapes else None
 
     def fit_noise(self) -> Evidence | None:
@@ -142,9 +190,9 @@ class _Ascent:
                 errors[name][k] = max(error, variance / 4)  # so coarse a grid can show no less
         return errors
 
-    def fit_latent(self) -> None:
-        """Those of `_LATENT`, by a few steps of L-BFGS in their logarithms, with a weak pull to the start."""
-        names = [name for name in _LATENT if name in self.values]
+    def fit_latent(self, wanted: tuple[str, ...]) -> None:
+        """The ``wanted``, by a few steps of L-BFGS in their logarithms, with a weak pull to the start."""
+        names = [name for name in wanted if name in self.table and not self.table[name].is_implied]
         if not names:
             return
         start = np.log(np.concatenate([self.values[name] for name in names], axis=None))

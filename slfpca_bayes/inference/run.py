@@ -8,9 +8,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.inference.factors import Factor
+from slfpca_bayes.inference.group_offsets import GroupOffsets
 from slfpca_bayes.inference.initial_fit import initial_fit
 from slfpca_bayes.inference.scales import Scales
 from slfpca_bayes.inference.shape_evidence import shape_products
@@ -25,6 +26,7 @@ from slfpca_bayes.tape.density import Density
 
 _STATISTICS = 8  # numbers that the sampler keeps beside each draw
 _DEFAULT_TUNE = 100  # with the default draws too, the warm-up is as long as it needs to be
+_MOST_SHARED = 200  # effects of one grouping, for each of which the Hessian takes a gradient
 
 
 def check_counts(**counts: Any) -> None:
@@ -48,21 +50,31 @@ def plain_target(density: Density) -> Target:
     return Target(density, (), density.start, density.scale, density.local, density.n_known)
 
 
+def _local(density: Density, groups: Sequence[GroupOffsets]) -> Ints:
+    """With the largest grouping's offsets, if they are many. They are about independent given the rest."""
+    largest = max((own.scores.ravel() for own in groups), key=len, default=density.local[:0])
+    return np.sort(np.append(density.local, largest)) if len(largest) > _MOST_SHARED else density.local
+
+
 def target_of(structure: Structure, density: Density) -> Target:
     """In coordinates that take the funnels and ridges out of the score model's posterior."""
     places = density.places
     products = shape_products(structure)
     factors = [Factor.of(product, places) for product in products]
+    evidence = zip(structure.groups.blocks, initial_fit(structure).groups, strict=True)
+    groups = [GroupOffsets.of(block, own, structure.family.unit, places) for block, own in evidence]
     scales = Scales.of(structure, products, places)
 
     start = density.start.copy()
     scale = density.scale.copy()
     start[scales.where] = scales.coordinates(start[scales.where])
-    for factor in factors:  # their offsets are about standard normal
-        start[factor.matrix] = 0.0
-        scale[factor.matrix] = 1.0
-    changes: Sequence[Change] = [*factors, scales, *slow_pace(structure, places)]
-    return plain_target(density)._replace(changes=changes, start=start, scale=scale)
+    for offsets in [own.matrix for own in factors] + [own.scores for own in groups]:  # about standard normal
+        start[offsets] = 0.0
+        scale[offsets] = 1.0
+    changes: Sequence[Change] = [*factors, *groups, scales, *slow_pace(structure, places)]
+    return plain_target(density)._replace(
+        changes=changes, start=start, scale=scale, local=_local(density, groups)
+    )
 
 
 def labelled(model: pm.Model, coords: dict[str, Any], arrays: dict[str, Floats], chains: int) -> xr.Dataset:
@@ -107,6 +119,8 @@ def run_chains(
     """The posterior and the sampler's statistics. Without ``draws``, the chains go on as long as needed."""
     shape = (settings["chains"], draws or 1, len(run.target.start) + _STATISTICS)
     check_memory(shape, "ask for fewer `draws` or `chains`")
+    if settings.get("target_accept") is None:
+        settings.pop("target_accept", None)
     is_tune_exact = draws is not None or settings["tune"] != _DEFAULT_TUNE
     sampler = Sampler(run.target, rng, show, is_tune_exact=is_tune_exact, **settings)
 

@@ -29,14 +29,19 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, products: Sequence[Product], places: Mapping[str, Ints]) -> "Scales":
-        """For the sds of components whose shapes are uncertain, and those of remainders and slopes."""
-        known = {product.names[1]: (product.noise, product.spread) for product in products}
+        """For the sds of components whose shapes are uncertain, and of remainders, slopes and groups."""
+        initial = initial_fit(structure)
+        known = [(places[own.names[1]], own.noise, own.spread) for own in products]
         by_subjects = (2 / structure.visits.n_subjects) ** 0.5
-        for name, error in initial_fit(structure).variance_errors.items():
-            known[name] = error / by_subjects, by_subjects  # near zero, v's standard error is κ·v₀
-        where = [place for name in known for place in places[name]]
-        noise = [own for noises, _ in known.values() for own in noises]
-        spread = [own for noises, own in known.values() for _ in noises]
+        for name, error in initial.variance_errors.items():  # near zero, v's standard error is κ·v₀
+            known.append((places[name], error / by_subjects, by_subjects))
+        for block, evidence in zip(structure.groups.blocks, initial.groups, strict=True):
+            precision = np.sqrt((np.einsum("gkk->gk", evidence.information) ** 2).mean(0))
+            seen_through = structure.family.unit**2 / precision
+            known.append((places["group_sd"][block.parts], seen_through, (2 / block.shape[0]) ** 0.5))
+        where = [place for own, _, _ in known for place in own]
+        noise = [own for _, noises, _ in known for own in noises]
+        spread = [own for _, noises, own in known for _ in noises]
         return cls(np.array(where, dtype=np.int64), np.array(noise), np.array(spread))
 
     def coordinates(self, log_sd: Floats) -> Floats:

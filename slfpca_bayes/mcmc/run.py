@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import nutpie
 
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.mcmc import warm_up
 from slfpca_bayes.mcmc.chains import Chains
 from slfpca_bayes.mcmc.change import Change, LogDensity, changed, restored
@@ -34,7 +34,7 @@ class Target(NamedTuple):
     changes: Sequence[Change]  # from y to x, as `changed` takes them
     start: Floats  # of y
     scale: Floats  # roughly, of y
-    local: slice  # coordinates that are independent of each other given the rest
+    local: Ints  # coordinates that are independent of each other given the rest
     n_known: int  # the first so many have a start that can be trusted
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from slfpca_bayes.arrays import Floats, thread_map
+from slfpca_bayes.arrays import Floats, Ints, thread_map
 from slfpca_bayes.mcmc.change import LogDensity, Placed, changed
 from slfpca_bayes.mcmc.mode import climb
 
@@ -20,8 +20,8 @@ class Whitening:
     """A linear `Change`: x = center + root·z for the shared z, and each local z adds to its own x alone."""
 
     center: Floats
-    shared: np.ndarray  # indices
-    local: slice
+    shared: Ints
+    local: Ints
     root: Floats  # (all, shared)
     local_scale: Floats
 
@@ -119,7 +119,7 @@ def _narrowed(density: LogDensity, axes: Whitening) -> Whitening:
     return axes
 
 
-def whiten_first(density: LogDensity, start: Floats, scale: Floats, local: slice, count: int) -> Whitening:
+def whiten_first(density: LogDensity, start: Floats, scale: Floats, local: Ints, count: int) -> Whitening:
     """Whiten the first ``count`` parameters with the others held at their start, and leave those to tuning.
 
     The others are a user's additions, whose joint mode may be degenerate, as a hierarchical scale's is.
@@ -136,7 +136,7 @@ def whiten_first(density: LogDensity, start: Floats, scale: Floats, local: slice
     return Whitening(center, np.append(own.shared, added), local, root, own.local_scale)
 
 
-def whiten(density: LogDensity, start: Floats, scale: Floats, local: slice) -> Whitening:
+def whiten(density: LogDensity, start: Floats, scale: Floats, local: Ints) -> Whitening:
     """Find the mode from ``start``. A poor result slows the sampler but cannot bias it."""
     shared = np.delete(np.arange(len(start)), local)
     root = np.zeros((len(start), len(shared)))

@@ -160,6 +160,7 @@ class Assembly:
             "noise": self._noise(),
             "serial": self._serial(),
             "noise_effect": self.values.get("noise_effect", np.zeros(0)),
+            "groups": self.structure.groups.effects(self.values, family.unit, self.lead, self.xp),
             **family.unknowns(self.values, self.xp),
         }
         vectors = {name: self._each(vector, 1) for name, vector in vectors.items()}

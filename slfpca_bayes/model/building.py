@@ -27,6 +27,7 @@ from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.priors import checked_priors
 from slfpca_bayes.model.structure import Structure, fitted_points
 from slfpca_bayes.model.terms.design import Design, early_bends, row_centers, untrended_columns
+from slfpca_bayes.model.terms.group_parts import make_groups
 from slfpca_bayes.model.terms.remainders import remainder
 from slfpca_bayes.model.terms.slopes import BY_COLUMN
 from slfpca_bayes.tables.frames import Table
@@ -124,7 +125,9 @@ def build_structure(
     family = _family(fit, choices)
     uncertain = choices.eigenfunctions == "uncertain"
     # Otherwise the mean and the components are taken as the whole truth, which is the paper's model.
-    is_open = uncertain or any(regressors.columns.values()) or not family.is_exact
+    is_open = (
+        uncertain or any(regressors.columns.values()) or bool(regressors.groupings) or not family.is_exact
+    )
     bends = early_bends(fit) if is_open else np.zeros(0)
     untrended = untrended_columns(fit, regressors)
     design = Design(fit, regressors, bends, row_centers(fit, regressors), untrended)
@@ -155,6 +158,7 @@ def build_structure(
         structure = replace(
             structure, remainders={level: remainder(structure.effects, level) for level in fit.levels}
         )
+    structure = replace(structure, design=replace(design, groups=make_groups(structure)))
     if noise == "subject":
         floor, of_floor = _noise_floor(fit, family)
         structure = replace(structure, noise_floor=floor)

@@ -29,6 +29,8 @@ _NOISE_EFFECT_SD, _SLOPE_COUPLING_SD, _SLOPE_LINK_SD = 1.0, 0.15, 0.5
 # Of a level's log sd around its factor's. One level in forty may then have four times the shared scale, so a
 # level at which people differ far more than at the others still gets a wide interval.
 _LEVEL_SPREAD = 0.7
+# It allows a correlation of 0.8, as between level and effect where groups start alike and then part.
+_GROUP_LINK_SD = 0.7
 
 
 @dataclass(frozen=True)
@@ -174,10 +176,20 @@ def _slopes(structure: Structure) -> dict[str, Parameter]:
     return found | {name: replace(own, is_implied=True) for name, own in by_column.items()}
 
 
+def _groups(structure: Structure) -> dict[str, Parameter]:
+    if not (groups := structure.groups):
+        return {}
+    sigma = structure.family.unit * groups.prior_sd
+    found = {"group_sd": Parameter(Prior("HalfNormal", sigma=sigma), ("group_part",), sigma / 2)}
+    if count := groups.blocks[-1].pairs.stop:
+        found["group_link"] = Parameter(centred_normal(_GROUP_LINK_SD, count), ("group_pair",))
+    return found | {"group_score": Parameter(centred_normal(1.0, groups.n_effects), ("group_entry",))}
+
+
 def parameters(structure: Structure) -> dict[str, Parameter]:
     """By name. Every default prior's arrays have the parameter's own shape."""
     found = _noise(structure) | _components(structure) | _effects(structure) | _remainders(structure)
-    found |= _slopes(structure)
+    found |= _slopes(structure) | _groups(structure)
     for name, start, (alpha, beta) in zip(SERIAL, structure.serial, BETA_PRIORS, strict=False):
         found[name] = Parameter(Prior("Beta", alpha=alpha, beta=beta), (), float(np.clip(start, 0.02, 0.98)))
     for name, own in structure.family.parameters().items():
@@ -226,6 +238,7 @@ def coordinates(structure: Structure) -> dict[str, Any]:
         coords[f"{prefix}slope_pair"] = [f"{names[a]} with {names[b]}" for a, b in pairs]
         coords[f"{prefix}slope_term"] = names
     coords |= {"slope_factor": [factor.name for factor in slopes.factors], "slope_level": slopes.levels}
+    coords |= structure.groups.coordinates()
     coords["bend"] = np.arange(1, len(design.bends) + 1)
     coords["category"] = next(
         (own.labels for own in structure.family.parameters().values() if own.labels), []

@@ -16,6 +16,7 @@ from slfpca_bayes.model.anchor import Anchor
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.model.terms.design import Design
 from slfpca_bayes.model.terms.effects import Effects
+from slfpca_bayes.model.terms.groups import Groups
 from slfpca_bayes.model.terms.remainders import Remainder
 from slfpca_bayes.model.terms.slopes import Slopes
 
@@ -53,6 +54,10 @@ class Structure:
     @property
     def regressors(self) -> Regressors:
         return self.design.regressors
+
+    @property
+    def groups(self) -> Groups:
+        return self.design.groups
 
     @property
     def has_terms(self) -> bool:

@@ -1,4 +1,4 @@
-"""Each column's average effect, beside a sandwich sd that assumes nothing within a subject."""
+"""Each column's average effect, beside a sandwich sd that assumes nothing within a cluster."""
 
 from itertools import product
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.intervals import band
 from slfpca_bayes.posterior.linear_fit import LinearFit
+from slfpca_bayes.posterior.sandwich import Sandwich
 from slfpca_bayes.posterior.variation import slope_sds
 
 
@@ -47,6 +48,7 @@ def column_averages(structure: Structure, locally: bool = False) -> list[Average
 def average_effects(draws: Draws, prob: float) -> pd.DataFrame:
     check_prob(prob)
     structure, unit, fitted = draws.structure, draws.structure.family.unit, LinearFit(draws)
+    sandwich = Sandwich(fitted)
     means = draws.parameters.mean.reshape(len(draws), -1)
     slopes = {name: band(unit * sds, prob) for name, sds in slope_sds(draws).items()}
     no_slope = np.full(3, np.nan)
@@ -58,7 +60,7 @@ def average_effects(draws: Draws, prob: float) -> pd.DataFrame:
         rows.append((level, name, *own, slope_sd[0], clustered_sd, *slope_sd[1:]))
 
     for level, name, weights in column_averages(structure):
-        clustered = unit * fitted.clustered(weights)[0] if fitted.is_available else np.nan
+        clustered = unit * sandwich(weights)[0] if fitted.is_available else np.nan
         add(level, name, unit * means @ weights, slopes.get(name, no_slope), clustered)
     for column, values in zip(
         structure.regressors.columns["noise"], draws.parameters.noise_effect.T, strict=True

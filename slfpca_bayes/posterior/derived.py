@@ -13,6 +13,7 @@ from slfpca_bayes.limits import check_memory
 from slfpca_bayes.model.parameters import coordinates, free_parameters, prior_groups
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.groups import lasting_curves
 
 VALUE = "value"  # the variable's name in ArviZ's observed, predictive and log-likelihood groups
 _GRAIN = 2.0**-9  # of a pointwise log-likelihood's sd: far finer than Monte Carlo error, and halves the file
@@ -41,19 +42,32 @@ def subject_regression(draws: Draws) -> tuple[Floats, Floats]:
     return effects.mT, duals @ variation.own_loadings(draws, "subject")
 
 
+def _explained_scores(draws: Draws, effects: Floats) -> Floats:
+    """What each fitted subject's covariates and groups add to their working scores, (D, I, k)."""
+    structure = draws.structure
+    found = variation.centred_columns(draws, "subject") @ effects
+    return (
+        found + lasting_curves(draws, structure.effects.duals("subject"))
+        if structure.groups and found.size
+        else found
+    )
+
+
 class _ScoreDraws:
     """``values`` holds standard normals, until `draw` turns a part of them into subject scores."""
 
     def __init__(self, draws: Draws, rng: np.random.Generator) -> None:
         self._draws = draws
-        self._x = variation.centred_columns(draws, "subject")
-        self._effects, self._roots = subject_regression(draws)
-        self.values = rng.standard_normal((len(draws), len(self._x), draws.structure.rank("subject")))
-        self.floats = 3 * len(self._x) * (draws.parameters.ranks[0] + 1) ** 2  # a draw's working memory
+        effects, self._roots = subject_regression(draws)
+        self._explained = _explained_scores(draws, effects)
+        self.values = rng.standard_normal(self._explained.shape)
+        self.floats = (
+            3 * self.values.shape[1] * (draws.parameters.ranks[0] + 1) ** 2
+        )  # a draw's working memory
 
     def draw(self, law: SubjectScores, part: slice) -> Floats:
         own = law.times(self._roots[part]).transform(self.values[part])
-        self.values[part] = (self._x @ self._effects[part] + own) * self._draws.structure.family.unit
+        self.values[part] = (self._explained[part] + own) * self._draws.structure.family.unit
         return self.values[part]
 
     def labelled(self) -> xr.DataArray:
@@ -64,7 +78,7 @@ class _ScoreDraws:
 
 
 def subject_scores(draws: Draws, rng: np.random.Generator) -> xr.DataArray:
-    """Each subject's curve, with its covariates' effects, as coordinates along the fit's eigenfunctions."""
+    """Each subject's curve, with its covariates and groups, as coordinates along the fit's eigenfunctions."""
     scores = _ScoreDraws(draws, rng)
 
     def work(observed: Observed, at: Unknowns, part: slice) -> Floats:
@@ -83,7 +97,7 @@ def visit_scores(draws: Draws, subject: xr.DataArray, rng: np.random.Generator) 
     check_memory(shape, "thin the draws with model.idata = model.idata.isel(draw=slice(None, None, 10))")
     (effects, roots), out = subject_regression(draws), np.empty(shape)
     given = subject.values.reshape(len(draws), *subject.shape[2:]) / structure.family.unit
-    known = given - variation.centred_columns(draws, "subject") @ effects
+    known = given - _explained_scores(draws, effects)
     duals, seeds = (
         structure.effects.duals("visit") * structure.family.unit,
         rng.integers(2**62, size=len(draws)),

@@ -129,6 +129,10 @@ def variance_components(draws: Draws, posterior: xr.Dataset, prob: float) -> pd.
             add(name, "noise", None, posterior[name])
     if "visit" in draws.structure.fit.levels:
         add("icc", "subject", None, icc(draws))
+    for block in draws.structure.groups.blocks:
+        for name, values in zip(block.names, draws.values["group_sd"][:, block.parts].T, strict=True):
+            if name == "level" or name in [term.name for term in block.grouping.terms]:
+                add(f"sd({name})", block.level, None, values)
     return pd.DataFrame(rows, columns=["quantity", "level", "component", *BOUNDS]).astype(
         {"component": "Int64"}
     )

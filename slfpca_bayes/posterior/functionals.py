@@ -2,7 +2,7 @@
 
 A visit's *level* is its curve averaged over the fitted rows' positions:
 
-    columns · effects  +  multipliers · loadings · ξ  +  runs  +  the visit's own deviation.
+    columns · effects  +  multipliers · loadings · ξ  +  groups · u  +  runs  +  the visit's own deviation.
 
 The *runs* are the part of W that carries over to other visits. A subject's level and trend are weighted sums
 of these over their visits, without the last term.
@@ -22,6 +22,7 @@ from slfpca_bayes.gaussian.serial import Processes
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.groups import part_covariance
 from slfpca_bayes.posterior.variation import along, subject_blocks
 
 # Of the interpolation in the log rate. Its error is below 1e-5 where the draws' rates differ a thousandfold.
@@ -61,6 +62,15 @@ class LevelDesign:
     def multipliers(self) -> Floats:
         """(J, r + m)."""
         return np.hstack([self.visits.multipliers, _row_means(self.visits)])
+
+    @property
+    def groups(self) -> Floats:
+        """What multiplies each part of the visit's groups' effects, (J, n)."""
+        members, splines = self.visits.groups, self.visits.splines
+        if not members.n_parts:
+            return members.design
+        by_rows = _row_means(self.visits) @ members.shapes[:, splines:].T
+        return members.design * (members.shapes @ self.structure.visits.level + by_rows)
 
     def _columns(self, visits: Visits) -> Floats:
         return np.hstack([visits.design, _row_means(visits)])
@@ -153,6 +163,7 @@ class Functional:
     population: Floats  # (d + m,): the part of the columns that everyone shares
     personal: Floats  # (I, d + m): the rest
     multipliers: Floats  # (I, r + m)
+    groups: Floats  # (I, n): what multiplies the effects of the groups in which they nest
 
     def population_value(self, draws: Draws) -> Floats:
         """(D,)."""
@@ -161,6 +172,14 @@ class Functional:
     def mean(self, draws: Draws) -> Floats:
         """(D, I), among people with each subject's covariates and times, whatever they answered."""
         return column_effects(draws) @ (self.population + self.personal).T
+
+    def group_variance(self, draws: Draws) -> Floats:
+        """(D, I), that their groups would add if those were drawn afresh."""
+        return (
+            along(part_covariance(draws), self.groups, self.groups)
+            if self.groups.size
+            else np.zeros((len(draws), len(self.groups)))
+        )
 
     def variance(self, draws: Draws) -> Floats:
         """(D, I), among the same people."""
@@ -198,6 +217,7 @@ def _functional(
         population=of_rows @ LevelDesign(structure, fitted).population,
         personal=sum_by_subject(weights[:, None] * design.personal, visits.starts),
         multipliers=sum_by_subject(weights[:, None] * design.multipliers, visits.starts),
+        groups=sum_by_subject(weights[:, None] * design.groups * structure.groups.is_nesting, visits.starts),
     )
 
 
@@ -215,4 +235,11 @@ def visit_level(structure: Structure, visits: Visits) -> Functional:
     """Each visit's own level, with the mean at its own time. Each must be a subject to itself."""
     design = LevelDesign(structure, visits)
     columns = design.population + design.personal
-    return Functional(visits, np.ones(len(columns)), 0 * columns[0], columns, design.multipliers)
+    return Functional(
+        visits,
+        np.ones(len(columns)),
+        0 * columns[0],
+        columns,
+        design.multipliers,
+        design.groups * structure.groups.is_nesting,
+    )

@@ -12,6 +12,7 @@ from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.functionals import LevelDesign, Runs, column_effects, score_loadings
+from slfpca_bayes.posterior.groups import group_variances, part_covariance
 
 
 def _sum_of_squares(loadings: Floats, moments: Floats) -> Floats:
@@ -19,14 +20,14 @@ def _sum_of_squares(loadings: Floats, moments: Floats) -> Floats:
     return (loadings * (moments @ loadings)).sum((1, 2))
 
 
-def _pair_moments(visits: Visits, columns: Floats, n_lasting: int, shares: Floats) -> Floats:
+def _pair_moments(visits: Visits, columns: Floats, is_lasting: np.ndarray, shares: Floats) -> Floats:
     """The mean of xⱼxₖᵀ over a subject's visits j ≠ k, averaged over subjects with these ``shares``.
 
-    A subject with one visit would keep only the first ``n_lasting`` columns at another.
+    A subject with one visit would keep only the lasting columns at another.
     """
     counts = np.diff(visits.starts)
     sums = sum_by_subject(columns, visits.starts)
-    sums[counts == 1, n_lasting:] = 0.0
+    sums[counts == 1] *= is_lasting
     per_pair = shares / np.maximum(counts * (counts - 1), 1)
     with_itself = (per_pair * (counts > 1))[visits.subject]
     return (sums.T * per_pair) @ sums - (columns.T * with_itself) @ columns
@@ -48,11 +49,14 @@ def _pair_runs(draws: Draws) -> Floats:
 def _pair_covariance(draws: Draws, levels: LevelDesign, shares: Floats) -> Floats:
     """Of two answers on different visits of a subject, (D,), averaged over subjects with these ``shares``."""
     design, visits = draws.structure.design, draws.structure.visits
-    columns = _pair_moments(visits, levels.personal, design.first_visit_curve, shares)
-    multipliers = _pair_moments(visits, levels.multipliers, design.powers, shares)
+    personal, multipliers = levels.personal, levels.multipliers
+    columns = _pair_moments(visits, personal, np.arange(personal.shape[1]) < design.first_visit_curve, shares)
+    multipliers = _pair_moments(visits, multipliers, np.arange(multipliers.shape[1]) < design.powers, shares)
+    groups = _pair_moments(visits, levels.groups * design.groups.is_nesting, design.groups.is_lasting, shares)
     return (
         _sum_of_squares(column_effects(draws)[..., None], columns)
         + _sum_of_squares(score_loadings(draws), multipliers)
+        + (part_covariance(draws) * groups).sum((1, 2))
         + _pair_runs(draws) @ shares
     )
 
@@ -78,6 +82,7 @@ def _row_variance(draws: Draws, levels: LevelDesign) -> Floats:
         _covariate_variance(draws, levels)
         + _sum_of_squares(at.subject, visits.metric(visits.multipliers))
         + _sum_of_squares(at.visit, visits.metric())
+        + sum(group_variances(draws).values())
         + variation.variances(draws)["noise"]
     )
 

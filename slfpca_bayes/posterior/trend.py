@@ -41,7 +41,7 @@ def trend(draws: Draws, prob: float) -> pd.DataFrame:
     spanned = np.isfinite(precision)  # seen at two times or more
     shares = precision[spanned] / precision[spanned].sum()
     mean = personal.mean(draws)[:, spanned]
-    variance = personal.variance(draws)[:, spanned]
+    variance = (personal.variance(draws) + personal.group_variance(draws))[:, spanned]
     departures = mean - (mean @ shares)[:, None]
     unit = structure.family.unit / structure.fit.schema.time_unit
     quantities = {

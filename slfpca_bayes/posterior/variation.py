@@ -7,6 +7,7 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.estimators.components import average_metric
 from slfpca_bayes.gaussian.likelihood import noise_by_visit
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.groups import group_variances, passing_covariance
 
 
 def along(covariance: Floats, left: Floats, right: Floats) -> Floats:
@@ -60,6 +61,7 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bo
 
     ``as_in_fit`` divides what follows the time as a fit without covariates does: that part of a visit term
     goes to the mean, and that part of its slope to the subject. The data hardly tell them apart.
+    Otherwise it is all that sets a visit apart from its subject, with what groups add to that.
     """
     structure, design, visits = draws.structure, draws.structure.design, draws.structure.visits
     own = own_loadings(draws, level)
@@ -76,7 +78,7 @@ def covariance(draws: Draws, level: str, as_in_fit: bool = True, with_slopes: bo
     total = own @ own.mT + effects @ (x.T @ x / len(x)) @ effects.mT
     if level == "visit" and with_slopes:
         total = total + ((slopes @ slopes.mT) * (m.T @ m / len(m))).sum((1, 2))[:, None, None]
-    return total
+    return total if as_in_fit else total + passing_covariance(draws)
 
 
 def slope_loadings(draws: Draws) -> Floats:
@@ -117,7 +119,9 @@ def variances(draws: Draws) -> dict[str, Floats]:
         found["row"] = row_variance(draws)
     shares = structure.visits.count / structure.visits.count.sum()
     noise = np.array([noise_by_visit(structure.visits, at.select(k)) @ shares for k in range(len(draws))])
-    return found | {"noise": structure.family.noise_variance(at, noise[:, None])[:, 0]}
+    return (
+        found | {"noise": structure.family.noise_variance(at, noise[:, None])[:, 0]} | group_variances(draws)
+    )
 
 
 def eigen(draws: Draws, level: str) -> tuple[Floats, Floats]:

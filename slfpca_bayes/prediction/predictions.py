@@ -26,6 +26,7 @@ from slfpca_bayes.posterior.intervals import BOUNDS, band, margins
 from slfpca_bayes.prediction.conditioning import request_data, request_noise
 from slfpca_bayes.prediction.forecast import Drawn, Forecast
 from slfpca_bayes.prediction.response import Response
+from slfpca_bayes.prediction.unseen_groups import with_unseen_groups
 from slfpca_bayes.tables.frames import Table
 
 type At = Mapping[str, Any] | None  # row covariates that are set
@@ -55,6 +56,7 @@ def _forecast(columns: RequestColumns, response: Response, rng: np.random.Genera
     if request.level == "population" and not response.noise:  # curves at one time are one curve
         first, index = np.unique(request.time, return_index=True, return_inverse=True)[1:]
         asked = first[index[asked]]
+    draws = with_unseen_groups(draws, observed, rng)
     return Forecast(draws, observed, request_noise(draws, request, observed, rng), asked)
 
 

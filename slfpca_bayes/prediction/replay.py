@@ -22,6 +22,7 @@ from slfpca_bayes.likelihood.predictive import Predictive
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction.conditioning import learnt_noise, noise_floors, settled_at
 from slfpca_bayes.prediction.population import plain_rate
+from slfpca_bayes.prediction.unseen_groups import with_unseen_groups
 
 _VISITS_AT_ONCE, _BATCH_FLOATS = 4000, 3_000_000
 
@@ -63,6 +64,15 @@ class Replay:
         today = (self.curve == self.curve[k]) & (self.position < self.position[k])
         return today, (self.place[self.curve] < self.place[self.curve[k]]) | today
 
+    def _groups(self, visits: Ints, past: Ints) -> Ints:
+        """Of these ``visits``. Each ``past`` has its own copy of an unseen group, to learn from no other."""
+        codes = self.columns.groups[visits]
+        for code, grouping in zip(codes.T, self.structure.groups.groupings, strict=True):
+            is_unseen = code >= len(grouping.labels)
+            copies = np.unique(past[is_unseen] * (code.max() + 1) + code[is_unseen], return_inverse=True)[1]
+            code[is_unseen] = len(grouping.labels) + copies
+        return codes
+
     def _pasts(self, targets: Ints) -> tuple[Observed, Floats]:
         """Each target's past as a subject, whose last visit is the target's; and the basis at the targets."""
         design = self.structure.design
@@ -85,13 +95,14 @@ class Replay:
             visits.with_sums(design.sums(points, len(kept)), design.size),
             **design.context(visits.time, *covariates),
         )
+        visits = design.groups.joined(visits, self._groups(kept, visits.subject))
         return Observed(self.structure.family, visits, points, sweeps=2), design.basis(
             self.position[targets], np.array(at)
         )
 
     def _law(self, targets: Ints, rng: np.random.Generator) -> Predictive:
         (observed, basis) = self._pasts(targets)
-        draws = self.draws
+        draws = with_unseen_groups(self.draws, observed, rng)
         floor = noise_floors(self.structure, np.repeat(self.request.fitted_subject, len(targets)))
         at = replace(draws.parameters, noise=learnt_noise(draws, observed, floor, rng))
         last = observed.visits.starts[1:] - 1

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from slfpca_bayes.formulas.records import Grouping
 from slfpca_bayes.lfpca.record import Fitted
 from slfpca_bayes.model.anchor import Anchor, Freedom, make_anchor
 from slfpca_bayes.model.priors import Prior
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.model.terms.design import Design
+from slfpca_bayes.model.terms.groups import Groups
 from slfpca_bayes.model.terms.remainders import Remainder
 from slfpca_bayes.prediction.replicates import with_units_indexed
 from slfpca_bayes.saving.family import read_family, write_family
@@ -45,6 +47,30 @@ def _read_anchor(state: State, fit: Fitted) -> Anchor:
     return Anchor(arrays["mean"].reshape(fitted.mean.shape), components, freedom)
 
 
+def _write_groups(groups: Groups) -> State:
+    if not groups:
+        return State({}, {})
+    arrays = {
+        "group_shapes": groups.shapes,
+        "group_multipliers": groups.multipliers,
+        "group_prior_sd": groups.prior_sd,
+    }
+    return State(arrays, {"group_parts": groups.names, "group_is_lasting": groups.is_lasting.tolist()})
+
+
+def _read_groups(state: State, groupings: tuple[Grouping, ...]) -> Groups:
+    if not groupings:
+        return Groups()
+    return Groups(
+        groupings,
+        state.settings["group_parts"],
+        shapes=state.arrays["group_shapes"],
+        multipliers=state.arrays["group_multipliers"],
+        is_lasting=np.array(state.settings["group_is_lasting"]),
+        prior_sd=state.arrays["group_prior_sd"],
+    )
+
+
 def write_structure(structure: Structure, rows: bool) -> State:
     design = structure.design
     arrays = {"bends": design.bends, "noise_floor": structure.noise_floor}
@@ -65,7 +91,9 @@ def write_structure(structure: Structure, rows: bool) -> State:
         "untrended": design.untrended,
     }
     regressors = write_regressors(structure.regressors, rows)
-    return regressors | _write_anchor(structure.anchor) | State(arrays, saved)
+    return (
+        regressors | _write_anchor(structure.anchor) | _write_groups(structure.groups) | State(arrays, saved)
+    )
 
 
 def _check_shapes(structure: Structure) -> None:
@@ -75,6 +103,10 @@ def _check_shapes(structure: Structure) -> None:
     agree = (
         structure.sums.shape == (len(fit.curves), width)
         and design.row_centers.shape == (design.splines, len(structure.regressors.columns["row"]))
+        and (
+            not design.groups
+            or design.groups.shapes.shape == (sum(map(len, design.groups.names)), design.size)
+        )
         and len(structure.serial) in (0, 2, 4)
     )
     if not agree:
@@ -83,12 +115,14 @@ def _check_shapes(structure: Structure) -> None:
 
 def read_structure(state: State, fit: Fitted) -> Structure:
     arrays, saved = state.arrays, state.settings
+    regressors = read_regressors(state, fit.fitted_data)
     design = Design(
         fit=fit,
-        regressors=read_regressors(state, fit.fitted_data),
+        regressors=regressors,
         bends=arrays["bends"],
         row_centers=arrays.get("row_centers", np.zeros((fit.visits.size, 0))),
         untrended=tuple(saved["untrended"]),
+        groups=_read_groups(state, regressors.groupings),
     )
     remainders = {
         level: Remainder(names, arrays[f"{level}_remainder"]) for level, names in saved["remainders"].items()

@@ -63,7 +63,7 @@ class Density:
             name: first + np.arange(example.size).reshape(example.shape)
             for name, first, example in zip(names, edges, self._examples, strict=False)
         }
-        self.local = slice(*edges[names.index(local) :][:2]) if local in names else slice(0, 0)
+        self.local = self.places[local] if local in self.places else np.zeros(0, dtype=np.int64)
 
         self._inputs = [pt.tensor(shape=example.shape) for example in self._examples]
         logp = before_gradient(self._on_inputs([model.logp()])[0])

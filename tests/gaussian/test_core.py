@@ -34,6 +34,11 @@ SHAPES = [
 ]
 
 
+def arrays_of(at):
+    """Groups are held to the dense normal in tests/groups."""
+    return at.mean, at.subject, at.visit, at.noise, at.serial, at.noise_effect
+
+
 @dataclass
 class Case:
     every: dense.Rows
@@ -46,10 +51,10 @@ class Case:
         return self.every[self.seen]
 
     def density(self, keep=slice(None), at=None):
-        return dense.log_density(self.rows[keep], *vars(at or self.at).values(), level=self.visits.level)
+        return dense.log_density(self.rows[keep], *arrays_of(at or self.at), level=self.visits.level)
 
     def blup(self):
-        return dense.blup(self.every, *vars(self.at).values(), level=self.visits.level, seen=self.seen)
+        return dense.blup(self.every, *arrays_of(self.at), level=self.visits.level, seen=self.seen)
 
 
 def make(shape, **sizes):
@@ -163,7 +168,7 @@ def test_information_is_the_dense_fisher_information(shape):
     found = information(case.visits, case.at)
 
     def moments(at):
-        return dense.moments(case.rows, *vars(at).values(), level=case.visits.level)
+        return dense.moments(case.rows, *arrays_of(at), level=case.visits.level)
 
     inverse = np.linalg.inv(moments(case.at)[1])
 

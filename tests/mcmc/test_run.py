@@ -26,13 +26,15 @@ from slfpca_bayes.mcmc.warp import Warp, fitted
 from slfpca_bayes.mcmc.whitening import Whitening, whiten
 from slfpca_bayes.tape.density import Density
 
+NO_LOCALS = np.zeros(0, dtype=np.int64)
+
 
 def standard(z):
     return -z @ z / 2, -z
 
 
 def unwhitened(size):
-    return Whitening(np.zeros(size), np.arange(size), slice(0, 0), np.eye(size), np.zeros(0))
+    return Whitening(np.zeros(size), np.arange(size), NO_LOCALS, np.eye(size), np.zeros(0))
 
 
 class Labelled(Sampler):
@@ -92,7 +94,7 @@ def test_a_normal_posterior_takes_two_gradients_a_draw_and_little_else():
         calls.append(1)
         return -np.sum((root @ (x - 7)) ** 2) / 2, -root.T @ root @ (x - 7)
 
-    whitening = whiten(density, np.zeros(40), np.ones(40), slice(0, 0))
+    whitening = whiten(density, np.zeros(40), np.ones(40), NO_LOCALS)
     assert len(calls) < 60  # one Hessian
     chains = Chains(density, whitening, 4, rng, {})
     segment = chains.draw(250, progress.silent)
@@ -109,7 +111,7 @@ def test_a_step_out_of_the_support_is_taken_back_without_a_warning():
         outside.append((x > 0.5).any())
         return (-np.inf, np.full(2, -np.inf)) if outside[-1] else (np.sum(x - np.exp(x)), 1 - np.exp(x))
 
-    whitening = whiten(density, np.full(2, -4.0), np.ones(2), slice(0, 0))
+    whitening = whiten(density, np.full(2, -4.0), np.ones(2), NO_LOCALS)
     assert any(outside)
     assert_allclose(whitening.center, 0, atol=0.1)
 
@@ -299,7 +301,7 @@ def test_a_direction_that_is_flat_only_at_the_mode_is_not_taken_for_wide():
         y = x @ turn
         return -(y[0] ** 4) / 4 - y[1:] @ y[1:] / 2, -turn @ np.append(y[0] ** 3, y[1:])
 
-    sd = np.linalg.norm(turn.T @ whiten(density, np.zeros(20), np.ones(20), slice(0, 0)).root, axis=1)
+    sd = np.linalg.norm(turn.T @ whiten(density, np.zeros(20), np.ones(20), NO_LOCALS).root, axis=1)
     assert 0.4 < sd[0] < 3 and np.abs(sd[1:] - 1).max() < 0.2  # the first is 0.82
 
 

@@ -188,3 +188,60 @@ class Literal:
         """The law of one new value."""
         mean, covariance = self.conditional(known, row)
         return stats.norm(mean[0], np.sqrt(covariance[0, 0] + self.noise_sd(row)[0] ** 2))
+
+
+class LiteralGroups(Literal):
+    """With the groupings "site", in which people nest, and "word", which their visits cross.
+
+    Fitted groups have the draw's effects, and any other group is random.
+    """
+
+    def _parts(self, grouping):
+        return [name.split(": ")[1] for name in self.labels("group_part") if name.startswith(grouping)]
+
+    def group_root(self, grouping):
+        sd = self.value("group_sd")[[name.startswith(grouping) for name in self.labels("group_part")]]
+        links = self.value("group_link")[[name.startswith(grouping) for name in self.labels("group_pair")]]
+        root = _lower(np.ones(len(sd)), links)
+        return root * (sd / np.linalg.norm(root, axis=1))[:, None]
+
+    def group_loadings(self, grouping, rows, level="visit"):
+        """Of each row on its group's standard scores."""
+        columns = []
+        for name in self._parts(grouping):
+            if name == "level":
+                column = np.ones(len(rows))
+            elif name == "day":
+                column = rows["day"].to_numpy() - self.visits["day"].mean()
+            elif name in LEVELS:
+                column = self.centred(name, rows)
+            else:
+                place = self.labels("group_part").index(f"{grouping}: {name}")
+                column = self.splines(rows) @ self.structure.groups.shapes[place, : self.size]
+            is_lasting = grouping == "site" and LEVELS.get(name) != "visit"
+            columns.append(column * (level == "visit" or is_lasting))
+        return np.transpose(columns) @ self.group_root(grouping)
+
+    def group_effects(self, grouping, rows, level="visit"):
+        scores = dict(zip(self.labels("group_entry"), self.value("group_score"), strict=True))
+        own = [
+            [scores.get(f"{grouping} {label}: {name}", 0.0) for name in self._parts(grouping)]
+            for label in rows[grouping]
+        ]
+        return (self.group_loadings(grouping, rows, level) * own).sum(1)
+
+    def group_covariance(self, grouping, a, b, levels=("visit", "visit")):
+        left, right = (self.group_loadings(grouping, *own) for own in zip((a, b), levels, strict=True))
+        return left @ right.T * _same(a, b, grouping)
+
+    def mean(self, rows, level="visit"):
+        return super().mean(rows, level) + sum(
+            self.group_effects(own, rows, level) for own in ("site", "word")
+        )
+
+    def covariance(self, a, b, levels=("visit", "visit")):
+        total = super().covariance(a, b, levels)
+        for grouping in ("site", "word"):
+            is_unseen = ~a[grouping].isin(self.table[grouping]).to_numpy()
+            total += self.group_covariance(grouping, a, b, levels) * is_unseen[:, None]
+        return total

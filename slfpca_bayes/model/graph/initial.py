@@ -14,6 +14,13 @@ class Evidence(NamedTuple):
     precision: Floats
 
 
+class GroupEvidence(NamedTuple):
+    """Each group's log-likelihood, near uᵀ·pull − uᵀ·information·u/2 in its K working effects."""
+
+    information: Floats  # (G, K, K)
+    pull: Floats  # (G, K)
+
+
 class Wiggles(NamedTuple):
     """The effect curves' wiggles, rotated so that the evidence on their weights is independent."""
 
@@ -30,3 +37,4 @@ class InitialFit:
     noise: Evidence | None  # for each subject's log sd, in the user's unit
     wiggles: Wiggles | None
     variance_errors: dict[str, Floats]  # for each of `SCALES`, the standard error of its square
+    groups: list[GroupEvidence]  # for each grouping

@@ -5,7 +5,7 @@ one column for each effect curve, those of subjects first. Every covariate is ce
 covariates' training means.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from slfpca_bayes.formulas.regressors import Regressors
 from slfpca_bayes.gaussian.points import Points
 from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.record import Fitted
+from slfpca_bayes.model.terms.groups import Groups
 
 _BEND_GAPS = np.array([0.5, 1.5, 4.5])
 
@@ -79,6 +80,7 @@ class Design:
     bends: Floats  # timescales, in working time
     row_centers: Floats  # (s, m)
     untrended: tuple[int, ...] = ()  # see `untrended_columns`
+    groups: Groups = field(default_factory=Groups)
 
     @property
     def splines(self) -> int:
@@ -207,7 +209,7 @@ class Design:
         )
 
     @cached_property
-    def _centers(self) -> Floats:
+    def centers(self) -> Floats:
         """(2, curves): each column's centre as a line in working time.
 
         A product with the time has a slope.
@@ -230,7 +232,7 @@ class Design:
 
     def context(self, times: Floats, subject: Floats, visit: Floats, noise: Floats) -> dict[str, Any]:
         """The fields of `Visits` that hold covariates. Where one is missing it stands at its centre."""
-        centred = self._written(times, subject, visit) - self._centers[0] - times[:, None] * self._centers[1]
+        centred = self._written(times, subject, visit) - self.centers[0] - times[:, None] * self.centers[1]
         design = np.hstack(
             [self.mean_design(times), np.ones((len(times), min(self.n_row, 1))), np.nan_to_num(centred)]
         )
@@ -242,9 +244,9 @@ class Design:
         }
 
     def visits(self, plain: Visits, matrices: Matrices, sums: Floats) -> Visits:
-        """``plain`` with the covariates, and with ``sums`` in the basis (b(s), w)."""
+        """``plain`` with the covariates and the groups, and with ``sums`` in the basis (b(s), w)."""
         context = self.context(plain.time, matrices.subject[plain.subject], matrices.visit, matrices.noise)
-        return replace(plain.with_sums(sums, self.size), **context)
+        return self.groups.joined(replace(plain.with_sums(sums, self.size), **context), matrices.group)
 
     def basis(self, positions: Floats, row: Floats) -> Floats:
         """(b(s), w) at working ``positions``, for ``row`` columns as written, which may have leading axes."""

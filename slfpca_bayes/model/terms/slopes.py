@@ -18,6 +18,7 @@ from scipy import linalg
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.formulas.language.coding import Recipe
 from slfpca_bayes.gaussian.visits import Visits
+from slfpca_bayes.model.terms.correlations import correlation_root
 from slfpca_bayes.model.terms.effects import Effects, column_gram, orthogonaliser
 
 BY_COLUMN = ("slope_scale", "slope_coupling", "slope_link")
@@ -147,11 +148,7 @@ class Slopes:
         """The slopes' loadings on standard scores of their own, as blocks (*lead, slopes, scores)."""
         blocks = []
         if count := len(self.plain):
-            links = np.eye(count)
-            if count > 1:
-                below = np.eye(count**2)[np.flatnonzero(np.tri(count, k=-1))]
-                links = (values[f"{self.prefix}slope_link"] @ below).reshape((*lead, count, count)) + links
-                links = links / xp.sqrt((links**2).sum(axis=-1, keepdims=True))
+            links = correlation_root(values.get(f"{self.prefix}slope_link"), count, lead, xp)
             blocks.append(self._placed(values[f"{self.prefix}slope_scale"][..., None] * links))
         if self.factors:
             membership = linalg.block_diag(*(np.ones(len(factor.levels)) for factor in self.factors))
