@@ -127,7 +127,7 @@ CASES = {
     "schools": Case(
         "schools.csv",
         curves("math", "year"),
-        {"formula": "lowinc + female"},
+        {"formula": "factor(year) + lowinc + female + (year | subject) + (year | school)"},
         {"ten points of lowinc": effect(lowinc=(80, 70)).by_lme4(-0.100, 0.016)},
     ),
     "reaction": Case(
@@ -143,7 +143,7 @@ CASES = {
     "acoustic": Case(
         "acoustic.csv",
         curves("y", "t", visit="curve"),
-        {"formula": "order"},
+        {"formula": "order + (1 + order | subject) + (1 | word)"},
         {"order": effect(order=(1, 0)).by_lme4(0.168, 0.048)},
     ),
     "dti": Case("dti.csv", COLUMNS["dti"], FORMULAS["dti"], {"case": effect(case=(1, 0))}),
