@@ -30,7 +30,7 @@ def variance_by_level(fit: Fitted) -> dict[str, float]:
     for level in fit.levels:
         theta = getattr(fit.estimate, level).covariance
         variances[level] = float(np.vdot(theta, average_metric(len(theta), fit.visits)))
-    return variances | {"noise": fit.estimate.noise}
+    return variances | {"noise": fit.noise_variance}
 
 
 def to_dataset(fit: Fitted, positions: Any, times: Any) -> xr.Dataset:
@@ -80,9 +80,10 @@ def to_dataset(fit: Fitted, positions: Any, times: Any) -> xr.Dataset:
         out[f"{level}_score"] = ((unit, dim), fit.scores[level].copy())
     variances = variance_by_level(fit)
     coords["level"] = list(variances)
-    out["noise_variance"] = squared * estimate.noise
+    out["noise_variance"] = squared * fit.noise_variance
     out["variance_share"] = ("level", np.array(list(variances.values())) / sum(variances.values()))
     names = {f"{role}_column": name for role, name in vars(schema.columns).items() if name}
+    names |= {"family": schema.link.family, "scale": "log"} if schema.link else {}
     names |= {"source": "simulated"} if schema.simulated else {}
     return xr.Dataset(out, coords, {"model": fit.kind, "method": fit.settings.method, **names})
 

@@ -18,6 +18,8 @@ def screened_values(frame: pd.DataFrame, schema: Schema, visit: Ints, position: 
     values = schema.values_of(frame[name])
     if not len(values):
         return values
+    if schema.link:
+        schema.link.check(values, f"column {name!r}", frame.index)
     # A fit saved in format 1 has no range; its mean and sd stand in.
     low, high = schema.value_range or schema.user_values(np.array([-3.0, 3.0]))
     if note := far_from_fitted(name, values, frame.index, (low, high)):
