@@ -37,10 +37,10 @@ def test_each_file_runs_through_sampling(name, method):
     ("name", "value", "expected"),
     [
         ("mood", "valence", ["'hour' has almost no rows below 7 .* at most 35 of 15,300"]),
-        ("trial", "cheerful", ["dropped 58 of"]),
-        ("trial", "sad", ["dropped 18 of"]),
-        ("dti", "fa", ["dropped 36 of", "try n_basis=30"]),
-        ("cd4", "cd4", ["dropped 20,438 of"]),
+        ("trial", "cheerful", []),
+        ("trial", "sad", []),
+        ("dti", "fa", ["try n_basis=30"]),
+        ("cd4", "cd4", []),
         ("glucose", "glucose", ["try n_basis=30"]),
     ],
 )

@@ -57,8 +57,8 @@ def _positions(frame: pd.DataFrame, name: str) -> Floats:
     if positions.dtype.kind == "M":
         raise DataError(
             f"column {name!r} holds timestamps, but a position is a place within a visit, such as the hour; "
-            "derive it from them (in Python: sb.from_timestamps; on the command line: --timestamp). With one "
-            "answer a day, count the days in a column, and pass that"
+            "derive it by naming them as `timestamp` (in Python: to sb.from_timestamps). With one answer a "
+            "day, count the days in a column, and pass that"
         )
     return finite_numbers(positions)
 

@@ -89,7 +89,7 @@ def test_correlated_visits_and_the_score_model_work_from_the_statistics(client):
 
 def test_faults_that_span_partitions_are_found(client):
     table = STUDY.table.copy()
-    table.loc[:2, "y"] = np.nan
+    table.loc[:2, "s"] = np.nan
     with pytest.warns(sb.DataWarning, match="dropped 3 of"):
         quiet_fit(STUDY, scattered(table), method="ols")
     with pytest.raises(sb.DataError, match="'T' changes within visit"):

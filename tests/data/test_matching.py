@@ -74,8 +74,7 @@ def test_a_subjects_value_never_fills_a_gap_in_a_visit_covariate():
 
 def test_residuals_keep_the_tables_index():
     table = TABLE.assign(y=TABLE["y"].where(TABLE.index != 3)).iloc[::-1]
-    with pytest.warns(sb.DataWarning, match="dropped 1 of"):
-        fit = quiet_fit(STUDY, table)
+    fit = quiet_fit(STUDY, table)
     found = short_run(sb.ScoreModel(fit, eigenfunctions="fixed"), draws=10).residuals()
     assert_allclose(table.join(found["value"])["value"], table["y"])
 

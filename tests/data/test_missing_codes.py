@@ -48,7 +48,8 @@ def test_the_warning_has_the_option_that_gives_the_right_fit(case, form, tmp_pat
     assert np.asarray(rows)[int(re.search(r"such as row (\d+)", note)[1])]
     assert not any("n_basis" in other or "almost no rows" in other for other in others)
     marked = fit_of(data, method="ols", na_values=ast.literal_eval(re.search("na_values=({.*})", note)[1]))
-    assert marked.notes[0].startswith(f"dropped {rows.sum()} of 1,200")
+    assert marked.intake.dropped == {f"{name!r} is missing": rows.sum()}
+    assert len(marked.notes) == (name != "y")  # only a row with a value is a loss
     assert_same(marked, fit_of(table[~rows], method="ols"))
 
 
@@ -83,7 +84,7 @@ def test_given_rows_are_screened_and_the_fits_codes_hold_after_saving(tmp_path):
         fit_of(TABLE).predict(new, given=given)
     fit_of(with_code(TABLE, "y", 999, ONE_ROW), na_values=[999]).save(tmp_path / "fit.nc")
     fit = sb.load(tmp_path / "fit.nc")
-    assert fit.notes[0].startswith("dropped 1 of")
+    assert fit.intake.n_used == 1199
     expected = fit.predict(new, given=new.drop(7))["estimate"]
     for form in FORMS[:2]:
         with pytest.warns(sb.DataWarning, match="dropped 1 of the 10 rows"):

@@ -23,9 +23,17 @@ def _stored(variables: Variables) -> dict[str, str]:
     return {name: level for name, level in variables.levels.items() if name not in following}
 
 
+def _repeats(variables: Variables, gaps: Mapping[str, np.ndarray]) -> str:
+    """The end of a message on gaps, where a repeat explains why most units lack a covariate."""
+    explained = [name for name, gap in gaps.items() if name in variables.repeats and gap.mean() > 0.5]
+    return "".join(f". {variables.repeats[name]}" for name in explained)
+
+
 def refuse_missing(variables: Variables) -> None:
     for name, gap in _gaps(variables).items():
         level = variables.levels[name]
+        if repeat := _repeats(variables, {name: gap}):
+            raise DataError(f"covariate {name!r} is missing for {gap.sum():,} {level}(s){repeat}")
         raise DataError(
             f"covariate {name!r} is missing for {gap.sum():,} {level}(s), such as "
             f"{variables.fitted(level).describe(int(np.argmax(gap)))}; supply or impute it, or leave "
@@ -57,10 +65,10 @@ def drop_missing(
         f"{name!r} is missing for {gap.sum():,} {levels[name]}(s)" for name, gap in gaps.items()
     )
     n_subjects = len(np.unique(curves.subject[visits]))
+    repeats = _repeats(variables, gaps)
     if n_subjects < 2:
-        raise DataError(
-            f'missing="drop" leaves {n_subjects} subject(s), since {causes}; leave out such terms'
-        )
+        remedy = repeats or "; leave out such terms"
+        raise DataError(f'missing="drop" leaves {n_subjects} subject(s), since {causes}{remedy}')
     n_rows = int(data.counts.sum())
     lost = {
         "rows": (n_rows - int(data.counts[visits].sum() if rows is None else rows.sum()), n_rows),
@@ -71,7 +79,7 @@ def drop_missing(
         del lost["visits"]
     counts = ", ".join(f"{count:,} of {total:,} {unit}" for unit, (count, total) in lost.items())
     reason = f"{' or '.join(map(repr, gaps))} is missing"
-    kept = Kept(visits, rows, reason, f"dropped {counts} for lack of a covariate: {causes}")
+    kept = Kept(visits, rows, reason, f"dropped {counts} for lack of a covariate: {causes}{repeats}")
     return _restricted(variables, kept), kept
 
 
