@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tests.benchmarks.clock_cases import AFTER_WAKING, AROUND_THE_CLOCK, CUSHING
 from tests.benchmarks.headlines import ICC, TREND, effect, mean
 from tests.benchmarks.real_outcomes import Outcome, cox_on_last_bilirubin, logistic_on_mean_pressure
 from tests.real_data import COLUMNS, FORMULAS, TRIAL, read
@@ -89,13 +90,28 @@ CASES = {
         "cortisol_day.csv",
         curves("cortisol", "hour"),
         {"formula": "group"},
-        {f"normal group at hour {hour}": mean(hour, group="normal") for hour in (2, 16, 24)},
+        AROUND_THE_CLOCK,
+        {"period": 24, "n_basis": 15},
+    ),
+    "cortisol_day_lognormal": Case(
+        "cortisol_day.csv",
+        curves("cortisol", "hour"),
+        {"formula": "group"},
+        AROUND_THE_CLOCK | CUSHING,
+        {"period": 24, "n_basis": 15, "family": "lognormal"},
+    ),
+    "cortisol_lognormal": Case(
+        "cortisol.csv",
+        curves("cortisol", "minute", visit="day"),
+        {"formula": "condition"},
+        AFTER_WAKING,
+        {"family": "lognormal"},
     ),
     "cortisol": Case(
         "cortisol.csv",
         curves("cortisol", "minute", visit="day"),
         {"formula": "condition"},
-        {"unknown alarm less spontaneous": effect(condition=("Unknown Alarm", "Spontaneous"))},
+        {"unknown alarm less spontaneous": effect(condition=("Unknown Alarm", "Spontaneous"))} | AFTER_WAKING,
     ),
     "cd4": Case("cd4.csv", COLUMNS["cd4"]),
     "liver": Case(
