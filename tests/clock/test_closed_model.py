@@ -99,3 +99,29 @@ def test_alerts_and_levels_take_a_window_across_midnight(model):
     assert float(chance[0]) == 0.5
     whole, *parts = model.traits(["level(22, 2)", "level(22, 24)", "level(0, 2)"]).transpose("trait", ...)
     assert_allclose(whole, np.mean(parts, axis=0), atol=0.01)
+
+
+ANSWERS = {
+    "student": lambda y, rng: y,
+    "binary": lambda y, rng: 1 * (y > 6),
+    "ordinal": lambda y, rng: y.round().clip(4, 8),
+    "lognormal": lambda y, rng: np.exp(y / 2),
+    "gamma": lambda y, rng: np.exp(y / 2),
+    "poisson": lambda y, rng: rng.poisson(np.exp(y / 2 - 2)),
+    "negative_binomial": lambda y, rng: rng.poisson(rng.gamma(4, np.exp(y / 2) / 4)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::slfpca_bayes.errors.SlfpcaWarning")
+@pytest.mark.parametrize("family", ANSWERS)
+def test_every_family_keeps_the_period(family):
+    """The log-link ones refit, since only `ScoreModel` names them."""
+    table = TABLE.assign(y=ANSWERS[family](TABLE["y"], np.random.default_rng(0)))
+    fit = sb.fit(table, **COLUMNS, period=24, progressbar=False)
+    model = short_run(sb.ScoreModel(fit, "arm", family=family), draws=50, tune=20)
+    options = {"positions": AT_THE_JOIN, "scale": "latent"}
+    assert jumps(model.contrast({"arm": ("b", "a")}, **options)).max() < 1e-2
+    assert jumps(model.trajectories(PEOPLE, level="subject", **options)).max() < 1e-2
+    peak = sb.features(model.mean_curve(), names="highest_at").iloc[0]
+    assert abs((peak["estimate"] + 12) % 24 - 12) < 1 and peak["sd"] < 1
