@@ -9,6 +9,7 @@ from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.gaussian.visits import Visits
 from slfpca_bayes.lfpca.dataset import position_grid
 from slfpca_bayes.posterior.draws import Draws
 
@@ -43,19 +44,24 @@ def passing_covariance(draws: Draws) -> Floats | float:
     return shapes.T @ (part_covariance(draws) * (design.T @ design / len(design))) @ shapes
 
 
-def lasting_curves(draws: Draws, duals: Floats) -> Floats:
-    """What each fitted subject's groups add to their curve, in the coordinates ``duals`` (s or 2s, k)."""
+def lasting_curves(draws: Draws, duals: Floats, subjects: tuple[Visits, Floats] | None = None) -> Floats:
+    """What each subject's groups add to their curve, in the coordinates ``duals`` (s or 2s, k).
+
+    ``subjects`` are their visits and their subject columns; by default the fitted ones.
+    """
     structure, design, groups = draws.structure, draws.structure.design, draws.structure.groups
-    fitted, first = structure.regressors.fitted, structure.visits.starts[:-1]
+    fitted = structure.regressors.fitted
+    visits, factors = subjects or (structure.visits, fitted.subject)
+    first = visits.starts[:-1]
 
     def multipliers(time: float) -> Floats:
         times = np.full(len(first), time)
-        columns = design.context(times, fitted.subject, fitted.visit[first], fitted.noise[first])["design"]
+        columns = design.context(times, factors, fitted.visit[0 * first], fitted.noise[0 * first])["design"]
         return groups.design(times, columns) * groups.is_lasting
 
     lines = np.array([multipliers(0.0), multipliers(1.0) - multipliers(0.0)][: design.powers])
     along = groups.shapes[:, : design.splines] @ duals.reshape(design.powers, design.splines, -1)
-    effects = draws.parameters.groups[:, structure.visits.groups.place[first]]
+    effects = draws.parameters.groups[:, visits.groups.place[first]]
     return np.einsum("din,ink->dik", effects, np.einsum("pin,pnk->ink", lines, along), optimize=True)
 
 
