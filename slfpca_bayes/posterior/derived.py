@@ -94,7 +94,9 @@ def visit_scores(draws: Draws, subject: xr.DataArray, rng: np.random.Generator) 
     """Visit scores given each draw's ``subject`` scores, so that the two levels are joint."""
     structure, fit, design = draws.structure, draws.structure.fit, draws.structure.design
     shape = (len(draws), len(fit.curves), structure.rank("visit"))
-    check_memory(shape, "thin the draws with model.idata = model.idata.isel(draw=slice(None, None, 10))")
+    check_memory(
+        shape, "use fewer `draws` (in Python: model.idata = model.idata.isel(draw=slice(None, None, 10)))"
+    )
     (effects, roots), out = subject_regression(draws), np.empty(shape)
     given = subject.values.reshape(len(draws), *subject.shape[2:]) / structure.family.unit
     known = given - _explained_scores(draws, effects)
