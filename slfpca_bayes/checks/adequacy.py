@@ -8,9 +8,10 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.checks.agreement import agreement_check
 from slfpca_bayes.checks.clustered import clustered_checks
 from slfpca_bayes.checks.heaps import heap_check
-from slfpca_bayes.checks.residuals import residuals, share_table
+from slfpca_bayes.checks.residuals import chances_of_zero, residuals, share_table
 from slfpca_bayes.checks.runs import lag_correlations
 from slfpca_bayes.checks.sampling import Check
+from slfpca_bayes.checks.skew import log_link_advice
 from slfpca_bayes.families.family import Family
 from slfpca_bayes.inference.initial_fit import initial_fit
 from slfpca_bayes.posterior.draws import Draws
@@ -27,16 +28,22 @@ def _residual_checks(draws: Draws, table: pd.DataFrame) -> list[Check]:
     groups = table.groupby(pd.cut(table["position"], 20), observed=True)["z"]
     drift = float((groups.mean().abs() - 3 * groups.size() ** -0.5).max().clip(min=0))
     remedy = "look in `residuals()` for values that are errors"
-    if sturdier := draws.structure.family.for_heavy_tails:
-        remedy = f"pass family={sturdier if table['value'].nunique() > _FEW_VALUES else 'ordinal'!r}"
+    other = "consider another `family` or transforming the value"
+    family = draws.structure.family
+    if sturdier := family.for_heavy_tails:
+        is_rating = not family.link and table["value"].nunique() <= _FEW_VALUES
+        remedy = f"pass family={'ordinal' if is_rating else sturdier!r}"
+        other = remedy if family.link else other
+    if skewed := log_link_advice(family, table["value"].to_numpy()):
+        other = skewed
+        remedy = f"{skewed}; or else {remedy}"
     return [
         Check(
             "Rows inside their 95% leave-one-out interval",
             covered,
             f"within {slack:.2f} of 0.95",
             abs(covered - 0.95) <= slack,
-            "predictive intervals are off; look at the residuals, and consider another `family` or "
-            "transforming the value",
+            f"predictive intervals are off; look at the residuals, and {other}",
         ),
         Check(
             "Share of residuals beyond 4 sd",
@@ -61,6 +68,9 @@ def _scale_checks(family: Family, values: Floats, column: str) -> list[Check]:
     distinct, counts = np.unique(values, return_counts=True)
     whole = "" if np.allclose(distinct, distinct.round()) else ", with the value as an ordered Categorical"
     other = "family='binary'" if len(distinct) == 2 else f"family='ordinal'{whole}"
+    skewed = log_link_advice(family, values)
+    if skewed and len(distinct) > 2:
+        other += f"; or {skewed}"
     few = Check(
         "Distinct values",
         len(distinct),
@@ -80,11 +90,15 @@ def _scale_checks(family: Family, values: Floats, column: str) -> list[Check]:
     bounds = ", ".join(
         f"{end:g}" if pile > 0 else "None" if bound is None else f"{bound:g}" for bound, end, pile in found
     )
+    remedy = f"pass bounds=({bounds})"
+    if family.link:
+        remedy = f"if that is a limit of detection, pass family='lognormal' and bounds=({bounds})"
+    elif skewed:
+        remedy = f"{skewed}; or if that is the end of a rating scale, {remedy}"
     advice = (
         f"{ends[piles.argmax()] / len(values):.0%} of {column!r} is piled up at "
         f"{distinct[-piles.argmax()]:g}, which "
-        "shrinks effects and puts forecasts off the scale; pass "
-        f"{f'bounds=({bounds})' if few.passed else other}"
+        "shrinks effects and puts forecasts off the scale; " + (remedy if few.passed else f"pass {other}")
     )
     return [
         few,
@@ -108,6 +122,22 @@ def _share_check(draws: Draws) -> Check:
     )
     return Check(
         "Largest error in an answer's share", gaps.max(), f"at most {most:.2f}", gaps.max() <= most, advice
+    )
+
+
+def _zero_check(draws: Draws, values: Floats, column: str) -> Check:
+    chances, observed = chances_of_zero(draws), float(np.mean(values == 0))
+    excess = observed - chances.mean()
+    most = _PILE + 2 * np.sqrt(chances @ (1 - chances)) / len(chances)
+    remedy = "distrust the chance of a zero, and the means where zeros are common"
+    if sturdier := draws.structure.family.for_heavy_tails:
+        remedy = f"pass family={sturdier!r}"
+    advice = (
+        f"{observed:.0%} of {column!r} is 0, and the model expects {chances.mean():.0%}. If a device was off "
+        f"or not worn, leave those rows out, and give the time worn as `exposure`; otherwise {remedy}"
+    )
+    return Check(
+        "Share of zeros beyond what is expected", excess, f"at most {most:.3f}", excess <= most, advice
     )
 
 
@@ -168,4 +198,6 @@ def model_checks(draws: Draws) -> list[Check]:
     checks += [*clustered_checks(draws), agreement_check(draws)]
     if family.is_continuous and table["value"].nunique() > _FEW_VALUES:
         checks.append(heap_check(table["value"].to_numpy(), fit.schema.columns.value))
+    if family.link and family.link.is_count:
+        checks.append(_zero_check(draws, table["value"].to_numpy(), fit.schema.columns.value))
     return checks

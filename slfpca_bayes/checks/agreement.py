@@ -15,6 +15,7 @@ from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats, serial_blas, slices, thread_map
 from slfpca_bayes.checks.plain import EFFECT, EXTREME, ICC, Label, PlainStatistics
 from slfpca_bayes.checks.sampling import Check
+from slfpca_bayes.checks.skew import log_link_advice
 from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.gaussian.conditional import draw_coefficients, expand
 from slfpca_bayes.model.structure import Structure
@@ -128,6 +129,13 @@ def _in_words(label: Label, observed: float, expected: float) -> str:
 
 def _remedy(label: Label, structure: Structure) -> str:
     family = structure.family
+    skewed = log_link_advice(family, structure.observed.rows.value)
+    if skewed and (label.statistic == EXTREME or label.along == "position"):
+        return skewed
+    if family.link and label.along == "position":
+        return (
+            "the curves may be too stiff (try a larger n_basis), or the `family` may not suit these answers"
+        )
     if label.statistic == EXTREME or (label.along == "position" and not family.is_linear):
         return "the `family` may not suit these answers, so distrust forecasts for new people"
     if label.along == "position":

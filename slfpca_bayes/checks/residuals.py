@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slfpca_bayes.arrays import Floats, serial_blas
-from slfpca_bayes.families.family import recording_unit
+from slfpca_bayes.families.family import Family, recording_unit
 from slfpca_bayes.likelihood.predictive import Predictive
 from slfpca_bayes.posterior.derived import in_table_order
 from slfpca_bayes.posterior.draws import Draws
@@ -61,6 +61,12 @@ def residuals(draws: Draws) -> pd.DataFrame:
 
 
 @serial_blas()
+def chances_of_zero(draws: Draws) -> Floats:
+    """Each row's, given its subject's other rows."""
+    return np.concatenate([law.at_most(np.zeros(1))[0] for law, _ in left_out_laws(draws)])
+
+
+@serial_blas()
 def share_table(draws: Draws, most: int = 30) -> pd.DataFrame:
     """The ``observed`` share of each answer, and the share ``predicted`` from each subject's other rows.
 
@@ -71,7 +77,7 @@ def share_table(draws: Draws, most: int = 30) -> pd.DataFrame:
     if codes := family.categories:
         labels, cuts = [f"{code:g}" for code in codes], np.convolve(codes, [0.5, 0.5], "valid")
     else:
-        labels, cuts = _ranges(values, recording_unit(values), family.censored_at, most)
+        labels, cuts = _ranges(values, family, most)
     highest = np.array(codes[:-1]) if codes else cuts
     below = sum(law.at_most(highest).sum(1) for law, _ in left_out_laws(draws))
     observed = np.bincount(np.searchsorted(cuts, values), minlength=len(labels))
@@ -81,18 +87,19 @@ def share_table(draws: Draws, most: int = 30) -> pd.DataFrame:
     )
 
 
-def _ranges(
-    values: Floats, step: float, bounds: tuple[float | None, float | None], most: int
-) -> tuple[list[str], Floats]:
+def _ranges(values: Floats, family: Family, most: int) -> tuple[list[str], Floats]:
     """Labels, and the cuts between them. The outer ranges take in whatever lies beyond."""
     low, high = values.min(), values.max()
+    step = 1.0 if family.is_whole else recording_unit(values)
     if step and (high - low) / step < most:
         answers = np.arange(low, high + step / 2, step)
         return [f"{answer:g}" for answer in answers], answers[1:] - step / 2
     cuts = np.linspace(low, high, 11)[1:-1]
+    if link := family.link:
+        cuts = np.exp(np.linspace(*link.logs(np.array([low, high])), 11)[1:-1]) - link.shift
     cuts = low + step * (np.round((cuts - low) / step) + 0.5) if step else cuts
-    inside = max(step / 2, 1e-9 * (high - low))
-    at_bound = [bounds[0] == low, bounds[1] == high]
+    inside = max(step / 2, 1e-8 * low if link else 1e-9 * (high - low))
+    at_bound = np.equal(family.limits, [low, high])
     cuts = np.unique([*cuts, *np.compress(at_bound, [low + inside, high - inside])])
     ends = [
         (f"{a:.4g}", f"{b:.4g}")

@@ -54,7 +54,7 @@ def _design(fit: Fitted) -> list[_Entry]:
     return found
 
 
-def _nested_variances(fit: Fitted, totals: Floats) -> Floats:
+def _nested_variances(fit: Fitted, totals: Floats, total_square: float) -> Floats:
     """The working variance at each level and then within the last, by Henderson's first method.
 
     Each grouping's sum of n·mean² is set equal to its expectation, which allows for unequal sizes.
@@ -71,7 +71,7 @@ def _nested_variances(fit: Fitted, totals: Floats) -> Floats:
         squares.append(np.sum(np.bincount(group, totals) ** 2 / np.bincount(group, counts)))
         shared = [counts @ np.minimum(sizes(level) / sizes(group), 1) for level in levels]
         expected.append([*shared, group.max() + 1])
-    squares.append(fit.visits.squares.sum())
+    squares.append(total_square)
     expected.append([n] * (len(levels) + 1))
     try:
         return np.linalg.solve(np.diff(np.array(expected, dtype=float), axis=0), np.diff(squares))
@@ -90,15 +90,24 @@ def _sd(name: str, variance: float) -> _Entry:
 def _values(fit: Fitted) -> list[_Entry]:
     schema = fit.schema
     n = fit.visits.count.sum()
+    answers = None if fit.rows is None else schema.answers(fit.rows.value)
+    center, unit = schema.value_center, schema.value_unit
     totals = fit.visits.cross.sum(1)  # B-splines sum to one
-    variance = (fit.visits.squares.sum() - totals.sum() ** 2 / n) / (n - 1)
+    squares = fit.visits.squares.sum()
+    if schema.link and fit.rows is not None and answers is not None:  # the sums are of logarithms
+        center, unit = float(answers.mean()), 1.0
+        totals = np.bincount(fit.rows.curve, answers - center)
+        squares = np.sum((answers - center) ** 2)
+    variance = (squares - totals.sum() ** 2 / n) / (n - 1)
     names = [*(f"sd between {level}s" for level in fit.levels), f"sd within {fit.levels[-1]}s"]
-    return [
-        _Entry("value", "mean", schema.value_center + schema.value_unit * totals.sum() / n),
-        _Entry("value", "sd", schema.value_unit * variance**0.5),
-        *map(_sd, names, _nested_variances(fit, totals) * schema.value_unit**2),
-        *_quantiles("value", None if fit.rows is None else schema.answers(fit.rows.value)),
+    moments = [
+        _Entry("value", "mean", center + unit * totals.sum() / n),
+        _Entry("value", "sd", unit * variance**0.5),
+        *map(_sd, names, _nested_variances(fit, totals, squares) * unit**2),
     ]
+    if schema.link and answers is None:
+        moments = [entry._replace(value=np.nan, note="needs the rows") for entry in moments]
+    return moments + _quantiles("value", answers)
 
 
 def describe(fit: Fitted) -> pd.DataFrame:

@@ -256,6 +256,45 @@ _TRIAL = replace(
     answers=Answers("ordinal", (1.5, 2.3, 3.2, 4.2, 5.3, 6.5)),
 )
 
+
+def _awake(s: Floats) -> Floats:
+    """From 0 at 3:30 to near 1 by day, around the clock."""
+    return 1 - np.exp(2.5 * (np.cos(2 * np.pi * (s - 3.5 / 24)) - 1))
+
+
+def _lie_in(s: Floats) -> Floats:
+    """What a later day adds: less in the morning, and more at night."""
+    return -np.sin(2 * np.pi * (s - 3.5 / 24)) * (1 - _awake(s)) * 2.8
+
+
+# People differ in how much they walk and in how late they live.
+_STEPS = Design(
+    Process(
+        intercepts=[np.ones_like, _lie_in],
+        slopes=[],
+        visits=[np.ones_like, lambda s: np.sqrt(3) * (2 * s - 1)],
+        subject_variances=(0.2, 0.3),
+        visit_variances=(0.08, 0.04),
+        mean=lambda s, time: 2.5 + 3.6 * _awake(s) + 0 * time,
+        domain=(0.0, 24.0),
+        effects={"weekend": Effect("visit", lambda s: 0.6 * _lie_in(s))},
+    ),
+    n_subjects=40,
+    n_visits=7,
+    n_points=24,
+    noise_variance=0.8,
+    noise_spread=0.2,
+    names=("steps", "hour", "id", "day", "day"),
+    roles=4,
+    visit_counts=_fixed,
+    point_counts=_fixed,
+    times=_days,
+    positions=lambda rng, counts: np.concatenate([24 * np.arange(n) / n for n in counts]),
+    covariates={"weekend": (weekend, 2 / 7, 10 / 49)},
+    answers=Answers("negative_binomial", dispersion_power=0.2),
+    middle=5.0,
+)
+
 _PAPER = Design(_SIM1, n_subjects=350, n_visits=30, n_points=5, noise_variance=0.85)
 
 DESIGNS = {
@@ -317,4 +356,5 @@ DESIGNS = {
     ),
     "diary": _DIARY,
     "trial": _TRIAL,
+    "steps": _STEPS,
 }

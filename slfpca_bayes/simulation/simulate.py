@@ -182,7 +182,11 @@ def _draw(design: Design, rng: Rng) -> Simulation:
         answers=design.answers,
         rows=rows,
     )
-    table[value_name] = design.answers.record(truth.latent_values())
+    latent = truth.latent_values()
+    if design.answers.exposure:
+        exposures = table["exposure"] = rng.uniform(*design.answers.exposure, len(table))
+        latent = latent + np.log(exposures)
+    table[value_name] = design.answers.record(latent, noise_sd[subject[curve]], rng)
     table.attrs["source"] = "simulated"
     roles = ("value", "position", "subject", "visit", "time")[: design.roles]
     return Simulation(table, dict(zip(roles, design.names, strict=False)), truth)
@@ -202,6 +206,8 @@ def simulate(
     thresholds: Sequence[float] | None = None,
     bounds: Bounds | None = None,
     degrees_of_freedom: float | None = None,
+    dispersion_power: float | None = None,
+    exposure: Sequence[float] | None = None,
     random_seed: Seed = None,
 ) -> Simulation:
     """Simulate a study.
@@ -213,7 +219,8 @@ def simulate(
         simulated study like its application; ``"single"`` for one curve a subject; ``"uneven"`` for other
         shapes at bunched, rounded positions; ``"covariates"`` for Simulation 1 with covariate effects;
         ``"diary"`` for 21 days of four prompts; ``"trial"`` for a randomised trial with 1-to-7 answers and
-        correlated days, whose terms are ``"arm * post + within(pleasantness) + age"``.
+        correlated days, whose terms are ``"arm * post + within(pleasantness) + age"``; ``"steps"`` for
+        hourly counts around the clock, with a later morning at the ``weekend``.
     n_subjects, n_visits, n_points
         Subjects, mean visits a subject and mean points a visit. The defaults are the design's.
     noise_variance, noise_spread
@@ -224,14 +231,24 @@ def simulate(
     skipped
         The chance that each visit after a subject's first is missed.
     family
-        ``"gaussian"``, ``"student"``, ``"ordinal"`` (answers from 1) or ``"binary"`` (0 or 1).
+        ``"gaussian"``, ``"student"``, ``"ordinal"`` (answers from 1) or ``"binary"`` (0 or 1). Under
+        ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` and ``"lognormal"`` the design's curves are on the
+        log scale, and ``noise_variance`` is the square of `ScoreModel`'s ``noise_sd``. Pass the family to
+        `fit` too.
     thresholds
         The latent values that divide ordinal or binary answers. By default they are the design's, or else
         six a unit apart (one, if binary) around its typical value. `truth` keeps the design's latent scale.
     bounds
-        ``(low, high)``, either of which may be None. A Gaussian or Student value beyond one is put at it.
+        ``(low, high)``, either of which may be None. A Gaussian, Student or lognormal value beyond one is
+        put at it.
     degrees_of_freedom
         Of Student noise, by default 4. ``noise_variance`` is then the square of its scale.
+    dispersion_power
+        Of negative binomial counts, from 0 for a variance in proportion to the mean to 1, the default, for
+        the textbook's.
+    exposure
+        ``(low, high)``, under a log link. The column ``exposure`` is then drawn evenly from that range, and
+        multiplies each row's mean. `truth` stays for one unit of it.
 
     Examples
     --------
@@ -249,7 +266,16 @@ def simulate(
         "visit_correlation": visit_correlation,
         "skipped": skipped,
     }
-    answers = choose_answers(usual.answers, usual.middle, family, thresholds, bounds, degrees_of_freedom)
+    answers = choose_answers(
+        usual.answers,
+        usual.middle,
+        family,
+        thresholds,
+        bounds,
+        degrees_of_freedom,
+        dispersion_power,
+        exposure,
+    )
     changes = {name: value for name, value in given.items() if value is not None}
     chosen = replace(usual, answers=answers, **changes)
     _check(chosen)
