@@ -28,7 +28,7 @@ _HARMLESS_SHARE = 0.02  # an error in the share of an extreme answer; single wil
 
 
 class _FreshSubjects:
-    """The fitted rows, of subjects who keep their covariates and their noise sd but draw new scores."""
+    """The fitted rows, of subjects who keep their covariates, groups and noise sd but draw new scores."""
 
     def __init__(self, structure: Structure) -> None:
         self.observed = structure.observed
@@ -47,7 +47,8 @@ class _FreshSubjects:
 
     def expected(self, at: Unknowns) -> Floats:
         family, visits = self.observed.family, self.observed.visits
-        mean = self._at_rows(at.mean @ visits.design.T) + self.rows.offset
+        curves = visits.design @ at.mean.mT + visits.groups.coefficients(at.groups)
+        mean = self._at_rows(curves.mT) + self.rows.offset
         if family.is_linear:
             return family.latent(mean)
         of_subject = expand(self.basis, visits.multipliers[self.rows.curve]) @ at.subject

@@ -27,6 +27,7 @@ MAIN = (
     "serial_persistence",
     "degrees_of_freedom",
     "dispersion_power",
+    "group_sd",
 )
 REPORTED = (
     *MAIN,

@@ -49,7 +49,8 @@ def _with_mean(values: Floats, mean: Floats) -> Floats:
 class Population:
     """For each of D draws, K members: one person on one visit, with the covariates of another visit.
 
-    The model takes scores as independent of the covariates and the time, and so does this pairing.
+    The model takes scores as independent of the covariates and the time, and so does this pairing. A member
+    keeps their groups' effects, less the members' mean of those: the draws of μ hold the sampling of groups.
     """
 
     draws: Draws
@@ -57,6 +58,7 @@ class Population:
     visit_scores: Floats  # (D, K, q)
     noise: Floats  # (D, K): the person's σ², before any noise covariates
     covariates_of: Ints  # (D, K): visits, which weigh as their rows do
+    groups_of: Ints  # (D, K): visits
 
     @classmethod
     def of(cls, draws: Draws) -> Self:
@@ -81,7 +83,8 @@ class Population:
         subject, visit = (own - own.mean(1, keepdims=True) for own in scores)
         noise = draws.noise_of(np.arange(size) * visits.n_subjects // size)
         shares = visits.count / visits.count.sum()
-        return cls(draws, subject, visit, noise, np.array([_stratified(shares, size, rng) for _ in noise]))
+        chosen = np.array([_stratified(shares, size, rng) for _ in noise])
+        return cls(draws, subject, visit, noise, chosen, chosen.copy())
 
     @classmethod
     def _fitted(cls, draws: Draws) -> Self:
@@ -103,6 +106,7 @@ class Population:
                     np.take_along_axis(scores, chosen[..., None], 1), weights[:, None] @ scores
                 )
             members.noise[part] = np.take_along_axis(noise[part], visits.subject[chosen], 1)
+            members.groups_of[part] = chosen
 
         floats = len(every_visit) * (sum(draws.parameters.ranks) + 2) ** 2 + observed.floats_per_draw()
         thread_map(fill, slices(len(draws), 4 * _BATCH_FLOATS // floats))
@@ -116,6 +120,15 @@ class Population:
         for k in range(blocks.shape[1]):
             total += multipliers[..., k, None] * (self.subject_scores[part] @ blocks[:, k].mT)
         return total
+
+    def _of_groups(self, part: slice, multipliers: Floats) -> Floats | float:
+        """What their groups add to the members' curves, (D, K, c), for the parts' ``multipliers``."""
+        members = self.draws.structure.visits.groups
+        if not members.n_parts:
+            return 0.0
+        every = self.draws.parameters.groups[part]
+        effects = every[np.arange(len(every))[:, None, None], members.place[self.groups_of[part]]]
+        return ((effects - effects.mean(1, keepdims=True)) * multipliers) @ members.shapes
 
     def _mean_answer(self, part: slice, latent: Floats, variance: Floats, noise_design: Floats) -> Floats:
         """(D, n), from the members' ``latent`` values (D, K, n) and the ``variance`` (D,) around them."""
@@ -135,10 +148,12 @@ class Population:
         s = splines.shape[1]
         mean_design, mean_multipliers = shares @ visits.design, shares @ visits.multipliers
         mean_basis = np.hstack([splines, np.tensordot(shares, row, 1)])
+        parts = self.draws.structure.groups.design(visits.time, visits.design)
 
         def work(part: slice) -> Floats:
             own = self.covariates_of[part]
             curves = self._coefficients(part, visits.design[own], visits.multipliers[own])
+            curves += self._of_groups(part, parts[own])
             latent = curves[..., :s] @ splines.T
             if row.size:
                 latent += np.einsum("dkm,dkgm->dkg", curves[..., s:], row[own])
@@ -158,15 +173,19 @@ class Population:
         covariates = visits.design * (np.arange(visits.design.shape[1]) >= design.n_own)
         timeless = visits.multipliers.copy()
         timeless[:, 1 : design.powers] = 0
-        trends = variation.subject_blocks(self.draws)[:, 1 : design.powers, :s].sum(1)
+        trends = variation.subject_blocks(self.draws)[:, 1 : design.powers].sum(1)
         at_centre = np.eye(timeless.shape[1])[0]
         basis = np.hstack([splines, time[:, None] * splines]).T
+        parts, later = (design.groups.design(np.full(len(covariates), t), covariates) for t in (0.0, 1.0))
 
         def work(part: slice) -> Floats:
             own = self.covariates_of[part]
             centre = self._coefficients(part, 0 * covariates[None, :1], at_centre).mean(1, keepdims=True)
-            level = _with_mean(self._coefficients(part, covariates[own], timeless[own]), centre)[..., :s]
-            curves = np.concatenate([level, self.subject_scores[part] @ trends[part].mT], axis=2)
+            level = self._coefficients(part, covariates[own], timeless[own]) + self._of_groups(
+                part, parts[own]
+            )
+            trend = self.subject_scores[part] @ trends[part].mT + self._of_groups(part, (later - parts)[own])
+            curves = np.concatenate([_with_mean(level, centre)[..., :s], trend[..., :s]], axis=2)
             return self._mean_answer(part, mean[part, None] + curves @ basis, variance, visits.noise_design)
 
         floats = self.noise.shape[1] * (len(splines) + visits.design.shape[1])
