@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 
 from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats, serial_blas, slices, thread_map
+from slfpca_bayes.checks.fresh import fresh_subjects
 from slfpca_bayes.checks.plain import EFFECT, EXTREME, ICC, Label, PlainStatistics
 from slfpca_bayes.checks.sampling import Check
 from slfpca_bayes.checks.skew import log_link_advice
-from slfpca_bayes.families.family import Unknowns
-from slfpca_bayes.gaussian.conditional import draw_coefficients, expand
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.icc import icc
@@ -25,42 +24,6 @@ from slfpca_bayes.posterior.icc import icc
 _DRAWS, _BATCH_FLOATS = 600, 1_000_000
 _FALSE_ALARMS = 0.02  # of the check, over all its statistics
 _HARMLESS_SHARE = 0.02  # an error in the share of an extreme answer; single wild values have their own check
-
-
-class _FreshSubjects:
-    """The fitted rows, of subjects who keep their covariates, groups and noise sd but draw new scores."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.observed = structure.observed
-        self.empty, self.rows = self.observed.emptied(), self.observed.rows
-        self.basis = self.rows.basis(structure.visits.basis)
-        row, function = self.basis.nonzero()
-        n_visits = len(structure.visits.time)
-        self._from_curves = sparse.csr_array(
-            (self.basis[row, function], (function * n_visits + self.rows.curve[row], row)),
-            shape=(structure.design.size * n_visits, len(self.rows)),
-        )
-
-    def _at_rows(self, curves: Floats) -> Floats:
-        """(D, n), from each visit's coefficients (D, c, J)."""
-        return curves.reshape(len(curves), -1) @ self._from_curves
-
-    def expected(self, at: Unknowns) -> Floats:
-        family, visits = self.observed.family, self.observed.visits
-        curves = visits.design @ at.mean.mT + visits.groups.coefficients(at.groups)
-        mean = self._at_rows(curves.mT) + self.rows.offset
-        if family.is_linear:
-            return family.latent(mean)
-        of_subject = expand(self.basis, visits.multipliers[self.rows.curve]) @ at.subject
-        variance = (of_subject**2).sum(2) + ((self.basis @ at.visit) ** 2).sum(2)
-        return family.in_answers(family.mean(at, mean, variance, self.observed.noise_by_row(at)))
-
-    def answers(self, at: Unknowns, rng: np.random.Generator) -> Floats:
-        every = np.arange(len(self.observed.visits.time))
-        latent = (
-            self._at_rows(draw_coefficients(self.empty.eliminate(at), every, rng).whole) + self.rows.offset
-        )
-        return self.observed.family.draw(at, latent, self.observed.noise_by_row(at), rng)
 
 
 class _Comparison(NamedTuple):
@@ -84,12 +47,12 @@ def _regressed(replicated: Floats, parameter: Floats) -> Floats:
 @serial_blas()
 def _compare(every: Draws) -> _Comparison:
     draws, plain = every.thinned(_DRAWS), PlainStatistics(every.structure)
-    fresh, at = _FreshSubjects(draws.structure), draws.parameters
+    fresh, at = fresh_subjects(draws), draws.parameters
     parts = slices(len(draws), _BATCH_FLOATS // len(plain.answers) // 2)
 
     def work(job: tuple[slice, np.random.Generator]) -> tuple[Floats, Floats]:
-        own = at.select(job[0])
-        return plain(fresh.answers(own, job[1])), plain.linear(fresh.expected(own))
+        answers, expected = fresh(at.select(job[0]), job[1])
+        return plain(answers), plain.linear(expected)
 
     found = thread_map(work, zip(parts, np.random.default_rng(0).spawn(len(parts)), strict=True))
     replicated, linear = map(np.concatenate, zip(*found, strict=True))

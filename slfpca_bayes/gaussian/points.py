@@ -1,7 +1,7 @@
 """Single rows against the kernel's layout: their moments out of it, and their weighted sums into it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,11 +22,7 @@ class Points:
     position: Floats
     covariates: Floats  # (n, m)
     value: Floats
-    offset: Floats = field(default_factory=lambda: np.zeros(0))  # the working log exposure
-
-    def __post_init__(self) -> None:
-        if not len(self.offset):
-            object.__setattr__(self, "offset", np.zeros(len(self.curve)))
+    offset: Floats  # the working log exposure, which a row's latent value has beyond its curve
 
     def __len__(self) -> int:
         return len(self.curve)

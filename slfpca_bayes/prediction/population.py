@@ -31,13 +31,10 @@ def _stratified(chances: Floats, size: int, rng: np.random.Generator) -> Ints:
     return np.searchsorted(chances.cumsum()[:-1], places)
 
 
-def _bootstrap(visits: Visits, count: int, rng: np.random.Generator) -> Floats:
-    """Weights (count, J). People count alike however long they stayed, or dropout would bias the mean."""
-    n = visits.n_subjects
+def bootstrap(n: int, count: int, rng: np.random.Generator) -> Floats:
+    """Weights (count, n) for n people, who count alike however long they stayed: dropout must not weigh."""
     # This gives a weighted mean the variance of Student's interval, s²/n · (n − 1)/(n − 3).
-    concentration = max(n - 4, 1) / n
-    weights = rng.dirichlet(np.full(n, concentration), count)
-    return (weights / np.diff(visits.starts))[:, visits.subject]
+    return rng.dirichlet(np.full(n, max(n - 4, 1) / n), count)
 
 
 def _with_mean(values: Floats, mean: Floats) -> Floats:
@@ -99,7 +96,8 @@ class Population:
         def fill(part: slice) -> None:
             rng = np.random.default_rng([1, part.start])
             drawn = draw_coefficients(observed.eliminate(draws.parameters.select(part)), every_visit, rng)
-            weights = _bootstrap(visits, len(drawn.subject), rng)
+            of_people = bootstrap(visits.n_subjects, len(drawn.subject), rng)
+            weights = (of_people / np.diff(visits.starts))[:, visits.subject]
             chosen = np.array([_stratified(own, size, rng) for own in weights])
             for out, scores in ((members.subject_scores, drawn.subject), (members.visit_scores, drawn.visit)):
                 out[part] = _with_mean(

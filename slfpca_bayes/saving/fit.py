@@ -63,7 +63,7 @@ def _read_schema(saved: dict[str, Any], family: str) -> Schema:
             subject=columns["subject"],
             visit=columns["visit"],
             time=columns["time"],
-            exposure=columns.get("exposure"),
+            exposure=columns["exposure"],
         ),
         value_center=saved["value_center"],
         value_unit=saved["value_unit"],
@@ -79,7 +79,7 @@ def _read_schema(saved: dict[str, Any], family: str) -> Schema:
         value_range=as_tuple(saved["value_range"]),
         coarseness=saved["coarseness"],
         missing=missing and {name: tuple(codes) for name, codes in missing.items()},
-        is_periodic=saved.get("is_periodic", False),
+        is_periodic=saved["is_periodic"],
         link=FAMILIES[family].link,
     )
 
@@ -113,8 +113,8 @@ def _read_settings(saved: dict[str, Any]) -> Settings:
         time_scale=saved["time_scale"],
         beta=saved["beta"],
         serial=saved["serial"],
-        period=saved.get("period"),
-        family=saved.get("family", "gaussian"),
+        period=saved["period"],
+        family=saved["family"],
     )
 
 
