@@ -72,8 +72,9 @@ def target_of(structure: Structure, density: Density) -> Target:
         start[offsets] = 0.0
         scale[offsets] = 1.0
     changes: Sequence[Change] = [*factors, *groups, scales, *slow_pace(structure, places)]
+    latent = places.get("group_score", density.local[:0])
     return plain_target(density)._replace(
-        changes=changes, start=start, scale=scale, local=_local(density, groups)
+        changes=changes, start=start, scale=scale, local=_local(density, groups), latent=latent
     )
 
 

@@ -3,12 +3,28 @@
 import numpy as np
 from scipy import optimize
 
-from slfpca_bayes.arrays import Floats
+from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.mcmc.change import LogDensity
 
 
 def is_finite(value: float, gradient: Floats) -> bool:
     return bool(np.isfinite(value) and np.isfinite(gradient).all())
+
+
+def averaged(density: LogDensity, over: Ints, size: int) -> LogDensity:
+    """The log density's mean over unit moves, both ways, in coordinates whose posterior sd is about one.
+
+    Its mode is near that of the other coordinates' margin. The joint mode is not, where these are many: at
+    their own mode they leave too little variance to whatever competes with them.
+    """
+    move = np.zeros(size)
+    move[over] = np.random.default_rng(0).choice([-1.0, 1.0], len(over))
+
+    def mean(y: Floats) -> tuple[float, Floats]:
+        (above, slope_above), (below, slope_below) = density(y + move), density(y - move)
+        return (above + below) / 2, (slope_above + slope_below) / 2
+
+    return mean if len(over) else density
 
 
 def climb(density: LogDensity, size: int, most: int, tolerance: float) -> tuple[Floats, Floats]:

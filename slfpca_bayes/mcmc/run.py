@@ -11,6 +11,7 @@ from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.mcmc import warm_up
 from slfpca_bayes.mcmc.chains import Chains
 from slfpca_bayes.mcmc.change import Change, LogDensity, changed, restored
+from slfpca_bayes.mcmc.mode import averaged
 from slfpca_bayes.mcmc.path_length import autocorrelation_time
 from slfpca_bayes.mcmc.segment import SET_ASIDE_DIVERGENCES, SET_ASIDE_DRAWS, Segment, combined, without
 from slfpca_bayes.mcmc.whitening import whiten_first
@@ -36,6 +37,7 @@ class Target(NamedTuple):
     scale: Floats  # roughly, of y
     local: Ints  # coordinates that are independent of each other given the rest
     n_known: int  # the first so many have a start that can be trusted
+    latent: Ints = np.zeros(0, dtype=np.int64)  # about standard normal, and averaged over to find the mode
 
 
 def _rounded(draws: float) -> int:
@@ -67,7 +69,8 @@ class Sampler:
 
         density = changed(target.density, *target.changes)
         with progress("Finding the mode", None, show):
-            whitening = whiten_first(density, target.start, target.scale, target.local, target.n_known)
+            margin = averaged(density, target.latent, len(target.start))
+            whitening = whiten_first(margin, target.start, target.scale, target.local, target.n_known)
         self._chains = Chains(density, whitening, chains, rng, settings)
         self._adapts = not is_tune_exact and not self._chains.nutpie_tunes
         self._tune = self._warm_up(tune, is_tune_exact)
