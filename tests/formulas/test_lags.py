@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import slfpca_bayes as sb
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.averages import along_curves
 from slfpca_bayes.formulas.lagging import with_lags
 from tests.formulas.diary import GRID, by_visit, fit, names, read, requested, restored, within
+from tests.pinned import pinned, quietly
 
 
 @pytest.fixture(scope="module")
@@ -163,3 +165,24 @@ def test_a_replay_takes_no_visits_mean_from_later_rows(study):
         np.testing.assert_allclose(
             columns.matrices(rows.hour.to_numpy() < hour).row[:, 0], rows.stress - mean
         )
+
+
+@pytest.mark.slow
+def test_a_model_forecasts_as_one_whose_columns_were_made_by_hand(prompts, tmp_path):
+    of_hand = prompts.assign(x=literal(prompts, "stress"), z=literal(prompts, "sleep"))
+    study = fit(of_hand[of_hand.id < 10])
+    new = of_hand[of_hand.id == 10].sort_values(["day", "hour"])
+    usable = new.dropna(subset=["x", "z", "y"])
+    asked = usable[usable.day == usable.day.max()].iloc[[-1]]
+    given = new.drop(index=asked.index)
+    found = []
+    for formula, hidden in (("lag(stress) + lag(sleep)", ["x", "z"]), ("x + z", [])):
+        pinned(quietly(sb.ScoreModel, study, formula, missing="drop"), 20).save(tmp_path / "model.nc")
+        model = sb.load(tmp_path / "model.nc")
+        rows, seen, every = (own.drop(columns=hidden) for own in (asked, given, new))
+        forecast = quietly(model.predict, rows, given=seen, random_seed=1)
+        replayed = quietly(model.backtest, every, random_seed=1, progressbar=False)
+        assert replayed.index.equals(usable.index)
+        found.append([forecast, replayed["estimate"], quietly(model.traits, "level()", given=every)])
+    for own, expected in zip(*found, strict=True):
+        np.testing.assert_allclose(own, expected, rtol=1e-6)

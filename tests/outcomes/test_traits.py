@@ -239,6 +239,44 @@ def test_traits_under_a_family_have_the_laws_of_importance_sampling(name):
     assert np.isfinite(model.traits(["level()", "slope(coffee)"], given=new)).all()
 
 
+def of_counts(latent, y, sd, model):
+    power = model.idata["posterior"]["dispersion_power"].values[0, 0]
+    typical, mean = model.structure.family.typical, np.exp(latent)
+    size = mean**2 / (sd**2 * typical**2 * (mean / typical) ** (1 + power))
+    return stats.nbinom.logpmf(y, size, size / (size + mean))
+
+
+LOG_LINKS = {
+    "poisson": lambda latent, y, sd, model: stats.poisson.logpmf(y, np.exp(latent)),
+    "negative_binomial": of_counts,
+    "gamma": lambda latent, y, sd, model: stats.gamma.logpdf(y, sd**-2, scale=sd**2 * np.exp(latent)),
+    "lognormal": lambda latent, y, sd, model: stats.norm.logpdf(np.log(y), latent, sd),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", LOG_LINKS)
+def test_traits_under_a_log_link_are_of_log_rates(family):
+    rng = np.random.default_rng(0)
+    minutes = rng.uniform(1, 3, len(TABLE))
+    mean = minutes * np.exp((TABLE["y"] - 42) / 25) * rng.gamma(4, 1 / 4, len(TABLE))
+    table = TABLE.assign(minutes=minutes, y=mean if family in ("gamma", "lognormal") else rng.poisson(mean))
+    fit = quietly(fit_of, table, serial=False, family=family, exposure="minutes")
+    model = pinned(with_both_processes(quietly(sb.ScoreModel, fit, "arm + coffee", noise="shared")), 2)
+    names = ["level()", "trend()", "slope(coffee)"]
+    literal, own = LiteralTraits(model, table), person(2, table)
+    sums = [literal.level(own), literal.trend(own), literal.slope(own, "coffee", own["coffee"] + 1)]
+    y, offset = own["y"].to_numpy(), np.log(own["minutes"].to_numpy())
+    sd = None if family == "poisson" else literal.literal.noise_sd(own)
+    after = literal.weighted_laws(own, sums, lambda at: LOG_LINKS[family](at + offset, y, sd, model), rng)
+    for given, place in ((None, 1), (own.assign(id=102), 0)):
+        found = evidence(model, names, given=given).subjects
+        assert_laws(found[:2], place, literal.joint(own, sums)[:2])
+        assert_laws(found[2:], place, after, 0.08)
+    with pytest.raises(sb.DataError, match="no variability"):
+        model.traits("variability()")
+
+
 @pytest.mark.slow
 def test_a_level_is_the_average_of_the_subjects_curve_in_every_kind_of_model(sampled):
     study, model = sampled

@@ -17,12 +17,13 @@ from slfpca_bayes.lfpca.prediction import warn_of_repeats
 from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction.conditioning import request_data, request_noise, settled_at
+from slfpca_bayes.prediction.unseen_groups import with_unseen_groups
 from slfpca_bayes.tables.frames import Table
 
 
 @dataclass(frozen=True)
 class Diaries:
-    draws: Draws
+    draws: Draws  # with the effects of any groups that were not fitted
     observed: Observed  # settled
     noise: Floats  # (D, subjects): σ²
     fitted_subject: Ints  # the place in the fit, or −1
@@ -66,6 +67,7 @@ class Diaries:
         warn_of_repeats(fit, request)
         matrices = RequestColumns(structure.regressors, request).matrices()
         observed = request_data(structure, request, matrices)
+        draws = with_unseen_groups(draws, observed, rng)
         noise = request_noise(draws, request, observed, rng)
         first_rows = np.unique(request.subject[request.asked], return_index=True)[1]
         visit_labels = as_array(fit.curves.visit).astype(object)[request.fitted_curve]

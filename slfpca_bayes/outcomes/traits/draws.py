@@ -13,10 +13,9 @@ from slfpca_bayes.gaussian.conditional import SubjectScores, draw_coefficients
 from slfpca_bayes.limits import check_memory
 from slfpca_bayes.outcomes.traits.diaries import Diaries
 from slfpca_bayes.outcomes.traits.laws import laws_in_batches
-from slfpca_bayes.outcomes.traits.linear import linear_trait
+from slfpca_bayes.outcomes.traits.linear import linear_trait, score_laws
 from slfpca_bayes.outcomes.traits.names import checked_trait
 from slfpca_bayes.outcomes.traits.variability import variability_draws
-from slfpca_bayes.posterior.derived import subject_regression
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.tables.frames import Table
 
@@ -54,9 +53,8 @@ def given_scores(draws: Draws, level: str, given: Table, seed: Seed) -> xr.DataA
     structure, design, rng = draws.structure, draws.structure.design, np.random.default_rng(seed)
     diaries = Diaries.of(draws, given, rng)
     observed, visits = diaries.observed, diaries.observed.visits
-    columns = diaries.columns - structure.regressors.fitted.subject.mean(0)
-    effects, roots = subject_regression(draws)
-    at, every = replace(draws.parameters, noise=diaries.noise), np.arange(len(visits.time))
+    explained, roots = score_laws(diaries, diaries.draws)
+    at, every = replace(diaries.draws.parameters, noise=diaries.noise), np.arange(len(visits.time))
     rank = structure.rank(level)
     check_memory((len(draws), len(every), rank), "give fewer subjects at a time")
 
@@ -65,7 +63,7 @@ def given_scores(draws: Draws, level: str, given: Table, seed: Seed) -> xr.DataA
     for part in slices(len(draws), _BATCH_FLOATS // floats):
         drawn = draw_coefficients(observed.eliminate(at.select(part)), every, rng)
         if level == "subject":
-            parts.append(columns @ effects[part] + drawn.subject[:, visits.starts[:-1]] @ roots[part].mT)
+            parts.append(explained[part] + drawn.subject[:, visits.starts[:-1]] @ roots[part].mT)
         else:
             deviations = drawn.part(*design.parts["deviation"])[:, : design.splines]
             parts.append(deviations.mT @ structure.effects.duals("visit"))

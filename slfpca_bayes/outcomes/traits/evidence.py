@@ -14,6 +14,7 @@ from slfpca_bayes.outcomes.traits.names import Trait
 from slfpca_bayes.outcomes.traits.variability import variability_laws
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.posterior.groups import part_covariance
 from slfpca_bayes.tables.frames import Table
 
 _DRAWS = 100  # of the diary's parameters
@@ -39,6 +40,10 @@ def curve_shapes(draws: Draws, of_visit: bool) -> Floats:
     covariance = at_mean_time @ variation.covariance(few, "subject").mean(0) @ at_mean_time.T
     if of_visit:
         covariance += variation.covariance(few, "visit").mean(0)
+    if groups := draws.structure.groups:
+        is_taken = groups.is_in_curve & (of_visit | groups.is_nesting)
+        of_groups = groups.shapes[:, : visits.size] * is_taken[:, None]
+        covariance += of_groups.T @ part_covariance(few).mean(0) @ of_groups
     metric = visits.metric() + 1e-9 * visits.basis.gram
     variances, shapes = linalg.eigh(metric @ covariance @ metric, metric)
     shares = variances[::-1].cumsum() / max(variances.sum(), 1e-300)

@@ -89,7 +89,11 @@ class _Residuals:
     def of_curves(self, deviations: Floats) -> Floats:
         """For curves that lie these ``deviations`` (D, J, c) from the mean."""
         elimination, packed = self.elimination, self.elimination.packed
-        cross = self._times_gram(deviations + elimination.visits.design @ elimination.parameters.mean.mT)
+        visits = elimination.visits
+        at = elimination.parameters
+        cross = self._times_gram(
+            deviations + visits.design @ at.mean.mT + visits.groups.coefficients(at.groups)
+        )
         sums = np.array(
             np.broadcast_to(elimination.inputs.sums, (len(cross), *packed.sums.shape[1:])), order="C"
         )

@@ -14,6 +14,7 @@ from slfpca_bayes.posterior import functionals, variation
 from slfpca_bayes.posterior.derived import subject_regression
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.posterior.functionals import Functional
+from slfpca_bayes.posterior.groups import lasting_curves
 
 _WINDOW_POINTS = 400
 
@@ -30,10 +31,33 @@ class LinearTrait:
     is_of_visit: bool = False  # then all of the visit's W counts, and not only its runs
 
 
-def _of_functional(structure: Structure, functional: Functional, average: Floats) -> LinearTrait:
+def _of_groups(draws: Draws, visits: Visits, multipliers: Floats) -> Floats:
+    """(D, I): the effects of the groups of each subject's first visit, times ``multipliers`` (I, n)."""
+    if not multipliers.size:
+        return np.zeros((len(draws), visits.n_subjects))
+    return (draws.parameters.groups[:, visits.groups.place[visits.starts[:-1]]] * multipliers).sum(2)
+
+
+def _group_multipliers(structure: Structure, functional: Functional, average: Floats) -> Floats:
+    """(I, n): what a unit of each part of the groups' effects adds to a functional of ``average``."""
+    visits = functional.visits
+    if not structure.groups:
+        return np.zeros((visits.n_subjects, 0))
+    shapes = visits.groups.shapes
+    rows = functionals.LevelDesign(structure, visits).multipliers[:, visits.multipliers.shape[1] :]
+    by_visit = visits.groups.design * (
+        shapes @ average + average.sum() * rows @ shapes[:, visits.splines :].T
+    )
+    return sum_by_subject(functional.weights[:, None] * by_visit, visits.starts)
+
+
+def _of_functional(
+    structure: Structure, functional: Functional, average: Floats, groups: Floats
+) -> LinearTrait:
     def lasting(draws: Draws) -> tuple[Floats, Floats]:
         mean = functionals.column_effects(draws, average) @ (functional.population + functional.personal).T
-        return mean, functional.multipliers @ functionals.score_loadings(draws, average)
+        loadings = functional.multipliers @ functionals.score_loadings(draws, average)
+        return mean + _of_groups(draws, functional.visits, groups), loadings
 
     return LinearTrait(lasting, average, functional.weights, structure.family.unit)
 
@@ -48,12 +72,16 @@ def average_of(structure: Structure, window: tuple[float, float] | None) -> Floa
 
 
 def weighted_curve(diaries: Diaries, average: Floats, of_visit: bool = False) -> LinearTrait:
-    """The curve weighted by ``average``. For a visit's, ``diaries`` must be `Diaries.by_visit`."""
+    """The curve weighted by ``average``. For a visit's, ``diaries`` must be `Diaries.by_visit`.
+
+    A subject's has the groups in which they nest, and a visit's those that it crosses too.
+    """
     structure = diaries.draws.structure
     functional = (functionals.visit_level if of_visit else functionals.personal_level)(
         structure, diaries.observed.visits
     )
-    trait = _of_functional(structure, functional, average)
+    groups = _group_multipliers(structure, functional, average) * (of_visit | structure.groups.is_nesting)
+    trait = _of_functional(structure, functional, average, groups)
     return replace(trait, offset=structure.family.center * average.sum(), is_of_visit=of_visit)
 
 
@@ -82,7 +110,15 @@ def _trend(diaries: Diaries) -> LinearTrait:
         personal=np.where(has_no_span, columns, own.personal),
         multipliers=np.where(has_no_span, multipliers, own.multipliers),
     )
-    trait = _of_functional(structure, own, structure.visits.level)
+    level = structure.visits.level
+    in_groups = _group_multipliers(structure, own, level)
+    if groups := structure.groups:
+        in_time = (
+            groups.multipliers[:, 1]
+            + columns[:, : structure.visits.design.shape[1]] @ groups.multipliers[:, 2:].T
+        )
+        in_groups = np.where(has_no_span, in_time * (groups.shapes @ level), in_groups) * groups.is_nesting
+    trait = _of_functional(structure, own, level, in_groups)
     return replace(trait, unit=trait.unit / structure.fit.schema.time_unit)
 
 
@@ -91,12 +127,22 @@ def _without_runs(diaries: Diaries, lasting: Callable[[Draws], tuple[Floats, Flo
     return LinearTrait(lasting, np.zeros(visits.size), np.zeros(len(visits.time)), unit)
 
 
-def _score(diaries: Diaries, place: int) -> LinearTrait:
-    columns = diaries.columns - diaries.draws.structure.regressors.fitted.subject.mean(0)
+def score_laws(diaries: Diaries, draws: Draws) -> tuple[Floats, Floats]:
+    """What covariates and groups add to each subject's working scores, (D, I, k); and their loadings on ξ."""
+    structure = draws.structure
+    effects, roots = subject_regression(draws)
+    mean = (diaries.columns - structure.regressors.fitted.subject.mean(0)) @ effects
+    if structure.groups and mean.size:
+        mean += lasting_curves(
+            draws, structure.effects.duals("subject"), (diaries.observed.visits, diaries.columns)
+        )
+    return mean, roots
 
+
+def _score(diaries: Diaries, place: int) -> LinearTrait:
     def lasting(draws: Draws) -> tuple[Floats, Floats]:
-        effects, roots = subject_regression(draws)
-        return effects[..., place] @ columns.T, np.repeat(roots[:, None, place], len(columns), axis=1)
+        mean, roots = score_laws(diaries, draws)
+        return mean[..., place], np.repeat(roots[:, None, place], len(diaries.columns), axis=1)
 
     return _without_runs(diaries, lasting)
 
@@ -116,6 +162,19 @@ def _products(structure: Structure, visits: Visits, place: int) -> Floats:
     return sum_by_subject(products, visits.starts)
 
 
+def _group_slopes(structure: Structure) -> Floats:
+    """What a unit of each part of the nesting groups' effects adds to each visit and row column's."""
+    groups, design = structure.groups, structure.design
+    if not groups:
+        return np.zeros((0, len(structure.regressors.columns["visit"]) + design.n_row))
+    of_visit = (
+        groups.multipliers[:, 2 + design.first_visit_curve :]
+        * (groups.shapes @ structure.visits.level)[:, None]
+    )
+    of_row = groups.multipliers[:, :1] * groups.shapes[:, design.splines :]
+    return np.hstack([of_visit, of_row]) * groups.is_nesting[:, None]
+
+
 def _slope(diaries: Diaries, name: str) -> LinearTrait:
     """With the column's products, each at the subject's own value of its other factors."""
     structure, design = diaries.draws.structure, diaries.draws.structure.design
@@ -127,9 +186,18 @@ def _slope(diaries: Diaries, name: str) -> LinearTrait:
     own = _products(structure, diaries.observed.visits, place)
     own += 1e-9 * _products(structure, structure.visits, place).mean(0)  # where their column is always zero
     multiples = holds_it * own / own[:, [place]]
+    # Even then, as for one who left before `post`, the multiple of `arm:post` is their own arm.
+    subject = zip(
+        structure.regressors.recipes["subject"], structure.regressors.columns["subject"], strict=True
+    )
+    for k, (factor, column) in enumerate(subject):
+        product = {*factor.parts, *recipes[place].parts}
+        if not column.with_time:
+            multiples[:, [set(recipe.parts) == product for recipe in recipes]] = diaries.columns[:, [k]]
 
     def lasting(draws: Draws) -> tuple[Floats, Floats]:
         mean = functionals.column_effects(draws)[:, design.first_visit_curve :] @ multiples.T
+        mean += _of_groups(draws, diaries.observed.visits, multiples @ _group_slopes(structure).T)
         return mean, multiples[:, sloped] @ variation.slope_loadings(draws)
 
     return _without_runs(diaries, lasting)

@@ -49,7 +49,7 @@ def _level(structure: Structure, inside: str) -> Trait:
 
 def _slope(structure: Structure, inside: str) -> Trait:
     def bare(text: str) -> str:
-        return re.sub(r"[\s`]", "", text)
+        return re.sub(r"""[\s`'"]""", "", text)
 
     design, columns = structure.design, structure.regressors.columns
     sloped = [columns[level][k] for level, places in design.sloped.items() for k in places]
