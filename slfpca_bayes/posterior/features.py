@@ -42,14 +42,16 @@ def _as_curves(draws: Any) -> tuple[Floats, xr.DataArray]:
 def band(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False) -> xr.Dataset:
     """``estimate``, ``lower`` and ``upper`` from any draws of curves.
 
-    A ``simultaneous`` band holds one whole curve with probability ``prob``.
+    A ``simultaneous`` band holds one whole curve with probability ``prob``. A ratio's is found on the log
+    scale, so that it stays above zero.
     """
     check_prob(prob)
     values, like = _as_curves(draws)
-    bounds = np.stack(
-        [intervals.band(own, prob, simultaneous, (own.min(), own.max())) for own in values.swapaxes(0, 1)],
-        axis=1,
-    )
+    is_ratio = simultaneous and bool(ratios.factors_of(draws))
+    curves = (np.log(values) if is_ratio else values).swapaxes(0, 1)
+    bounds = np.stack([intervals.band(own, prob, simultaneous, (own.min(), own.max())) for own in curves], 1)
+    if is_ratio:
+        bounds = np.stack([values.mean(0), *np.exp(bounds[1:])])
     found = {
         name: (like.dims, own.reshape(like.shape)) for name, own in zip(intervals.BOUNDS, bounds, strict=True)
     }

@@ -106,6 +106,14 @@ def test_a_ratios_average_is_the_ratio_of_the_totals():
     assert set(sb.band(ratio).coords) == {"position"}
 
 
+def test_a_ratios_simultaneous_band_is_that_of_its_logarithm():
+    logs = as_draws(np.random.default_rng(0).normal(size=(400, 10)), np.arange(10.0))
+    found = sb.band(ratio_of([np.exp(logs)], [1 + 0 * logs]), simultaneous=True)
+    expected = np.exp(sb.band(logs, simultaneous=True))
+    xr.testing.assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]])
+    assert_allclose(found["estimate"], np.exp(logs).mean(("chain", "draw")))
+
+
 def test_the_logarithm_of_a_ratio_is_a_plain_curve():
     above, below = waves([9, 10, 11]), waves([14, 15, 13])
     expected = table(np.log(above / below), window=(22, 6))
