@@ -20,7 +20,7 @@ GROUPS = {
     "families": ["cheerful_ordinal", "sad_ordinal", "sad_binary", "valence_student"],
     "sizes": ["one", "points", "splines"],
     "peers": ["gradient", "release_gradient", "bambi"],
-    "others": ["start_up", "fixed_posterior", "plain_pymc", "bands", "alert", "dense", "wls"],
+    "others": ["start_up", "fixed_posterior", "plain_pymc", "bands", "alert", "mood_alert", "dense", "wls"],
 }
 DEFAULT = ["targets", "growth", "mood"]
 SEEDED = [*GROUPS["targets"][1:], *GROUPS["mood"], *GROUPS["families"]]

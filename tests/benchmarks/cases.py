@@ -249,6 +249,19 @@ def alert():
     return found
 
 
+def mood_alert():
+    """As `alert`, for a new person with the median and with the longest diary of the mood ratings."""
+    table, columns = real("mood")
+    model = _roughly_sampled(sb.fit(table, **columns, domain=(0, 24), **QUIET))
+    days = table.groupby("subject")["day"].nunique().sort_values(kind="stable")
+    found = {}
+    for subject, count in days.iloc[[len(days) // 2, -1]].items():
+        given = table[table["subject"] == subject].sort_values(["day", "hour"]).assign(subject=-1)
+        call = partial(model.probability, given.tail(1), below=-10, window=(12, 22), given=given)
+        found |= {f"{count}_days_{clock}": 1000 * span for clock, span in timed(call, 31)[1].items()}
+    return found
+
+
 def dense():
     study = sb.simulate("sim3", n_subjects=1000, n_visits=7, n_points=1440, random_seed=1)
     table = pd.DataFrame({name: np.array(column) for name, column in study.table.items()})
