@@ -80,20 +80,19 @@ def positions_of(frame: pd.DataFrame, schema: Schema) -> Floats:
 
 
 def complete_rows(frame: pd.DataFrame, schema: Schema, name: str) -> pd.DataFrame:
-    """The observations in ``frame``: rows with a missing entry are dropped and counted, as in a fit."""
+    """The observations in ``frame``: as in a fit, a missed prompt is ordinary and other gaps are counted."""
     columns = schema.columns
-    missing = np.isnan(schema.values_of(column(frame, columns.value, f"value in `{name}`")))
-    missing |= np.isnan(finite_numbers(column(frame, columns.position, f"position in `{name}`")))
+    is_missed = np.isnan(schema.values_of(column(frame, columns.value, f"value in `{name}`")))
+    missing = is_missed | np.isnan(finite_numbers(column(frame, columns.position, f"position in `{name}`")))
     for key in filter(None, (columns.subject, columns.visit_key)):
         missing |= encode(column(frame, key, f"in `{name}`"))[0] < 0
     if columns.exposure:
         missing |= np.isnan(finite_numbers(column(frame, columns.exposure, f"exposure in `{name}`")))
     if columns.time in frame:
         missing |= frame[columns.time].isna().to_numpy()
-    if missing.any():
+    if (missing & ~is_missed).any() or (is_missed.any() and is_missed.all()):
         warn(f"dropped {missing.sum():,} of the {len(frame):,} rows of `{name}`, which have a missing entry")
-        return frame[~missing]
-    return frame
+    return frame[~missing] if missing.any() else frame
 
 
 class _Builder:
