@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slfpca_bayes.arrays import Floats, Ints
+from slfpca_bayes.gaussian.few_subjects import with_full_lanes
 from slfpca_bayes.gaussian.kernel import Outputs
 from slfpca_bayes.gaussian.lanes import LANES
 from slfpca_bayes.gaussian.likelihood import Elimination, Parameters, noise_by_visit
@@ -69,6 +70,7 @@ def _subject_law(elimination: Elimination, out: Outputs) -> SubjectScores:
 
 
 def condition_subjects(elimination: Elimination) -> SubjectScores:
+    elimination = with_full_lanes(elimination)
     return _subject_law(elimination, elimination.run("subjects"))
 
 
@@ -79,6 +81,7 @@ def condition(
 
     With ``rng``, the visits' offsets hold one draw, joint over each subject's visits, of what ξ leaves open.
     """
+    elimination = with_full_lanes(elimination)
     at = elimination.inputs
     mixing = elimination.processes.mixing
     # The empty visits that fill a lane are drawn too, or they would pin the process down.

@@ -7,6 +7,7 @@ from their sum leaves Cov(ξ), E(ξ) and rᵀV⁻¹r. The pivots multiply to det
 The way back gives each visit's moments and, by Fisher's identity, the gradient.
 
 A group of subjects runs in lanes, one visit of each a step. Those with fewer visits end on empty ones.
+Or the lanes hold several draws for one subject; see `few_subjects`.
 """
 
 import math
@@ -39,12 +40,12 @@ class Inputs(NamedTuple):
     sums: Floats  # (D or 1, steps, E + c + 2, lanes): BᵀB, Bᵀy, yᵀy and the count
     context: Floats  # (steps, 1 + r + d + g, lanes): the gap before, m, x and the noise's covariates
     edges: Ints  # each group's steps
-    loadings: Floats  # (D, q + r·p + d, c): [C, A_0, ..., M]ᵀ
+    loadings: Floats  # (D, q + r·p + d, c, 1 or lanes): [C, A_0, ..., M]ᵀ
     shapes: Floats  # (n, c): Sᵀ
     effects: Floats  # (D, steps, n, lanes): u
-    serial: Floats  # (D, 2, q): each visit score's share and rate; (D, 2, 0) for independent visits
+    serial: Floats  # (D, 2, q or 0, 1 or lanes): each visit score's share and rate, if they are correlated
     noise: Floats  # (D, groups, lanes): σ²
-    noise_effect: Floats  # (D, 1, g): on log σ
+    noise_effect: Floats  # (D, 1, g, 1 or lanes): on log σ
     weights: Floats  # (groups, lanes): of the subjects, in the gradient
     normals: Floats  # (D or 0, steps, q, lanes): with these, the visits' means become one joint draw
     splines: int
@@ -62,7 +63,7 @@ class Outputs(NamedTuple):
     filtered: Floats  # (D, steps, q, 2q, lanes): Cov(ζ) and Cov(ζ, u) given ξ and the visits so far
     moments: Floats  # (D, steps, E + c, lanes): the coefficients' second moments, as BᵀB is kept; their mean
     left_out: Floats  # (D, steps, lanes): log p(a visit | the subject's other visits)
-    d_loadings: Floats  # the gradient, shaped as the inputs; it is added to
+    d_loadings: Floats  # the gradient, shaped as the inputs less their last axis; it is added to
     d_serial: Floats
     d_noise: Floats  # by log σ²
     d_noise_effect: Floats
@@ -110,6 +111,26 @@ def _flat(matrix: Matrix) -> Matrix:
     return matrix_at(matrix, 1, matrix.rows * matrix.columns)
 
 
+class _Draw(NamedTuple):
+    """Its place in `Inputs`, and its parameters in lanes."""
+
+    place: int
+    loadings: Matrix
+    serial: Matrix
+    noise_effect: Matrix
+
+
+@inlined
+def _in_lanes(free: Matrix, given: Floats) -> tuple[Matrix, Matrix]:
+    """As `_take`, filled from (rows, columns, 1 or lanes)."""
+    out, free = _take(free, given.shape[0], given.shape[1])
+    if given.shape[2] == 1:
+        copy(out, view(given[:, :, 0]))
+    else:
+        copy(out, view(given))
+    return out, free
+
+
 class _Loadings(NamedTuple):
     """Λ, whose columns for ζ are set once, and what the others are made from."""
 
@@ -120,12 +141,11 @@ class _Loadings(NamedTuple):
 
 
 @helper
-def _loadings(at: Inputs, draw: int, free: Matrix) -> _Loadings:
-    given, end = at.loadings[draw], at.q + at.r * at.p
-    own = matrix_at(free, at.q + at.p + 1, given.shape[1])
-    copy(own[: at.q, :], view(given))
-    blocks = view(given[at.q : end].reshape(at.r, at.p * own.columns))
-    return _Loadings(own.T, blocks, view(given[end:]), view(at.shapes))
+def _loadings(at: Inputs, given: Matrix, free: Matrix) -> _Loadings:
+    own = matrix_at(free, at.q + at.p + 1, given.columns)
+    copy(own[: at.q, :], given)
+    blocks = matrix_at(given[at.q :, :], at.r, at.p * own.columns)
+    return _Loadings(own.T, blocks, given[at.q + at.r * at.p :, :], view(at.shapes))
 
 
 @helper
@@ -189,16 +209,27 @@ def _subject_deviance(law: Matrix, messages: Matrix, spare: Matrix) -> Lanes:
     return eliminate(law, messages[:p, :p], messages[:p, p:], messages[p:, p:], -1.0, spare) + messages[p, p]
 
 
+@inlined
+def _alike(row: Matrix) -> int:
+    """How many entries at the start equal the first, in every lane."""
+    for a in range(row.columns):
+        gap = row[0, a] - row[0, 0]
+        if total(gap * gap) != 0:
+            return a
+    return row.columns
+
+
 @helper
-def _forward(at: Inputs, draw: int, group: int, kept: Matrix, messages: Matrix, free: Matrix) -> Lanes:
+def _forward(at: Inputs, given: _Draw, group: int, kept: Matrix, messages: Matrix, free: Matrix) -> Lanes:
     """Keep each step, sum the messages, and give the visits' part of −2·log-likelihood."""
-    serial, effect = view(at.serial[draw]), view(at.noise_effect[draw])
+    draw, _, serial, effect = given
     sums, context = view(at.sums[min(draw, len(at.sums) - 1)]), view(at.context)
     c, q, n, share, first = at.loadings.shape[2], at.q, at.q + at.p + 1, serial[:1, :], at.edges[group]
     gram, free = _take(free, c, c)
     state, free = _take(free, q, n)
     spare, free = _take(free, 2 * q, n)
-    loadings = _loadings(at, draw, free)
+    loadings = _loadings(at, given.loadings, free)
+    n_alike = _alike(serial[1:, :])
     clear(gram)
     clear(messages)
     filtering.stationary(state[: share.columns, :], share)
@@ -212,7 +243,7 @@ def _forward(at: Inputs, draw: int, group: int, kept: Matrix, messages: Matrix, 
         if share.columns:
             decay = full(0.0, free)
             for a in range(q):
-                if j > first and (a == 0 or at.serial[draw, 1, a] != at.serial[draw, 1, a - 1]):
+                if j > first and (a == 0 or a >= n_alike):
                     decay = exp(-serial[1, a] * context[j, 0])
                 step.decay[0, a] = decay
             filtering.advance(step.prior, state, step.decay, share)
@@ -225,10 +256,17 @@ def _forward(at: Inputs, draw: int, group: int, kept: Matrix, messages: Matrix, 
 
 @helper
 def _leave_out(
-    at: Inputs, out: Matrix, draw: int, group: int, kept: Matrix, messages: Matrix, whole: Lanes, free: Matrix
+    at: Inputs,
+    out: Matrix,
+    given: _Draw,
+    group: int,
+    kept: Matrix,
+    messages: Matrix,
+    whole: Lanes,
+    free: Matrix,
 ) -> None:
     """Each visit given the others. The process is reversible, so a filter run backwards sums the future."""
-    c, q, n, share = at.loadings.shape[2], at.q, at.q + at.p + 1, view(at.serial[draw])[:1, :]
+    c, q, n, share = at.loadings.shape[2], at.q, at.q + at.p + 1, given.serial[:1, :]
     others, free = _take(free, at.p + 1, at.p + 1)
     law, free = _take(free, q, n)
     future, free = _take(free, q, n)
@@ -246,7 +284,7 @@ def _leave_out(
         for a in range(at.p + 1):
             for b in range(a, at.p + 1):
                 others[a, b] = messages[a, b] - others[a, b]
-        out[draw, j] = -0.5 * (own + whole - _subject_deviance(law[:0, :], others, spare))
+        out[given.place, j] = -0.5 * (own + whole - _subject_deviance(law[:0, :], others, spare))
         if share.columns:
             filtering.absorb(law, others[:0, :], step.form, future, precision, share, spare)
             filtering.update(both, future, precision, law, gain, share, spare)
@@ -287,12 +325,13 @@ def _add_lanes(out: Floats, parts: Matrix, weights: Lanes) -> None:
 
 @helper
 def _backward(
-    at: Inputs, out: Outputs, draw: int, group: int, kept: Matrix, subject: Matrix, free: Matrix
+    at: Inputs, out: Outputs, given: _Draw, group: int, kept: Matrix, subject: Matrix, free: Matrix
 ) -> None:
     """Each visit's law given all the data, and whatever is wanted of it. ``subject`` is ξ's law."""
-    share = view(at.serial[draw])[:1, :]
+    draw = given.place
+    share = given.serial[:1, :]
     sums, context = view(at.sums[min(draw, len(at.sums) - 1)]), view(at.context)
-    (width, c), r, p, q, n = at.loadings.shape[1:], at.r, at.p, at.q, at.q + at.p + 1
+    (width, c), r, p, q, n = at.loadings.shape[1:3], at.r, at.p, at.q, at.q + at.p + 1
     d, g, first = width - q - r * p, at.noise_effect.shape[2], at.edges[group]
     with_gradient, with_moments = len(out.d_loadings) > 0, len(out.moments) > 0
     d_loadings, free = _take(free, width, c)
@@ -304,7 +343,7 @@ def _backward(
     smoothed, free = _take(free, q, n)
     adjoint, free = _take(free, q, n)
     spare, free = _take(free, 6 * q, n)
-    loadings = _loadings(at, draw, free)
+    loadings = _loadings(at, given.loadings, free)
     for part in (d_loadings, slopes, d_serial, d_effect, adjoint):
         clear(part)
     weights = view(at.weights[None])[0, group]
@@ -376,29 +415,34 @@ def _backward(
 
 def room(at: Inputs) -> Floats:
     """Working memory for `run`: the steps of the longest group, which is the first, and all the spares."""
-    (width, c), n = at.loadings.shape[1:], at.q + at.p + 1
+    (width, c), n = at.loadings.shape[1:3], at.q + at.p + 1
     kept = (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n
     spares = c * (c + 2 * width + at.r + 1) + (2 * c + 6 * n + 8 * at.q + 2) * n + at.context.shape[1]
-    return aligned(1, kept + spares, dtype=at.sums.dtype.type)
+    given = width * c + 2 * at.q + at.noise_effect.shape[2]
+    return aligned(1, kept + given + spares, dtype=at.sums.dtype.type)
 
 
 @compiled
 def run(at: Inputs, out: Outputs, groups: Ints, memory: Floats) -> None:
     """Work through ``groups`` for each of the D draws."""
     c, p, n = at.loadings.shape[2], at.p, at.q + at.p + 1
-    kept, free = _take(view(memory), 1, (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n)
-    messages, free = _take(free, p + 1, p + 1)
-    subject, free = _take(free, p + 1, p + 1)
+    kept, rest = _take(view(memory), 1, (at.edges[1] - at.edges[0]) * (c + n + 4 * at.q + 2) * n)
+    messages, rest = _take(rest, p + 1, p + 1)
+    subject, rest = _take(rest, p + 1, p + 1)
     going_back = len(out.visits) + len(out.filtered) + len(out.moments) + len(out.d_loadings) > 0
-    for group in groups:
-        for draw in range(len(at.loadings)):
-            deviance = _forward(at, draw, group, kept, messages, free)
+    for draw in range(len(at.loadings)):
+        loadings, free = _in_lanes(rest, at.loadings[draw])
+        serial, free = _in_lanes(free, at.serial[draw])
+        noise_effect, free = _in_lanes(free, at.noise_effect[draw])
+        given = _Draw(draw, loadings, serial, noise_effect)
+        for group in groups:
+            deviance = _forward(at, given, group, kept, messages, free)
             copy(subject, messages)
             whole = _subject_deviance(subject[:p, :], subject, matrix_at(free, 2 * p, p + 1))
             view(out.log_likelihood)[draw, group] = -0.5 * (deviance + whole)
             if len(out.subjects):
                 copy(view(out.subjects[draw, group]), subject)
             if len(out.left_out):
-                _leave_out(at, view(out.left_out), draw, group, kept, messages, whole, free)
+                _leave_out(at, view(out.left_out), given, group, kept, messages, whole, free)
             if going_back:
-                _backward(at, out, draw, group, kept, subject, free)
+                _backward(at, out, given, group, kept, subject, free)

@@ -114,6 +114,7 @@ class Elimination:
         ):
             raise ValueError("the parameters do not fit the visits")
         blocks = at.subject.reshape(n, r, c, p).mT.reshape(n, r * p, c)
+        loadings = np.concatenate([self.processes.loadings.mT, blocks, at.mean.mT], axis=1)
         noise = np.ones((n, n_groups * lanes), dtype)
         seated = np.ones(n_groups * lanes, dtype)
         noise[:, packed.seat] = at.noise
@@ -121,14 +122,12 @@ class Elimination:
             seated[packed.seat] = weights
         self.inputs = kernel.Inputs(
             *(packed.sums, packed.context, packed.edges),
-            np.ascontiguousarray(
-                np.concatenate([self.processes.loadings.mT, blocks, at.mean.mT], axis=1), dtype
-            ),
+            np.ascontiguousarray(loadings[..., None], dtype),
             np.array(visits.groups.shapes.reshape(-1, c), dtype, order="C"),
             np.multiply(at.groups.take(packed.effect_place, 1), packed.effect_design, dtype=dtype),
-            np.array(self.processes.dynamics, dtype, order="C"),
+            np.array(self.processes.dynamics[..., None], dtype, order="C"),
             noise.reshape(n, n_groups, lanes),
-            np.array(at.noise_effect[:, None], dtype, order="C"),
+            np.array(at.noise_effect[:, None, :, None], dtype, order="C"),
             seated.reshape(n_groups, lanes),
             np.empty((0, 0, 0, 0), dtype),
             *(visits.splines, r, p, q),
@@ -147,10 +146,10 @@ class Elimination:
             "filtered": (n, steps, q, 2 * q, lanes),
             "moments": (n, steps, height - 2, lanes),
             "left_out": (n, steps, lanes),
-            "d_loadings": at.loadings.shape,
+            "d_loadings": at.loadings.shape[:3],
             "d_serial": (n, 2, q),
             "d_noise": at.noise.shape,
-            "d_noise_effect": at.noise_effect.shape,
+            "d_noise_effect": at.noise_effect.shape[:3],
             "d_effects": at.effects.shape,
         }
         made = {name: np.empty((0,) * len(shape), at.sums.dtype) for name, shape in shapes.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from slfpca_bayes.arrays import Floats, Ints, slices, thread_map
 from slfpca_bayes.families.family import Unknowns
 from slfpca_bayes.gaussian.conditional import draw_coefficients
+from slfpca_bayes.gaussian.few_subjects import places_per_draw
 from slfpca_bayes.gaussian.likelihood import noise_by_visit
 from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.posterior.draws import Draws
@@ -75,7 +76,7 @@ class Forecast:
             at = replace(parameters, noise=self.noise[:, first:end])
             own = settled_at(self.draws, self.observed.between(first, end), at.noise)
             found = np.empty((len(levels), n_draws, visits.size, len(wanted)))
-            floats = (sum(at.ranks) + 2) ** 2 * own.visits.packed.context[:, 0].size + own.floats_per_draw()
+            floats = (sum(at.ranks) + 2) ** 2 * places_per_draw(own.visits) + own.floats_per_draw()
             for part in slices(n_draws, _RUN_FLOATS // 2 // floats):
                 found[:, part] = self._coefficients(own, at.select(part), wanted, levels, rng)
             noise = noise_by_visit(own.visits, at)[:, wanted]

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from slfpca_bayes.gaussian import conditional
+from slfpca_bayes.gaussian.few_subjects import places_per_draw
 from slfpca_bayes.gaussian.information import information
 from slfpca_bayes.gaussian.likelihood import (
     GRADIENT,
@@ -145,8 +146,10 @@ def test_scores_and_curves_have_the_dense_conditional_moments(case):
 
 
 @pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[1], SHAPES[2]], ids=str)
-def test_draws_have_the_dense_joint_covariance(shape):
-    case, n, rng = make(shape, subjects=3, most_visits=7), 40_000, np.random.default_rng(2)
+@pytest.mark.parametrize("count", [3, 8], ids=["draws in lanes", "subjects in lanes"])
+def test_draws_have_the_dense_joint_covariance(shape, count):
+    case, n, rng = make(shape, subjects=count, most_visits=7), 40_000, np.random.default_rng(2)
+    assert (places_per_draw(case.visits) < case.visits.packed.context[:, 0].size) == (count == 3)
     subjects, scores = conditional.condition(Elimination(case.visits, case.at.repeated(n)), rng=rng)
     xi, (mean, covariance) = subjects.draw(rng), case.blup()
     draws = np.hstack([part.reshape(n, -1) for part in (xi, scores.given(xi))])
