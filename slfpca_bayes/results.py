@@ -245,8 +245,9 @@ class Results:
         ``slope_sd``, ``slope_sd_lower``, ``slope_sd_upper``
             The sd of the effect between subjects. An sd cannot be negative, so its interval is no test.
         ``clustered_sd``
-            The sandwich sd by subject, with Bell and McCaffrey's small-sample correction. It assumes nothing
-            within a subject, so it should be near ``sd``. Terms of the noise have none.
+            The sandwich sd by subject, or by the outermost group in which subjects nest, with Bell and
+            McCaffrey's small-sample correction. It assumes nothing within those, so it should be near ``sd``.
+            Terms of the noise have none.
         ``note``
             Present if the mean nearly holds a column, whose estimate then rests on the mean's smoothness.
         """
@@ -343,6 +344,10 @@ class Results:
         One row a ``quantity``, ``level`` and ``component``, with ``estimate``, ``lower`` and ``upper``. Where
         there are visits, one row is the ``icc``: the correlation of one subject's latent answers on different
         visits, as a mixed model with intercepts for subjects and visits reports it.
+
+        Each grouping is a further ``level``, and the subject's and the visit's are then within groups. The
+        last rows are the sds between groups of their level, ``sd(level)``, and of a term's effect, as
+        ``sd(post)``.
         """
         return effects.variance_components(self.draws, self._sampled()["posterior"].to_dataset(), prob)
 

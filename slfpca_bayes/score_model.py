@@ -46,7 +46,8 @@ class ScoreModel(Results):
         The result of `fit`. Its eigenfunctions anchor the model.
     formula
         One right-hand side for all covariates, such as ``"arm * post + within(sleep)"``. Whether a term
-        belongs to subjects, visits or rows is read from the data.
+        belongs to subjects, visits or rows is read from the data. Groups are written as in lme4:
+        ``(1 + post | site)`` gives each site a random curve and a random effect of ``post``.
     subject_formula, visit_formula
         In its place, one right-hand side for each level. With a time, each subject term also has a trend.
     covariates
@@ -232,6 +233,12 @@ class ScoreModel(Results):
         **kwargs
             For nutpie, whose NUTS then makes the draws. Apart from ``maxdepth``, ``mindepth`` and
             ``max_energy_error``, they leave the tuning to it too: ``tune`` draws before each segment.
+
+        Notes
+        -----
+        ``az.bfmi`` and ``az.plot_energy`` read low here, by up to two fifths, because part of the momentum
+        lasts from one draw to the next. That is no sign of trouble. With ``target_accept``, NUTS makes the
+        draws and they read as usual.
         """
         from slfpca_bayes.inference_data import sample
 

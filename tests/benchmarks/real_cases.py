@@ -144,7 +144,11 @@ CASES = {
         "schools.csv",
         curves("math", "year"),
         {"formula": "factor(year) + lowinc + female + (year | subject) + (year | school)"},
-        {"ten points of lowinc": effect(lowinc=(80, 70)).by_lme4(-0.100, 0.016)},
+        {
+            "ten points of lowinc": effect(lowinc=(80, 70)).by_lme4(-0.100, 0.016),
+            # The effect grows with the year. With `lowinc:year` added, lme4 gives this at the mean year.
+            "the same, if it may change": effect(lowinc=(80, 70)).by_lme4(-0.118, 0.017),
+        },
     ),
     "reaction": Case(
         "reaction.csv",
