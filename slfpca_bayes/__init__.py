@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from slfpca_bayes.outcome_model import OutcomeModel
     from slfpca_bayes.posterior.features import band, features
     from slfpca_bayes.prediction.backtest import summarize_backtest
-    from slfpca_bayes.report.page import write_report
+    from slfpca_bayes.report.page import report_tables, write_report
     from slfpca_bayes.score_model import ScoreModel
     from slfpca_bayes.simulation.simulate import simulate
     from slfpca_bayes.tables.files import read_table
@@ -41,6 +41,7 @@ __all__ = [
     "load",
     "plots",
     "read_table",
+    "report_tables",
     "simulate",
     "summarize_backtest",
     "write_report",
@@ -62,6 +63,7 @@ _HOMES = {
     "from_wide": "tables.wide",
     "load": "loading",
     "read_table": "tables.files",
+    "report_tables": "report.page",
     "simulate": "simulation.simulate",
     "summarize_backtest": "prediction.backtest",
     "write_report": "report.page",

@@ -18,10 +18,11 @@ from slfpca_bayes.plots.canvas import (
     Labels,
     answer_label,
     bounds_of,
+    effect_axis,
+    few_positions,
     in_percent,
     plain,
     ribbon,
-    zero_line,
 )
 from slfpca_bayes.score_model import ScoreModel
 
@@ -33,7 +34,8 @@ def residuals(model: ScoreModel, *, axes: Any = None, labels: Labels = None) -> 
     """Leave-one-out residuals by position. Their mean should stay near 0, and 95% within ±1.96."""
     table, canvas = model.residuals(), Canvas(model, axes, labels, size=_SIZE)
     ax, shown = canvas.axes[0, 0], table.sample(min(len(table), _MOST_POINTS), random_state=0)
-    groups = table.groupby(pd.cut(table["position"].rank(), 20), observed=True)
+    is_few = few_positions(model.fit) is not None
+    groups = table.groupby("position" if is_few else pd.cut(table["position"].rank(), 20), observed=True)
     where = groups["position"].mean()
     ax.plot(shown["position"], shown["z"], ".", color=GREY, alpha=0.25, markersize=3, rasterized=True)
     ax.plot(where, groups["z"].mean(), color=BLUE, linewidth=2, label="mean")
@@ -42,7 +44,8 @@ def residuals(model: ScoreModel, *, axes: Any = None, labels: Labels = None) -> 
     for level in (-1.96, 0, 1.96):
         ax.axhline(level, color="black", linewidth=0.6)
     unit = "in predictive sds" if model.structure.family.is_exact else "as a normal score"
-    ax.set(xlabel=canvas.label("position"), ylabel=f"residual, {unit}")
+    canvas.position_axis(ax.xaxis)
+    ax.set_ylabel(f"residual, {unit}")
     return canvas.finish(ax)
 
 
@@ -112,7 +115,8 @@ def visit_correlation(
         ax.errorbar(
             seen["lag"], seen["estimate"], margin, fmt="o", color=ORANGE, markersize=4, label="residuals"
         )
-    zero_line(ax)
+    effect_axis(ax)
+    ax.set_ylim(np.clip(ax.get_ylim(), -1, 1))
     clock = canvas.label("time" if fit.schema.columns.time else "visit") + ", in days" * fit.schema.dates
     ax.set(xlabel=f"gap ({clock})" if pace else "visits apart", ylabel="correlation of two visits")
     return canvas.finish(ax)

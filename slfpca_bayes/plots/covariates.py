@@ -1,28 +1,33 @@
 """Covariate effects, which are on the latent scale."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.plots.canvas import (
-    BLUE,
-    GREY,
     STYLES,
     Canvas,
     Labels,
     both_bands,
     bounds_of,
+    effect_axis,
+    effect_name,
+    is_log,
     panel_grid,
     plain,
     ribbon,
-    zero_line,
 )
-from slfpca_bayes.plots.names import column_names
+from slfpca_bayes.plots.forest import forest, forests
+from slfpca_bayes.plots.names import Reading, column_names, readings
+from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.score_model import ScoreModel
+
+type Terms = str | Sequence[str] | None
 
 
 def _require_terms(model: ScoreModel, curves: bool = True) -> None:
@@ -32,35 +37,43 @@ def _require_terms(model: ScoreModel, curves: bool = True) -> None:
         raise DataError("this model has no subject or visit terms; `average_effects` plots the others")
 
 
-def _forest(ax: Axes, places: Any, rows: Any) -> None:
-    ax.hlines(places, rows["lower"], rows["upper"], color=BLUE)
-    faces = [BLUE if clear else "white" for clear in rows["lower"] * rows["upper"] > 0]
-    ax.scatter(rows["estimate"], places, c=faces, edgecolors=BLUE, zorder=3)
-    ax.axvline(0, color=GREY, linewidth=0.6)
+def chosen_readings(model: ScoreModel, terms: Terms, labels: Labels) -> list[Reading]:
+    """Of all the columns, or of these terms' or columns'."""
+    found = readings(model, labels)
+    if terms is None:
+        return found
+    wanted = [terms] if isinstance(terms, str) else list(terms)
+    known = list(dict.fromkeys(name for own in found for name in (own.term, own.name)))
+    if unknown := [name for name in wanted if name not in known]:
+        raise DataError(f"the model has no term {unknown[0]!r}; {nearest_hint(unknown[0], known)}")
+    if not wanted:
+        raise DataError("`terms` is empty; leave it out for all of them")
+    return [own for own in found if own.term in wanted or own.name in wanted]
 
 
 def average_effects(
-    model: ScoreModel, *, prob: float = 0.95, axes: Any = None, labels: Labels = None
+    model: ScoreModel, terms: Terms = None, *, prob: float = 0.95, axes: Any = None, labels: Labels = None
 ) -> Figure:
-    """A forest plot of `ScoreModel.average_effects`, with a second panel for any terms of the noise.
+    """A forest plot of `ScoreModel.average_effects`, or of some ``terms``, with an axis for each unit.
 
-    Hollow points have intervals that hold zero. An asterisk marks a column that the mean nearly holds.
+    Hollow points have intervals that hold zero. An asterisk marks a column that the mean nearly holds. A
+    covariate whose sd is far from 1 is shown for a power of ten of its units. Under a log link, and for the
+    noise, effects are ratios. ``axes`` may be one for the mean's terms and one for any of the noise.
     """
     _require_terms(model, curves=False)
-    table, names = model.average_effects(prob), column_names(model, labels)
-    panels = [rows for _, rows in table.groupby(table["level"] == "noise")]
-    canvas = Canvas(model, axes, labels, (len(panels), 1), (8.0, 0.9 + 0.4 * len(table) / len(panels)))
-    if canvas.own:
-        canvas.axes[0, 0].get_gridspec().set_height_ratios([len(rows) for rows in panels])
-    for ax, rows in zip(canvas.axes.flat, panels, strict=True):
-        places, notes = np.arange(len(rows)), rows.get("note", [""] * len(rows))
-        _forest(ax, places, rows)
-        marked = [names[term] + " *" * bool(note) for term, note in zip(rows["term"], notes, strict=True)]
-        ax.set_yticks(places, [plain(name) for name in marked])
-        ax.set_ylim(len(rows) - 0.4, -0.6)
-        what = "log noise sd" if "noise" in rows["level"].values else canvas.quantity("latent")
-        ax.set_xlabel(f"change in {what}, {prob:.0%} interval")
-    return canvas.finish()
+    chosen, names = chosen_readings(model, terms, labels), column_names(model, labels)
+    table = model.average_effects(prob).set_index(["level", "term"])
+    table = table.loc[[(own.column.group, own.name) for own in chosen]].reset_index()
+    table[list(BOUNDS)] = table[list(BOUNDS)].mul([own.step for own in chosen], axis=0)
+    notes = table.get("note", [""] * len(table))
+    table["name"] = [names[term] + " *" * bool(note) for term, note in zip(table["term"], notes, strict=True)]
+    table["part"] = table["level"] == "noise"
+    table["is_ratio"] = table["part"] | is_log(model)
+    table["unit"] = [
+        ("ratio of noise sds" if is_noise else effect_name(model, labels)) + own.per
+        for own, is_noise in zip(chosen, table["part"], strict=True)
+    ]
+    return forests(model, table, axes, labels).finish()
 
 
 def effects(model: ScoreModel, *, prob: float = 0.95, axes: Any = None, labels: Labels = None) -> Figure:
@@ -74,10 +87,9 @@ def effects(model: ScoreModel, *, prob: float = 0.95, axes: Any = None, labels: 
         model, axes, labels, panel_grid(len(groups)), (2.7, 1.3 + 0.22 * table["component"].max())
     )
     for ax, ((level, term), rows) in zip(canvas.axes.flat, groups, strict=False):
-        _forest(ax, rows["component"], rows)
+        forest(ax, rows["component"], rows)
         ax.set(yticks=rows["component"], ylim=(len(rows) + 0.6, 0.4), ylabel=f"{level} score")
         ax.set_xlabel(f"effect, {prob:.0%} interval")
-        ax.xaxis.set_major_locator(MaxNLocator(3))
         ax.set_title(plain(names[str(term)], 28), fontsize="medium")
     return canvas.finish()
 
@@ -93,30 +105,43 @@ def _at_times(canvas: Canvas, ax: Axes, band: Any) -> None:
 
 
 def effect_curves(
-    model: ScoreModel, *, time: Any = None, prob: float = 0.95, axes: Any = None, labels: Labels = None
+    model: ScoreModel,
+    terms: Terms = None,
+    *,
+    time: Any = None,
+    prob: float = 0.95,
+    axes: Any = None,
+    labels: Labels = None,
 ) -> Figure:
-    """Each term's effect along the position, with pointwise and simultaneous bands.
+    """The effect of each term, or of some ``terms``, along the position: pointwise and simultaneous bands.
 
-    With a list of times, each has a line and a pointwise band.
+    With a list of times, each has a line and a pointwise band. Units are as in `average_effects`.
     """
     _require_terms(model)
-    structure = model.structure
-    count = sum(len(structure.regressors.columns[level]) for level in structure.curve_levels)
-    shape = panel_grid(count)
-    canvas = Canvas(model, axes, labels, shape, (3.3, 2.7) if shape[1] > 2 else (4.6, 3.0))
-    panels, names = iter(canvas.axes.flat), column_names(model, labels)
-    for level in structure.curve_levels:
-        pointwise, whole = (
-            model.effect_curves(level, time=time, prob=prob, simultaneous=s) for s in (False, True)
+    levels, names = model.structure.curve_levels, column_names(model, labels)
+    chosen = [own for own in chosen_readings(model, terms, labels) if own.column.group in levels]
+    if not chosen:
+        raise DataError("only subject and visit terms have curves; `average_effects` plots the others")
+    shape = panel_grid(len(chosen))
+    canvas = Canvas(model, axes, labels, shape, (3.3, 2.7) if shape[1] > 2 else (4.1, 2.8))
+    bands = {
+        (level, whole): model.effect_curves(
+            level, positions=canvas.positions, time=time, prob=prob, simultaneous=whole
         )
-        for term, ax in zip(pointwise["term"].values, panels, strict=False):
-            if "time" in pointwise.dims:
-                _at_times(canvas, ax, pointwise.sel(term=term))
-            else:
-                both_bands(ax, pointwise.sel(term=term), whole.sel(term=term), prob)
-            zero_line(ax)
-            ax.set_title(f"{plain(names[term])}\n({level} level)", fontsize="medium")
-            ax.set_xlabel(canvas.label("position"))
+        for level in {own.column.group for own in chosen}
+        for whole in (False, True)
+    }
+    for own, ax in zip(chosen, canvas.axes.flat, strict=False):
+        found = [own.step * bands[own.column.group, whole].sel(term=own.name) for whole in (False, True)]
+        pointwise, whole = [each.map(np.exp) for each in found] if is_log(model) else found
+        if "time" in pointwise.dims:
+            _at_times(canvas, ax, pointwise)
+            effect_axis(ax, is_log(model))
+        else:
+            both_bands(ax, pointwise, whole, prob, is_log(model))
+        per = f", per {own.changes[0].amount}" if len(own.changes) == 1 else f",{own.per}"
+        ax.set_title(plain(names[own.name] + per * (own.step != 1)), fontsize="medium")
+        canvas.position_axis(ax.xaxis)
     for ax in canvas.axes[:, 0]:
-        ax.set_ylabel(canvas.quantity("latent", "change in "))
+        ax.set_ylabel(plain(effect_name(model, labels), 26))
     return canvas.finish(canvas.axes[0, 0])

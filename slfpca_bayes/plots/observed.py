@@ -10,22 +10,25 @@ from scipy import stats
 from slfpca_bayes.arrays import Ints
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.lfpca.bins import bins_of, effective_count, fitted_rows
-from slfpca_bayes.plots.canvas import GREY
+from slfpca_bayes.plots.canvas import GREY, error_bars
 
 
 def observed_means(rows: pd.DataFrame, bins: Ints, prob: float) -> pd.DataFrame:
     """Each bin's mean ``position``, ``time`` and ``value``, and the ``margin`` of the value's interval.
 
     The variance is the sandwich by subject with Bell and McCaffrey's correction. The t law counts subjects of
-    unequal sizes as fewer. A bin of one subject has no margin.
+    unequal sizes as fewer. A bin of one subject has no margin. Rates weigh as their ``exposure`` does.
     """
-    means = rows.groupby(bins)[["position", "time", "value"]].mean()
+    exposure = rows.get("exposure", pd.Series(1.0, rows.index))
+    means = rows.groupby(bins)[["position", "time"]].mean()
+    means["value"] = (exposure * rows["value"]).groupby(bins).sum() / exposure.groupby(bins).sum()
     margins = []
-    for _, own in rows.groupby(bins):
-        residuals = (own["value"] - own["value"].mean()).groupby(own["subject"])
-        shares = residuals.size() / len(own)
-        variance = ((residuals.sum() / len(own)) ** 2 / (1 - shares)).sum() if len(shares) > 1 else np.nan
-        freedom = max(effective_count(residuals.size().to_numpy()) - 1, 1)
+    for cell, own in rows.assign(exposure=exposure).groupby(bins):
+        weights = own["exposure"] / own["exposure"].sum()
+        residuals = (weights * (own["value"] - means["value"][cell])).groupby(own["subject"])
+        shares = weights.groupby(own["subject"]).sum()
+        variance = (residuals.sum() ** 2 / (1 - shares)).sum() if len(shares) > 1 else np.nan
+        freedom = max(effective_count(shares.to_numpy()) - 1, 1)
         margins.append(stats.t.ppf((1 + prob) / 2, freedom) * np.sqrt(variance))
     return means.assign(margin=margins)
 
@@ -53,6 +56,6 @@ def draw_observed_means(
     places = fit.schema.user_times(places) if over == "time" else places
     ends = means["value"].to_numpy() + np.outer([-1, 1], means["margin"])
     lower, upper = ends.clip(rows["value"].min(), rows["value"].max())
-    ax.vlines(places, lower, upper, color, linewidth=0.8, alpha=0.7)
-    points = {"label": f"observed mean, {prob:.0%} interval"} | points
+    error_bars(ax, places, lower, upper, color, linewidth=0.8, alpha=0.7)
+    points = {"label": "observed mean"} | points
     ax.scatter(places, means["value"], 14, facecolors="white", edgecolors=color, zorder=3, **points)

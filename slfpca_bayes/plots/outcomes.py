@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from slfpca_bayes.arguments import check_prob
+from slfpca_bayes.arguments import check_prob, nearest_hint
 from slfpca_bayes.arrays import Floats, Seed
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.outcome_model import OutcomeModel
@@ -28,13 +28,15 @@ from slfpca_bayes.plots.canvas import (
     ORANGE,
     Canvas,
     Labels,
+    at_few_positions,
     both_bands,
     in_percent,
     panel_grid,
     plain,
     ribbon,
-    zero_line,
 )
+from slfpca_bayes.plots.forest import forests
+from slfpca_bayes.plots.names import RATIO_NAMES, outcome_terms, value_text
 from slfpca_bayes.posterior import features, intervals
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.tables.frames import Table
@@ -59,7 +61,9 @@ def _ranked(ax: Axes, draws: xr.DataArray, prob: float) -> None:
     ax.plot(estimate[order], ranks, "o", color=BLUE, markersize=2.5, label="posterior mean")
     ax.axvline(estimate.mean(), color=GREY, linewidth=0.6, label="their average")
     if len(ranks) <= _MOST_NAMED:
-        ax.set_yticks(ranks, [plain(label) for label in draws["subject"].values[order]], fontsize="x-small")
+        ax.set_yticks(
+            ranks, [plain(value_text(label)) for label in draws["subject"].values[order]], fontsize="x-small"
+        )
 
 
 def traits(
@@ -144,13 +148,14 @@ def _outcome_axis(canvas: Canvas, ax: Axes, model: OutcomeModel, horizon: float 
 
 def outcome(
     model: OutcomeModel,
+    names: str | Sequence[str] | None = None,
     *,
     horizon: float | None = None,
     prob: float = 0.95,
     axes: Any = None,
     labels: Labels = None,
 ) -> Figure:
-    """The outcome against each trait, and the expected outcome if that trait alone were changed.
+    """The outcome against each trait, or those ``names``, and the expected outcome if it alone changed.
 
     A point is a subject or a visit, at its trait's mean given the diary and the covariates. Points and the
     means of their fifths are not adjusted for the other terms, as the line is. For survival the outcome is
@@ -159,7 +164,10 @@ def outcome(
     """
     _require_outcome(model)
     check_prob(prob)
-    family, names = model.structure.family, plotted_traits(model.structure)
+    family, known = model.structure.family, plotted_traits(model.structure)
+    names = known if names is None else [names] if isinstance(names, str) else names
+    if unknown := [name for name in names if name not in known]:
+        raise DataError(f"the formula has no trait {unknown[0]!r} to plot; {nearest_hint(unknown[0], known)}")
     if not names:
         raise DataError("this formula has no trait to plot against; for curve(), plot `weight_curve`")
     horizon = _horizon(family, horizon)
@@ -185,17 +193,49 @@ def outcome(
     return canvas.finish(canvas.axes[0, 0])
 
 
+def outcome_effects(
+    model: OutcomeModel,
+    terms: Sequence[str] | None = None,
+    *,
+    prob: float = 0.95,
+    axes: Any = None,
+    labels: Labels = None,
+) -> Figure:
+    """A forest plot of `OutcomeModel.effects`, or of some ``terms``: ratios, unless the outcome is Gaussian.
+
+    Numbers are shown for one sd, so that they can share an axis. Categories have another.
+    """
+    _require_outcome(model)
+    known, table = outcome_terms(model, labels), model.effects(prob)
+    if unknown := [name for name in terms or () if name not in known]:
+        raise DataError(f"the formula has no term {unknown[0]!r}; {nearest_hint(unknown[0], list(known))}")
+    table = table[table["term"].isin(known if terms is None else terms)].copy()
+    if table.empty:
+        raise DataError("there are no effects to plot; give the formula a term")
+    chosen, ratio = [known[name] for name in table["term"]], RATIO_NAMES.get(model.structure.family_name)
+    table[list(intervals.BOUNDS)] = table[list(intervals.BOUNDS)].mul(
+        [own.sd or 1.0 for own in chosen], axis=0
+    )
+    column = model.structure.formula.outcome[-1]
+    what = ratio or f"difference in {(labels or {}).get(column, column)}"
+    table["name"] = [own.name for own in chosen]
+    table["unit"] = [
+        what + (" per sd" if own.sd else "" if own.kind == "pair" else f" per unit of {own.name}")
+        for own in chosen
+    ]
+    return forests(model.diary, table.assign(part=0, is_ratio=bool(ratio)), axes, labels).finish()
+
+
 def weight_curve(
     model: OutcomeModel, *, prob: float = 0.95, axes: Any = None, labels: Labels = None
 ) -> Figure:
     """The weight function of ``curve()``, with pointwise and simultaneous bands."""
     _require_outcome(model)
-    draws = model.weight_curve()
+    draws = at_few_positions(model.diary.fit, model.weight_curve())
     pointwise, whole = (features.band(draws, prob=prob, simultaneous=own) for own in (False, True))
     canvas = Canvas(model.diary, axes, labels, size=(5.0, 3.0))
     ax = canvas.axes[0, 0]
     both_bands(ax, pointwise, whole, prob)
-    zero_line(ax)
-    ax.set_xlabel(canvas.label("position"))
+    canvas.position_axis(ax.xaxis)
     ax.set_ylabel(plain(f"weight on {model.structure.family.link}", 26))
     return canvas.finish(ax)

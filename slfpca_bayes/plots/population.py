@@ -1,4 +1,4 @@
-"""The decomposition's mean of the recorded values, and where the data fall."""
+"""The mean of the recorded values, and where the data fall."""
 
 from typing import Any
 
@@ -7,23 +7,48 @@ from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
-from slfpca_bayes.lfpca.bins import bins_of, fitted_rows
-from slfpca_bayes.plots.canvas import BLUE, Canvas, Labels, Source, bounds_of, family_of, fit_of, ribbon
+from slfpca_bayes.arguments import check_prob
+from slfpca_bayes.lfpca.bins import bins_of
+from slfpca_bayes.plots.canvas import (
+    BLUE,
+    Canvas,
+    Labels,
+    Source,
+    bounds_of,
+    family_of,
+    few_positions,
+    fit_of,
+    fitted_mean,
+    is_log,
+    on_the_scale,
+    posterior_of,
+    ribbon,
+)
+from slfpca_bayes.plots.course import draw_course
 from slfpca_bayes.plots.observed import draw_observed_means, observed_means
+from slfpca_bayes.posterior.features import band
+from slfpca_bayes.prediction.course import row_shares
 
 _CELLS = 8  # along each side of the surface
 
 
-def _on_the_scale(source: Source, bounds: Any) -> np.ndarray:
-    """The decomposition's mean knows nothing of a family, and its band may pass the ends of the scale."""
-    family = family_of(source)
-    return np.clip(bounds, *family.in_answers(np.array(family.limits)))
+def draw_mean_curve(canvas: Canvas, ax: Axes, source: Source, prob: float) -> None:
+    if model := posterior_of(source):
+        bounds: Any = bounds_of(band(model.mean_curve(positions=canvas.positions), prob))
+    else:
+        bounds = fitted_mean(source, "position", prob, positions=canvas.positions)
+    ribbon(ax, canvas.positions, bounds, label=f"fitted, {prob:.0%} band")
+    is_typical = is_log(source) and not model
+    if not is_typical:
+        draw_observed_means(ax, canvas.fit, "position", prob, canvas.rows())
+    canvas.position_axis(ax.xaxis)
+    ax.set_ylabel(canvas.mean_name(is_typical))
 
 
-def _observed_cells(source: Source, ax: Axes, surface: ContourSet) -> None:
+def _observed_cells(canvas: Canvas, ax: Axes, surface: ContourSet) -> None:
     """The observed means as dots in the surface's colours. A dot's area is inverse to its standard error."""
-    fit = fit_of(source)
-    if (rows := fitted_rows(fit)).empty:
+    fit = canvas.fit
+    if (rows := canvas.rows()).empty:
         return
     cells = _CELLS * bins_of(rows, "time", _CELLS)
     for cell in np.unique(cells):
@@ -35,7 +60,7 @@ def _observed_cells(source: Source, ax: Axes, surface: ContourSet) -> None:
         means["position"],
         fit.schema.user_times(means["time"].to_numpy()),
         areas,
-        means["value"],
+        family_of(canvas.source).in_answers(means["value"].to_numpy()),
         cmap=surface.cmap,
         vmin=min(surface.levels),
         vmax=max(surface.levels),
@@ -46,38 +71,45 @@ def _observed_cells(source: Source, ax: Axes, surface: ContourSet) -> None:
 
 
 def mean_surface(source: Source, *, axes: Any = None, labels: Labels = None) -> Figure:
-    """μ over position and time; or the mean curve, where it has no time or is flat. With observed means."""
+    """The decomposition's μ over position and time, with observed means.
+
+    Where the mean has no time, this is its curve, as in `marginal_means`. Under a log link the surface is
+    of typical values, exp(μ), and has no means beside it.
+    """
     canvas = Canvas(source, axes, labels, size=(5.2, 3.4))
-    ax, mean = canvas.axes[0, 0], canvas.fit.to_dataset(times=61)["mu"]
-    if "time" in mean.dims:
-        heights = _on_the_scale(source, mean.values)
-        filled = ax.contourf(mean["position"], mean["time"], heights, levels=14, cmap="cividis")
-        canvas.figure.colorbar(filled, ax=ax, label=f"mean {canvas.label('value')}")
-        canvas.time_axis(ax.yaxis)
-        _observed_cells(source, ax, filled)
-    else:
-        ribbon(ax, mean["position"], _on_the_scale(source, bounds_of(canvas.fit.marginal_mean("position"))))
-        draw_observed_means(ax, canvas.fit, "position")
-        ax.set_ylabel(f"mean {canvas.label('value')}")
-    ax.set_xlabel(canvas.label("position"))
+    ax, mean = canvas.axes[0, 0], canvas.fit.to_dataset(canvas.positions, times=61)["mu"]
+    if "time" not in mean.dims:
+        draw_mean_curve(canvas, ax, source, 0.95)
+        return canvas.finish(ax)
+    heights = on_the_scale(source, mean.values)
+    filled = ax.contourf(mean["position"], mean["time"], heights, levels=14, cmap="cividis")
+    canvas.figure.colorbar(
+        filled, ax=ax, label=canvas.mean_name(True) if is_log(source) else f"mean {canvas.label('value')}"
+    )
+    canvas.position_axis(ax.xaxis)
+    canvas.time_axis(ax.yaxis)
+    if not is_log(source):
+        _observed_cells(canvas, ax, filled)
     return canvas.finish(ax)
 
 
-def marginal_means(source: Source, *, prob: float = 0.95, axes: Any = None, labels: Labels = None) -> Figure:
-    """The mean along position and, where it has one, along time, beside the observed means.
+def marginal_means(
+    source: Source, *, time: bool = True, prob: float = 0.95, axes: Any = None, labels: Labels = None
+) -> Figure:
+    """The mean along the position and, where it has one, along the ``time``, beside the observed means.
 
-    Both have intervals clustered by subject. The observed means need the rows.
+    A sampled model gives its posterior, which is of the people whom it analysed. A decomposition's bands and
+    the observed means' bars are clustered by subject. The observed means need the rows. Under a log link a
+    decomposition gives typical values, exp(μ), with no means beside them.
     """
-    along = ("position", "time") if fit_of(source).problem.mean.has_time else ("position",)
-    canvas = Canvas(source, axes, labels, (1, len(along)), (3.8, 2.9), sharey=True)
-    for ax, over in zip(canvas.axes[0], along, strict=True):
-        band = canvas.fit.marginal_mean(over, prob=prob, times=61)
-        ribbon(ax, band[over], _on_the_scale(source, bounds_of(band)))
-        draw_observed_means(ax, canvas.fit, over, prob)
-        ax.set_xlabel(canvas.label(over))
-        if over == "time":
-            canvas.time_axis(ax.xaxis)
-    canvas.axes[0, 0].set_ylabel(f"mean {canvas.label('value')}")
+    check_prob(prob)
+    has_time = time and fit_of(source).problem.mean.has_time
+    size = (3.8, 2.9) if has_time else (5.0, 2.8)
+    canvas = Canvas(source, axes, labels, (1, 1 + has_time), size, sharey=True)
+    draw_mean_curve(canvas, canvas.axes[0, 0], source, prob)
+    if has_time:
+        draw_course(canvas, canvas.axes[0, 1], source, prob)
+        canvas.axes[0, 1].set_ylabel("")
     return canvas.finish(canvas.axes[0, 0])
 
 
@@ -97,15 +129,26 @@ def observations(source: Source, *, axes: Any = None, labels: Labels = None) -> 
     canvas = Canvas(source, axes, labels, (1, 2 if schema.columns.time else 1), (4.0, 2.9))
     positions = schema.user_positions(rows.position)
     across = _edges(positions, *schema.domain, 30)
-    canvas.axes[0, 0].stairs(np.histogram(positions, across)[0], across, fill=True, color=BLUE)
-    canvas.axes[0, 0].set(xlabel=canvas.label("position"), ylabel="rows")
+    counted = canvas.axes[0, 0]
+    if (few := few_positions(fit)) is None:
+        counted.stairs(np.histogram(positions, across)[0], across, fill=True, color=BLUE)
+    else:
+        heights = len(positions) * row_shares(fit, few)
+        counted.bar(few, heights, max(0.6 * np.diff(few).min(), np.ptp(few) / 100), color=BLUE)
+    canvas.position_axis(counted.xaxis)
+    counted.set_ylabel("rows")
     if schema.columns.time:
         ax, down = canvas.axes[0, 1], _edges(fit.curves.time, *schema.time_range, 25)
         counts = np.histogram2d(fit.curves.time[rows.curve], positions, (down, across))[0]
         mesh = ax.pcolormesh(
-            across, schema.user_times(down), np.ma.masked_equal(counts, 0), cmap="cividis_r", rasterized=True
+            across,
+            schema.user_times(down),
+            np.ma.masked_equal(counts, 0),
+            cmap="cividis_r",
+            vmin=0,
+            rasterized=True,
         )
         canvas.figure.colorbar(mesh, ax=ax, label="rows")
-        ax.set_xlabel(canvas.label("position"))
+        canvas.position_axis(ax.xaxis)
         canvas.time_axis(ax.yaxis)
     return canvas.finish()

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -14,11 +15,17 @@ from slfpca_bayes.plots.canvas import (
     Canvas,
     Labels,
     Source,
+    effect_axis,
     family_of,
     fit_of,
+    in_percent,
+    is_log,
+    plain,
+    plain_line,
+    posterior_of,
     ribbon,
-    zero_line,
 )
+from slfpca_bayes.plots.names import source_name
 from slfpca_bayes.plots.observed import draw_observed_means
 from slfpca_bayes.score_model import ScoreModel
 
@@ -61,37 +68,40 @@ def eigenfunctions(
     """The first ``most`` eigenfunctions of each level with their shares; for a model, with bands."""
     shown, shape = _grid(fit_of(source), tuple(_PARTS), most)
     canvas = Canvas(source, axes, labels, shape, (3.1, 2.3), sharey="row")
-    found, bands = canvas.fit.to_dataset(), None
+    found, bands = canvas.fit.to_dataset(canvas.positions), None
     if isinstance(source, ScoreModel):
-        bands = source.eigenfunction_bands(prob=prob, simultaneous=simultaneous, times=2)
+        bands = source.eigenfunction_bands(
+            positions=canvas.positions, prob=prob, simultaneous=simultaneous, times=2
+        )
     for row, (name, count) in zip(canvas.axes, shown.items(), strict=False):
         level, part = _PARTS[name]
         row[0].set_ylabel(part if canvas.fit.schema.columns.time and level == "subject" else "eigenfunction")
         for k, ax in enumerate(row[:count]):
             if bands is None:
-                ax.plot(found["position"], found[name][k], color=BLUE)
+                plain_line(ax, found["position"], found[name][k], color=BLUE)
             else:
                 ribbon(ax, found["position"], bands[name].values[:, k])
-            zero_line(ax)
+            effect_axis(ax)
             ax.set_title(_title(found, level, k), fontsize="medium")
-            ax.set_xlabel(canvas.label("position"))
+            canvas.position_axis(ax.xaxis)
     _say_if_empty(canvas, shown)
     return canvas.finish()
 
 
-def _mean_and_components(source: Source) -> tuple[Any, Any]:
-    """Under a family they are the posterior's, on the latent scale, where components add to the mean."""
-    fit = fit_of(source)
-    found = fit.to_dataset()
-    if not isinstance(source, ScoreModel) or family_of(source).is_linear:
-        return fit.marginal_mean("position")["estimate"], found
-    shapes, sizes = source.eigenfunction_bands(times=2).sel(bound="estimate"), source.variance_components()
+def _mean_and_components(source: Source, grid: Any) -> tuple[Any, Any]:
+    """A sampled model's are the posterior's, on the latent scale, where components add to the mean."""
+    fit, model = fit_of(source), posterior_of(source)
+    found = fit.to_dataset(grid)
+    if model is None:
+        return fit.marginal_mean("position", positions=grid)["estimate"], found
+    shapes = model.eigenfunction_bands(positions=grid, times=2).sel(bound="estimate")
+    sizes = model.variance_components()
     for name in set(_PARTS).intersection(found):
         found[name].values = shapes[name].values
     for level in fit.levels:
         own = sizes[(sizes["quantity"] == "eigenvalue") & (sizes["level"] == level)]
         found[f"{level}_eigenvalue"].values = own["estimate"].to_numpy()
-    return source.mean_curve(scale="latent").mean(("chain", "draw")), found
+    return model.mean_curve(positions=grid, scale="latent").mean(("chain", "draw")), found
 
 
 def components(
@@ -102,24 +112,50 @@ def components(
     Where that is the scale of the answers, the observed means stand beside it.
     """
     shown, shape = _grid(fit_of(source), ("phi0", "psi"), most)
-    canvas = Canvas(source, axes, labels, shape, (3.1, 2.4), sharey="row")
-    mean, found = _mean_and_components(source)
+    is_one_row = axes is None and shape[1] == 1  # the levels' only panels stand side by side
+    canvas = Canvas(source, axes, labels, shape[::-1] if is_one_row else shape, (3.4, 2.6), sharey="row")
+    mean, found = _mean_and_components(source, canvas.positions)
     if "phi1" in found:
         found["phi0"] = found["phi0"] + canvas.fit.visits.time.mean() * found["phi1"]
-    for row, (name, count) in zip(canvas.axes, shown.items(), strict=False):
+    for row, (name, count) in zip(canvas.axes.reshape(shape), shown.items(), strict=False):
         level = _PARTS[name][0]
         row[0].set_ylabel(canvas.quantity("latent"))
         for k, ax in enumerate(row[:count]):
             step = multiple * np.sqrt(found[f"{level}_eigenvalue"][k]) * found[name][k]
-            ax.plot(found["position"], mean, color="black", label="mean")
-            ax.plot(found["position"], mean + step, "--", color=ORANGE, label=f"+{multiple:g} sd")
-            ax.plot(found["position"], mean - step, ":", color=BLUE, linewidth=2, label=f"−{multiple:g} sd")
-            if family_of(source).is_linear:
+            plain_line(ax, found["position"], mean, color="black", label="mean")
+            plain_line(ax, found["position"], mean + step, "--", color=ORANGE, label=f"+{multiple:g} sd")
+            plain_line(
+                ax, found["position"], mean - step, ":", color=BLUE, linewidth=2, label=f"−{multiple:g} sd"
+            )
+            if family_of(source).is_linear and not is_log(source):
                 draw_observed_means(ax, canvas.fit, "position")
             ax.set_title(_title(found, level, k), fontsize="medium")
-            ax.set_xlabel(canvas.label("position"))
+            canvas.position_axis(ax.xaxis)
     _say_if_empty(canvas, shown)
     return canvas.finish(canvas.axes[0, 0] if shown else None)
+
+
+def variance_shares(source: Source, *, prob: float = 0.95, axes: Any = None, labels: Labels = None) -> Figure:
+    """Each level's share of the variance around the mean; for a sampled model, with intervals and the ICC."""
+    fit, model = fit_of(source), posterior_of(source)
+    if model is None:
+        shares = fit.to_dataset(2, 2)["variance_share"]
+        table = pd.DataFrame({"quantity": "variance_share", "level": shares["level"], "estimate": shares})
+    else:
+        table = model.variance_components(prob)
+        table = pd.concat([table[table["quantity"] == name] for name in ("icc", "variance_share")])
+    canvas = Canvas(source, axes, labels, size=(5.0, 0.4 + 0.42 * len(table)))
+    ax, is_icc = canvas.axes[0, 0], (table["quantity"] == "icc").to_numpy()
+    places = np.arange(len(table)) - 0.4 * is_icc
+    ax.barh(places, table["estimate"], 0.6, color=np.where(is_icc, ORANGE, BLUE), alpha=0.45)
+    if model is not None:
+        ax.hlines(places, table["lower"], table["upper"], color="black", linewidth=1)
+    names = np.where(is_icc, "ICC", [source_name(fit, level, labels) for level in table["level"]])
+    ax.set_yticks(places, [plain(name, 28) for name in names])
+    ax.invert_yaxis()
+    ax.set_xlabel(canvas.quantity("latent", "share of the variance of ").replace("\n", " "))
+    in_percent(ax.xaxis)
+    return canvas.finish()
 
 
 def covariances(source: Source, *, axes: Any = None, labels: Labels = None) -> Figure:

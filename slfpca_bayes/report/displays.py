@@ -1,25 +1,36 @@
 """The report's tables, as text for people. The CSV files hold the same numbers in full."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from slfpca_bayes.report.effects import each_effect
-from slfpca_bayes.report.material import Material
+from slfpca_bayes.plots.interactions import moderator_name
+from slfpca_bayes.plots.names import source_name
+from slfpca_bayes.posterior.intervals import BOUNDS, band
+from slfpca_bayes.report.comparisons import averaged_over
+from slfpca_bayes.report.material import Answer, Material
+from slfpca_bayes.report.means import time_span
+from slfpca_bayes.report.paper import PaperTable
+from slfpca_bayes.report.terms import Phrasebook
 from slfpca_bayes.report.trust import check_value
-from slfpca_bayes.report.words import between, chance, estimated, number, percent
+from slfpca_bayes.report.who import description_rows
+from slfpca_bayes.report.words import between, chance, estimated, number, percent, sentence, sized
 from slfpca_bayes.score_model import ScoreModel
 
-
-class Display(NamedTuple):
-    heads: list[str]
-    rows: list[list[str]]
-    n_words: int  # the leading columns that hold words; the rest hold numbers
-    caption: str = ""
+_INTERVAL = "95% interval"
 
 
-def _interval(row: Any) -> list[str]:
-    return [number(row["estimate"], row["upper"] - row["lower"]), between(row["lower"], row["upper"])]
+def _interval(row: Any, is_ratio: bool = False) -> list[str]:
+    return list(sized([row[name] for name in BOUNDS], is_ratio))
+
+
+def _percents(row: Any) -> list[str]:
+    return [percent(row["estimate"]), f"{percent(row['lower'])} to {percent(row['upper'])}"]
+
+
+def _estimate(material: Material) -> str:
+    return "Ratio" if material.is_log else "Estimate"
 
 
 def _level(material: Material, level: str) -> str:
@@ -30,51 +41,75 @@ def _sd(value: float) -> str:
     return "" if pd.isna(value) else number(value, value)
 
 
-def _slope_sd(row: pd.Series) -> str:
-    bounds = row[["slope_sd", "slope_sd_lower", "slope_sd_upper"]]
-    return "" if bounds.isna().any() else estimated(*bounds)
-
-
-def average_effects(material: Material, model: ScoreModel) -> Display:
-    rows = []
-    for row, _, wording in each_effect(material):
+def average_effects(material: Material, model: ScoreModel) -> PaperTable:
+    book, rows = Phrasebook(material, material.sampled), []
+    for reading in material.readings:
+        row = material.effect(reading)
+        slope_sd = reading.step * row[["slope_sd", "slope_sd_lower", "slope_sd_upper"]].to_numpy(float)
         rows.append(
             [
-                str(wording) + " *" * bool(row.get("note")),
-                _level(material, row["level"]),
-                *_interval(row),
+                book.label(reading) + " *" * bool(row.get("note")),
+                *sized(material.bounds(reading), material.is_log or row["level"] == "noise"),
                 chance(row["prob_positive"], len(model.draws)),
-                _sd(row["sd"]),
-                _sd(row["clustered_sd"]),
-                _slope_sd(row),
+                "" if np.isnan(slope_sd).any() else estimated(*slope_sd),
             ]
         )
-    heads = [
-        "Effect",
-        "Level",
-        "Estimate",
-        "95% interval",
-        "Chance positive",
-        "Sd",
-        "Clustered sd",
-        "Slope sd",
-    ]
-    caption = (
-        f"Changes in {material.quantity('latent')}, averaged over the rows' values of {material.position}. "
-        "The clustered sd assumes nothing within a subject, and should be near the sd."
-    )
+    heads = ["Effect", _estimate(material), _INTERVAL, "Chance it raises", "Sd between subjects"]
+    what, scale = ("Ratios of", " on the log scale") if material.is_log else ("Differences in", "")
+    note = f"{what} {material.affected}, averaged{scale} over the rows' values of {material.position}."
     if any(row[-1] for row in rows):
-        caption += " The slope sd is how much the effect differs between subjects."
+        note += f" The sd is that of subjects' own effects{scale}."
     else:
         heads, rows = heads[:-1], [row[:-1] for row in rows]
-    caption += " Effects on the noise are changes in its log sd." * bool(
-        model.structure.regressors.columns["noise"]
+    return PaperTable.of(
+        heads, rows, 1, note + " * The mean holds most of this effect." * bool(material.held)
     )
-    return Display(heads, rows, 2, caption + " * The mean holds most of this effect." * bool(material.held))
 
 
-def term_tests(material: Material, model: ScoreModel, tests: pd.DataFrame) -> Display:
-    held = {term for row, term, _ in each_effect(material) if row.get("note")}
+def clustered_sds(material: Material) -> PaperTable:
+    book, rows = Phrasebook(material, material.sampled), []
+    for reading in material.readings:
+        row = material.effect(reading)
+        sds = [_sd(reading.step * row[name]) for name in ("sd", "clustered_sd")]
+        rows.append([book.label(reading), _level(material, row["level"]), *sds])
+    note = (
+        "Each effect's posterior sd, on the latent scale. The clustered sd assumes nothing within a subject, "
+        "or within a group of subjects if the model has such groups, and should be near it."
+    )
+    return PaperTable.of(["Effect", "Level", "Sd", "Clustered sd"], rows, 2, note)
+
+
+def simple_slopes(material: Material) -> PaperTable:
+    rows = [
+        [
+            str(own.focal),
+            moderator_name(own.moderator, value, material.labels),
+            *sized(bounds, material.is_log),
+        ]
+        for own in material.interactions
+        for value, bounds in zip(own.values, band(own.effects, 0.95).T, strict=True)
+    ]
+    note = "In each product, the effect of one covariate at values of the other. Any third is averaged over."
+    return PaperTable.of(["Effect", "Where", _estimate(material), _INTERVAL], rows, 2, note)
+
+
+def trend(material: Material, table: pd.DataFrame) -> PaperTable:
+    slope, spread, rising = (row for _, row in table.iloc[:3].iterrows())
+    total = slope[list(BOUNDS)] * np.ptp(material.fit.curves.time)
+    what = "Ratio" if material.is_log else "Change"
+    rows = [
+        [f"{what} each {material.time_unit}", *_interval(slope, material.is_log)],
+        [f"{what} {time_span(material)}", *_interval(total, material.is_log)],
+        [f"Sd of subjects' own slopes{', on the log scale' * material.is_log}", *_interval(spread)],
+        ["Share of subjects who rose", *_percents(rising)],
+    ]
+    return PaperTable.of(
+        ["Quantity", "Estimate", _INTERVAL], rows, 1, f"Straight lines in {material.quantity('latent')}."
+    )
+
+
+def term_tests(material: Material, model: ScoreModel, tests: pd.DataFrame) -> PaperTable:
+    held = {own.term for own in material.readings if own.name in material.held}
     rows = [
         [
             row["term"] + " *" * (row["term"] in held),
@@ -88,10 +123,10 @@ def term_tests(material: Material, model: ScoreModel, tests: pd.DataFrame) -> Di
         "Each term with all its columns and its whole curve. A small tail probability means that “no effect” "
         f"lies far out in the posterior; after a “<”, {len(model.draws):,} draws cannot show how far."
     )
-    return Display(["Term", "Level", "Degrees of freedom", "Tail probability"], rows, 2, caption)
+    return PaperTable.of(["Term", "Level", "Degrees of freedom", "Tail probability"], rows, 2, caption)
 
 
-def score_effects(material: Material, model: ScoreModel) -> Display:
+def score_effects(material: Material, model: ScoreModel) -> PaperTable:
     rows = [
         [
             material.columns[row["term"]],
@@ -101,25 +136,46 @@ def score_effects(material: Material, model: ScoreModel) -> Display:
         for _, row in model.effects().iterrows()
     ]
     caption = "Each effect curve's coordinates along the eigenfunctions."
-    return Display(["Column", "Score", "Estimate", "95% interval"], rows, 2, caption)
+    return PaperTable.of(["Column", "Score", "Estimate", _INTERVAL], rows, 2, caption)
 
 
-def contrast(material: Material, features: pd.DataFrame) -> Display:
+def _contrast_at_few(material: Material, answer: Answer) -> PaperTable:
+    is_ratio = material.is_ratio(answer)
+    rows = [["Average", *sized(answer.average, is_ratio)]]
+    for position, bounds in zip(answer.shown["position"].values, answer.band(False).T, strict=True):
+        rows.append([sentence(material.places.at(position)).removesuffix("."), *sized(bounds, is_ratio)])
+    note = sentence(
+        f"the contrast at each position with its own interval, and {averaged_over(material, answer)}"
+    )
+    return PaperTable.of(["Where", "Ratio" if is_ratio else "Estimate", _INTERVAL], rows, 1, note)
+
+
+def contrast(material: Material, answer: Answer) -> PaperTable:
+    if answer.averaged is not None and answer.question.names is None:
+        return _contrast_at_few(material, answer)
     names = {
-        "average": "Average",
         "rise": "Last value less first",
         "highest": "Highest value",
         "highest_at": f"Highest at {material.position}",
         "lowest": "Lowest value",
         "lowest_at": f"Lowest at {material.position}",
     }
-    rows = [[names[row["feature"]], *_interval(row)] for _, row in features.iterrows()]
-    caption = "Features of the contrast" + ", within the window" * bool(
-        material.question and material.question.window
+    names |= {"average": "Ratio of the totals"} if answer.question.ratio else {}
+    rows = []
+    for _, row in answer.features.iterrows():
+        name = names.get(row["feature"], row["feature"].replace("_", " ").capitalize())
+        if row["feature"].endswith("_at"):
+            rows.append([name, *material.places.sized(*row[list(BOUNDS)])])
+        elif row["sd"] > 0:  # a closed curve has no rise
+            rows.append([name, *_interval(row)])
+    note = (
+        "Features of the contrast"
+        + " on the log scale" * (material.is_log and answer.question.scale == "latent")
+        + ", within the window" * bool(answer.question.window)
     )
-    caption += ". Even a curve that is all noise has a highest and a lowest value, so those are no test."
-    caption += "".join(f" {note[0].upper()}{note[1:]}." for note in features.get("note", ()) if note)
-    return Display(["Feature", "Estimate", "95% interval"], rows, 1, caption)
+    note += ". Even pure noise has a highest and a lowest value, so those are no test."
+    note += "".join(f" {sentence(own)}" for own in answer.features.get("note", ()) if own)
+    return PaperTable.of(["Feature", "Estimate", _INTERVAL], rows, 1, note)
 
 
 def _fitted_variances(material: Material) -> pd.DataFrame:
@@ -134,58 +190,48 @@ def _fitted_variances(material: Material) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["quantity", "level", "component", "estimate"])
 
 
-def variances(material: Material) -> Display:
+def _group_sd(material: Material, row: pd.Series) -> str:
+    """For a quantity such as "sd(level)" or "sd(post)"."""
+    if not row["quantity"].startswith("sd("):
+        return row["quantity"].replace("_", " ").capitalize()
+    part = row["quantity"].removeprefix("sd(").removesuffix(")")
+    what = (
+        "the level" if part == "level" else f"the effect of {material.columns.get(part, material.name(part))}"
+    )
+    return f"Sd of {what} {source_name(material.fit, row['level'], material.labels)}"
+
+
+def variances(material: Material) -> PaperTable:
     model, rows = material.model, []
-    sources = {
-        "subject": "between subjects",
-        "visit": f"between {material.visit}s",
-        "row": "of row covariates",
-    }
     table = _fitted_variances(material) if material.variances is None else material.variances
     for _, row in table.sort_values("quantity", key=lambda name: name != "icc", kind="stable").iterrows():
+        source = source_name(material.fit, row["level"], material.labels)
         name = {
             "icc": "Intraclass correlation (ICC)",
-            "variance_share": f"Share {sources.get(row['level'], 'of noise')}",
+            "variance_share": f"Share of variance: {source}",
             "eigenvalue": f"Variance of {_level(material, row['level'])} component {row['component']}",
-            "noise_sd": f"Typical noise {material.family_words.noise}",
+            "noise_sd": f"Typical {material.family_words.noise} (noise)",
             "noise_spread": "Sd between subjects of the log noise sd",
             "degrees_of_freedom": "Degrees of freedom of the noise",
-        }[row["quantity"]]
+        }.get(row["quantity"]) or _group_sd(material, row)
         if row["quantity"] == "variance_share":
-            cells = [
-                percent(row["estimate"]),
-                *([f"{percent(row['lower'])} to {percent(row['upper'])}"] if model else []),
-            ]
+            cells = _percents(row) if model else [percent(row["estimate"])]
         else:
             cells = _interval(row) if model else [number(row["estimate"], row["estimate"] / 10)]
         rows.append([name, *cells])
     caption = (
         f"A component's variance is its eigenvalue, in the unit of {material.quantity('latent')}, squared."
     )
-    return Display(["Quantity", "Estimate", "95% interval"][: 2 + bool(model)], rows, 1, caption)
+    caption += " The other levels leave out the groups' random effects." * bool(material.groupings)
+    return PaperTable.of(["Quantity", "Estimate", _INTERVAL][: 2 + bool(model)], rows, 1, caption)
 
 
-def _plain(value: float) -> str:
-    """A whole number in full, and any other to three digits or more."""
-    if pd.isna(value):
-        return ""
-    return number(value, 10 if value == round(value) else abs(value) / 10)
+def description(material: Material) -> PaperTable:
+    note = "Of the rows that were analysed, and from no model."
+    return PaperTable.of(["Characteristic", "Value"], description_rows(material), 1, note)
 
 
-def description(material: Material) -> Display:
-    """One line for each quantity, with its statistics side by side."""
-    names = {"value": material.value, "position": material.position}
-    rows = []
-    for quantity, own in material.fit.describe().groupby("quantity", sort=False):
-        figures = [
-            f"{row['statistic']} {_plain(row['value'])}".strip() + f" ({row['note']})" * bool(row["note"])
-            for _, row in own.iterrows()
-        ]
-        rows.append([names.get(str(quantity), str(quantity)), "; ".join(figures)])
-    return Display(["Quantity", "In the fitted rows"], rows, 2, "These figures come from no model.")
-
-
-def agreement(material: Material, table: pd.DataFrame) -> Display:
+def agreement(material: Material, table: pd.DataFrame) -> PaperTable:
     rows = []
     for _, row in table.iterrows():
         lower, upper = row["lower"], row["upper"]
@@ -197,28 +243,40 @@ def agreement(material: Material, table: pd.DataFrame) -> Display:
         "Plain statistics of the data, beside what the model expects of the same rows. * Outside its range, "
         "as up to one in twenty may be by chance; the check allows for their number."
     )
-    return Display(["Statistic", "Where", "Observed", "Expected", "95% range"], rows, 2, caption)
+    return PaperTable.of(["Statistic", "Where", "Observed", "Expected", "95% range"], rows, 2, caption)
 
 
-def checks(verdicts: list[dict[Any, Any]]) -> Display:
+def checks(verdicts: list[dict[Any, Any]]) -> PaperTable:
     rows = [
         [check["name"], "passed" if check["passed"] else "FAILED", check["target"], check_value(check)]
         for check in verdicts
     ]
-    return Display(["Check", "Result", "Wanted", "Found"], rows, 3)
+    return PaperTable.of(["Check", "Result", "Wanted", "Found"], rows, 3)
 
 
-def displays(material: Material) -> dict[str, Display]:
-    model = material.model
-    found = {"description": description(material), "variances": variances(material)}
-    if model is not None:
-        found["checks"] = checks(material.checks)
-        if material.agreement is not None:
-            found["agreement"] = agreement(material, material.agreement)
-        if model.structure.has_terms:
-            found |= {"effects": average_effects(material, model), "scores": score_effects(material, model)}
-        if isinstance(material.tests, pd.DataFrame):
-            found["tests"] = term_tests(material, model, material.tests)
-        if material.answer is not None:
-            found["contrast"] = contrast(material, material.answer.features)
-    return {name: display for name, display in found.items() if display.rows}
+def for_a_paper(material: Material) -> dict[str, PaperTable]:
+    """In the order of the findings."""
+    model, found = material.model, {"description": description(material)}
+    if material.answer is not None:
+        found["contrast"] = contrast(material, material.answer)
+    if model is not None and model.structure.has_terms:
+        found |= {"effects": average_effects(material, model), "simple_slopes": simple_slopes(material)}
+    if model is not None and isinstance(material.tests, pd.DataFrame):
+        found["term_tests"] = term_tests(material, model, material.tests)
+    if material.trend is not None:
+        found["trend"] = trend(material, material.trend)
+    found["variances"] = variances(material)
+    return {name: table for name, table in found.items() if len(table)}
+
+
+def diagnostics(material: Material) -> dict[str, PaperTable]:
+    if (model := material.model) is None:
+        return {}
+    found = {"checks": checks(material.checks)}
+    if material.agreement is not None:
+        found["agreement"] = agreement(material, material.agreement)
+    if model.structure.has_terms:
+        found |= {"sds": clustered_sds(material), "scores": score_effects(material, model)}
+    if material.outcome is not None:
+        found["outcome_checks"] = checks(material.outcome_checks)
+    return {name: table for name, table in found.items() if len(table)}

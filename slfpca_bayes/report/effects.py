@@ -1,160 +1,345 @@
-"""What was found about each covariate and about a contrast, in sentences."""
+"""What was found about each term of the formula, in sentences and figures."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from slfpca_bayes.posterior.features import band
-from slfpca_bayes.posterior.intervals import BOUNDS
+import slfpca_bayes.plots as plots
+from slfpca_bayes.arrays import Floats
+from slfpca_bayes.plots.canvas import STYLES, bounds_of, shown_positions
+from slfpca_bayes.plots.course import can_set_covariates
+from slfpca_bayes.plots.interactions import Interaction, can_average, follows_an_axis, part_of
+from slfpca_bayes.plots.names import Change, Reading, factor_name
+from slfpca_bayes.posterior.intervals import band
+from slfpca_bayes.posterior.simple_slopes import SimpleSlopes
+from slfpca_bayes.prediction.course import Course
 from slfpca_bayes.report.advice import with_flags
-from slfpca_bayes.report.material import Answer, Material
-from slfpca_bayes.report.terms import Phrasebook, Wording
-from slfpca_bayes.report.words import Statement, chance, estimated, listed, place, stretches
+from slfpca_bayes.report.comparisons import (
+    answer_text,
+    averaged_over,
+    comparison,
+    contrast_curve,
+    group_means,
+)
+from slfpca_bayes.report.material import Answer, Material, Question, collected
+from slfpca_bayes.report.sketch import BANDS, OBSERVED, Finding, Sketch, sketch
+from slfpca_bayes.report.terms import Phrasebook, Step, compared, effect_of
+from slfpca_bayes.report.words import chance, estimated, is_clear, listed, sentence, size
 from slfpca_bayes.score_model import ScoreModel
 
-
-class Effect(NamedTuple):
-    row: pd.Series  # of `average_effects`
-    term: str
-    wording: Wording
+_MOST_COLUMNS = 5  # a term with more is judged whole, since some of so many would be clear by chance
+_FOREST = "Estimates with 95% intervals, on an axis for each unit. A hollow point's interval holds no effect."
 
 
-def each_effect(material: Material) -> Iterator[Effect]:
-    if material.model is None or material.effects is None:
-        return
-    terms = material.model.structure.regressors
-    book = Phrasebook(material, terms)
-    for level, rows in material.effects.groupby("level", sort=False):
-        for k, (_, row) in enumerate(rows.iterrows()):
-            yield Effect(row, terms.columns[str(level)][k].term, book.wording(str(level), k))
+class _Term:
+    """One term's columns."""
 
+    def __init__(self, material: Material, model: ScoreModel, readings: list[Reading]) -> None:
+        self.material, self.model, self.readings = material, model, readings
+        self.book = Phrasebook(material, model)
+        self.first = readings[0]
+        self.level = self.first.column.group
+        self.is_ratio = material.is_log or self.level == "noise"
+        self.subject = "the noise sd" if self.level == "noise" else material.affected
+        self.interactions = [own for own in material.interactions if own.reading in readings]
 
-def _is_clear(row: pd.Series) -> bool:
-    return bool(row["lower"] > 0 or row["upper"] < 0)
+    @property
+    def title(self) -> str:
+        names = [change.factor.name for change in self.first.changes]
+        if len(names) == 1 and self.first.changes[0].factor.kind == "within":
+            names = [factor_name(self.first.changes[0].factor, "")]
+        return " × ".join(names) + ", in the noise" * (self.level == "noise")
 
-
-def _where_clear(material: Material, whole: xr.Dataset | None) -> str:
-    """From a simultaneous band, so that looking along the curve finds nothing by chance. May be empty."""
-    if whole is None:
-        return ""
-    grid, bounds = whole["position"].values, np.array([whole[name].values for name in BOUNDS])
-    sides = {"positive": bounds[1] > 0, "negative": bounds[2] < 0}
-    for side, clear in sides.items():
-        if clear.all():
-            return f"clearly {side} throughout"
-    found = [
-        f"{side} for {material.position} {stretches(grid, clear)}"
-        for side, clear in sides.items()
-        if clear.any()
-    ]
-    if not found:
-        return ""
-    k = np.where(sides["positive"] | sides["negative"], np.abs(bounds[0]), -1).argmax()
-    return f"clearly {listed(found)}, reaching {estimated(*bounds[:, k])} at {place(grid[k], grid)}"
-
-
-def _size(row: pd.Series) -> str:
-    bounds = row[list(BOUNDS)].to_numpy(float)
-    return f"a factor of {estimated(*np.exp(bounds))}" if row.get("level") == "noise" else estimated(*bounds)
-
-
-def _claim(wording: Wording, what: str, size: str = "") -> str:
-    *others, last = wording.steps
-    if others:
-        across = listed([f"for {other}" for other in others], "and again")
-        by = f" by {size}" * bool(size)
-        return f"the difference in {what} associated with {last}{wording.where} changes{by} {across}"
-    difference = size if size.startswith("a factor") else "a difference" + f" of {size}" * bool(size)
-    return f"{last}{wording.where} is associated with {difference} in {what}"
-
-
-def _association(
-    material: Material, wording: Wording, what: str, lead: str, row: pd.Series, whole: xr.Dataset | None
-) -> str:
-    """``row`` is the average that ``lead`` introduces, and ``whole`` the band of any curve."""
-    where, size = _where_clear(material, whole), _size(row)
-    if _is_clear(row):
-        text = f"{lead}, {_claim(wording, what, size)}."
-        if whole is None:
-            return text
-        return f"{text} This is {where}." if where else f"{text} No single stretch is clear on its own."
-    if where:
-        return f"In places, {_claim(wording, what)}. This is {where}. {lead}, it is not clear: {size}."
-    return f"Nothing is clear, on average or at any one place. {lead}, {_unclear(wording, what, row)}."
-
-
-def _unclear(wording: Wording, what: str, row: pd.Series) -> str:
-    return f"the difference in {what} for {wording} is {_size(row)}"
-
-
-def _held(effect: Effect, time: str | None) -> str:
-    remedy = ""
-    if effect.row["level"] != "row":
-        remedy = with_flags(
-            f" To estimate it beside a straight trend, fit with mean='curve' and add {time!r} to the "
-            "formula. Without that term it would take the whole trend."
+    @property
+    def partners(self) -> list[Change]:
+        """What a lone factor is multiplied by in other terms. Its effect is averaged over those."""
+        if len(self.first.changes) > 1 or self.level == "noise" or not can_average(self.model):
+            return []
+        code = self.first.changes[0].factor.code
+        wider = [
+            own for own in self.material.readings if own.column.group != "noise" and code in own.column.parts
+        ]
+        return list(
+            {
+                own.factor.code: own for each in wider for own in each.changes if own.factor.code != code
+            }.values()
         )
-    return (
-        f"This column {effect.row['note']}. What is left of it depends on the priors and on how smooth the "
-        f"mean is, so it is not reported as a finding.{remedy}"
+
+    def bounds(self, reading: Reading) -> Floats:
+        if not self.partners:
+            return self.material.bounds(reading)
+        return band(
+            reading.step * SimpleSlopes(self.model.draws).of(part_of(reading, reading.changes[0])), 0.95
+        )
+
+    def whole(self, reading: Reading) -> Floats | None:
+        """The simultaneous band of its curve, if it has one of which `bounds` is the average."""
+        if self.level not in ("subject", "visit") or self.partners:
+            return None
+        grid = shown_positions(self.material.fit)
+        found = self.model.effect_curves(self.level, positions=grid, simultaneous=True)
+        return reading.step * np.array(bounds_of(found.sel(term=reading.name)))
+
+    @cached_property
+    def answers(self) -> dict[str, Answer]:
+        """A latent effect says little to a reader, so two values are also compared in the answers."""
+        change, found = self.first.changes[0], {}
+        column, structure = change.factor.column, self.model.structure
+        is_plain = (
+            len(self.first.changes) == 1
+            and change.kind == "pair"
+            and column in structure.regressors.variables.levels
+        )
+        if not is_plain or structure.family.is_linear or self.level == "noise" or structure.fit.rows is None:
+            return {}
+        for reading in self.readings:
+            pair = reading.changes[0].this, change.that
+            answer = self.material.ask(Question({column: pair}, ratio=self.is_ratio))
+            if not answer.cautions:
+                found[reading.name] = answer
+        return found
+
+    @cached_property
+    def is_clear(self) -> bool:
+        found = [bounds for own in self.readings for bounds in (self.bounds(own), self.whole(own))]
+        found += [bounds for own in self.answers.values() for bounds in (own.average, own.band(True))]
+        return any(np.any((own[1] > 0) | (own[2] < 0)) for own in found if own is not None)
+
+    def words(self, reading: Reading) -> tuple[str, Step]:
+        """The subject of a sentence on a column, and what is compared."""
+        changes = reading.changes
+        moving = [own for own in changes if own.kind != "among"]
+        # What changes within subjects comes first, so that its effect is compared between them.
+        *others, last = sorted(
+            moving, key=lambda own: (self.book.level(reading, own.factor) == "subject", own.kind == "pair")
+        )
+        subject = self.subject
+        for change in others:
+            subject = effect_of(subject, self.book.step(reading, change), self.is_ratio)
+        leads = [self.book.of_value(reading, own, own.this) for own in changes if own.kind == "among"]
+        if self.partners:
+            leads.append(f"averaged over {listed([own.factor.name for own in self.partners])}")
+        elif conditions := self.book.conditions(reading):
+            leads.append(f"where {listed(conditions)}")
+        return ", ".join([*leads, subject]), self.book.step(reading, last)
+
+    def _column_text(self, reading: Reading) -> str:
+        material, answer = self.material, self.answers.get(reading.name)
+        (subject, step), bounds, whole = self.words(reading), self.bounds(reading), self.whole(reading)
+        if answer is not None and self.is_ratio:
+            return (
+                f"{answer_text(material, answer)}\nThe table's ratio, {size(bounds, True)}, is for a typical "
+                "subject and position, so low values weigh as much in it as high ones."
+            )
+        # A product's simple slopes follow, and say more than its curve does.
+        if whole is None or (self.interactions and (is_clear(bounds) or not self.is_clear)):
+            text = sentence(compared(subject, bounds, step, self.is_ratio))
+        else:
+            text = comparison(
+                material, subject, step, bounds, shown_positions(material.fit), whole, self.is_ratio
+            )
+        if answer is None:
+            return text
+        return (
+            f"{text} In {material.quantity()} itself, {averaged_over(material, answer)}, the difference was "
+            f"{size(answer.average)}."
+        )
+
+    def _simple_text(self, found: Interaction) -> str:
+        sizes = [size(own, self.is_ratio) for own in band(found.effects, 0.95).T]
+        places = [self.book.of_value(found.reading, found.moderator, value) for value in found.values]
+        name = found.moderator.factor.name
+        places[1:] = [place.replace(f" {name} was ", " it was ") for place in places[1:]]
+        parts = [f"{own} {place}" for own, place in zip(sizes, places, strict=True)]
+        is_flag = (found.moderator.this, found.moderator.that) == ("1", "0")
+        subject = effect_of(self.subject, self.book.step(found.reading, found.focal), self.is_ratio)
+        return "\n" + sentence(f"{subject} was {listed(parts[::-1] if is_flag else parts)}")
+
+    @property
+    def _trend_groups(self) -> str | None:
+        """The covariate whose values have trends of their own, in its product with the time."""
+        if not self.interactions or not can_set_covariates(self.model):
+            return None
+        focal, moderator = self.interactions[0][1:3]
+        is_settable = focal.factor.column in self.model.structure.regressors.variables.of_visits
+        is_time = moderator.factor.code == self.material.fit.schema.columns.time
+        is_few = focal.kind == "pair" and len(focal.factor.fields) <= len(STYLES)
+        return focal.factor.column if is_settable and is_time and is_few else None
+
+    def _trends_text(self, column: str) -> str:
+        parts = []
+        for value in plots.groups.typical_values(self.model, column):
+            with collected():  # the figure's caption has them
+                slopes = Course.of(self.model.draws, {column: value}, "latent").slope
+            parts.append(f"{size(band(slopes, 0.95), self.is_ratio)} {self.book.of_column(column, value)}")
+        by = "a factor of " * self.is_ratio
+        unit = self.material.time_unit
+        return f"\nAs straight lines, {self.subject} changed each {unit} by {by}{listed(parts)}."
+
+    def _own_slopes(self) -> str:
+        row = self.material.effect(self.first)
+        bounds = self.first.step * row[["slope_sd", "slope_sd_lower", "slope_sd_upper"]].to_numpy(float)
+        if len(self.readings) > 1 or len(self.first.changes) > 1 or np.isnan(bounds).any():
+            return ""
+        scale = " on the log scale" * self.is_ratio
+        return f"Subjects' own effects had an sd of {estimated(*bounds)}{scale}."
+
+    def _lag(self) -> str:
+        lag = self.model.structure.regressors.variables.lags.get(self.first.changes[0].factor.column)
+        if lag is None or len(self.first.changes) > 1:
+            return ""
+        visit, name = self.material.visit, self.material.name(lag.source)
+        same = f", on the same {visit}" * ("visit" in self.material.fit.levels)
+        before = f"row before{same}" if lag.level == "row" else f"{visit} before"
+        return f"The previous {name} is that of the {before}."
+
+    def net_of_the_curve(self) -> str:
+        if self.level != "row" or len(self.first.changes) > 1:
+            return ""
+        whose = self.material.visit if "visit" in self.material.fit.levels else "subject"
+        much = "much " * bool(self._lag())
+        return (
+            f"\nThis is net of the {whose}'s own curve, which takes up whatever rises and falls slowly, so a "
+            f"mixed model without such curves can find a {much}larger effect."
+        )
+
+    def _means(self, columns: list[str]) -> list[Sketch]:
+        """Unless the contrast shows them already."""
+        asked = self.material.question
+        is_shown = asked is not None and not asked.at and set(asked.change) == set(columns)
+        return [] if is_shown else group_means(self.material, columns)
+
+    def _sketches(self) -> list[Sketch]:
+        material, term = self.material, self.first.term
+        columns = [change.factor.column for change in self.first.changes]
+        forest = sketch(material, plots.average_effects, _FOREST, [own.name for own in self.readings])
+        if self.level == "noise":
+            return [forest]
+        if self.interactions:
+            focal, moderator = (own.factor for own in self.interactions[0][1:3])
+            caption = f"Simple slopes: the effect of {focal.name} by {moderator.name}, with 95% intervals."
+            slopes = sketch(material, plots.simple_slopes, caption, term)
+            if column := self._trend_groups:
+                caption = f"The mean over the study by {focal.name}. {OBSERVED}"
+                return [sketch(material, plots.over_time, caption, column), slopes]
+            has_means = self.level != "row" and self.interactions[0].focal.kind == "pair"
+            return [slopes, *(self._means([focal.column, moderator.column]) if has_means else [])]
+        found = self._means(columns) if len(columns) == 1 else []
+        if self.answers and self.is_ratio:
+            found += [contrast_curve(material, own) for own in self.answers.values()]
+        elif self.whole(self.first) is not None:
+            caption = f"Its effect along {material.position}. {BANDS}"
+            found.append(sketch(material, plots.effect_curves, caption, term))
+        return found or [forest]
+
+    def finding(self) -> Finding:
+        parts = [self._column_text(own) for own in self.readings]
+        parts += [self._simple_text(own) for own in self.interactions]
+        if column := self._trend_groups:
+            parts.append(self._trends_text(column))
+        parts += [self._lag(), self._own_slopes(), self.net_of_the_curve()]
+        return Finding(self.title, " ".join(filter(None, parts)).replace(" \n", "\n"), self._sketches())
+
+    def held(self) -> Finding:
+        remedy = ""
+        if self.level != "row":
+            time = self.material.fit.schema.columns.time
+            remedy = with_flags(
+                f" To estimate it beside a straight trend, fit with mean='curve' and add {time!r} to the "
+                "formula. Without that term it would take the whole trend."
+            )
+        note = next(filter(None, (self.material.effect(own)["note"] for own in self.readings)))
+        text = (
+            f"This column {note}. What is left of it depends on the priors and on how smooth the mean is, so "
+            f"it is not reported as a finding.{remedy}"
+        )
+        return Finding(self.title, text)
+
+    @property
+    def is_judged_whole(self) -> bool:
+        kinds = {change.kind for own in self.readings for change in own.changes}
+        return "piece" in kinds or kinds == {"among"} or len(self.readings) > _MOST_COLUMNS
+
+    def joint(self) -> Finding:
+        text = "Its columns mean little one by one, so ask for a contrast to see its size."
+        if len(self.readings) > _MOST_COLUMNS and self.first.changes[0].kind == "pair":
+            text = "The table of effects has each of its columns."
+        if isinstance(tests := self.material.tests, pd.DataFrame):
+            tail = tests.set_index(["level", "term"]).loc[(self.level, self.first.term), "tail_probability"]
+            verdict = "clearly" if tail < 0.05 else "not clearly"
+            text = (
+                f"Taken as a whole, this term was {verdict} associated with {self.subject} (tail probability "
+                f"{chance(tail, len(self.model.draws))}). {text}"
+            )
+        coding = self.model.structure.regressors.codings[self.first.column.recipe.argument]
+        names = [name for code in self.first.column.parts for name in coding.formula.factors[code].variables]
+        means = [] if self.level == "noise" else group_means(self.material, list(dict.fromkeys(names)))
+        return Finding(self.first.term + ", in the noise" * (self.level == "noise"), text, means)
+
+    @property
+    def is_told_by_its_product(self) -> bool:
+        """As a trial's arms are, whose average over before and after is of no use."""
+        code = self.first.changes[0].factor.code
+        return (
+            len(self.first.changes) == 1
+            and self.level == "subject"
+            and any(
+                own.focal.factor.code == code
+                and follows_an_axis(self.model, own.moderator, self.material.held)
+                for own in self.material.interactions
+            )
+        )
+
+
+def _terms(material: Material, model: ScoreModel) -> list[_Term]:
+    by_term = groupby(material.readings, lambda own: (own.column.group, own.term))
+    return [_Term(material, model, list(own)) for _, own in by_term]
+
+
+def _unclear(material: Material, terms: list[_Term]) -> Finding:
+    """Lone factors with nothing clear, on average or at any one place."""
+    parts = []
+    for term in terms:
+        for reading in term.readings:
+            subject, step = term.words(reading)
+            lead = subject.removesuffix(term.subject).removesuffix(", ")
+            what = "a ratio of " if term.is_ratio else ""
+            of_noise = " in the noise sd" * (term.level == "noise")
+            parts.append(
+                f"{what}{size(term.bounds(reading), term.is_ratio)}{of_noise} {step}"
+                + f", {lead}" * bool(lead)
+            )
+    names = listed([term.title for term in terms], "or")
+    allowed = "Such effects may be absent, or as large as their intervals allow"
+    if len(parts) == 1:
+        allowed = "The effect may be absent, or as large as its interval allows"
+    text = f"No clear link was found between {material.affected} and {names}. {allowed}: {'; '.join(parts)}."
+    text += next(filter(None, (term.net_of_the_curve() for term in terms)), "").replace(
+        "This is", "A row's effect is"
+    )
+    as_written = [own.name for term in terms if not term.partners for own in term.readings]
+    sketches = [sketch(material, plots.average_effects, _FOREST, as_written)] if as_written else []
+    return Finding(
+        listed([term.title for term in terms]) if len(terms) < 5 else "Other terms", text, sketches
     )
 
 
-def _joint(material: Material, model: ScoreModel, level: str, term: str) -> Statement:
-    """For a term whose columns mean nothing one by one."""
-    text = "Its columns mean little one by one, so ask for a contrast to see its size."
-    if isinstance(material.tests, pd.DataFrame):
-        tail = material.tests.set_index(["level", "term"]).loc[(level, term), "tail_probability"]
-        target = "the noise sd" if level == "noise" else material.quantity("latent")
-        text = (
-            f"Taken as a whole, it is {'clearly' if tail < 0.05 else 'not clearly'} associated with {target} "
-            f"(tail probability {chance(tail, len(model.draws))}). {text}"
-        )
-    return Statement(term, text)
-
-
-def effects(material: Material) -> list[Statement]:
+def effects(material: Material) -> list[Finding]:
+    """Products first, since they qualify their factors; then what is clear; then what is not."""
     if (model := material.model) is None or material.effects is None:
         return []
-    curves = {level: model.effect_curves(level, simultaneous=True) for level in model.structure.curve_levels}
-    found, unclear = list[Statement](), []
-    for effect in each_effect(material):
-        row, level = effect.row, effect.row["level"]
-        title = material.columns[row["term"]] + ", in the noise" * (level == "noise")
-        whole = curves[level].sel(term=row["term"]) if level in curves else None
-        what = "the noise sd" if level == "noise" else material.quantity("latent")
-        if row.get("note"):
-            found.append(Statement(title, _held(effect, material.fit.schema.columns.time)))
-        elif effect.wording.is_piece:
-            found.append(_joint(material, model, level, effect.term))
-        elif _is_clear(row) or _where_clear(material, whole):
-            lead = "Other things equal" if whole is None else f"Averaged over {material.position}"
-            found.append(Statement(title, _association(material, effect.wording, what, lead, row, whole)))
+    found, unclear, held = [], [], []
+    for term in sorted(_terms(material, model), key=lambda own: not (own.interactions and own.is_clear)):
+        if term.level != "noise" and material.held & {own.name for own in term.readings}:
+            held.append(term.held())
+        elif term.is_judged_whole:
+            found.append(term.joint())
+        elif term.is_told_by_its_product:
+            continue
+        elif term.is_clear or len(term.first.changes) > 1:
+            found.append(term.finding())
         else:
-            unclear.append(_unclear(effect.wording, what, row))
-    if unclear:
-        title = "No clear association" if found else "No covariate shows a clear association"
-        text = f"These may be absent, or as large as their intervals allow: {'; '.join(unclear)}."
-        found.append(Statement(title, text))
-    return list(dict.fromkeys(found))
-
-
-def contrast(material: Material, answer: Answer) -> Statement:
-    asked, grid = answer.question, answer.draws["position"].values
-    wording = Wording(
-        [f"{material.name(name)} = {this} rather than {that}" for name, (this, that) in asked.change.items()],
-        [f"{material.name(name)} = {value}" for name, value in (asked.at or {}).items()],
-    )
-    low, high = grid[[0, -1]] if asked.window is None else asked.window
-    what = material.quantity(asked.scale)
-    if what == material.value and material.family_words.scale:
-        what += " (on the scale of the answers)"
-    lead = f"Averaged evenly over {material.position} from {low:.4g} to {high:.4g}"
-    whole = band(answer.draws, simultaneous=True)
-    text = _association(material, wording, what, lead, answer.features.iloc[0], whole)
-    if answer.cautions:
-        text += " This contrast raised a warning, and may say more about the model than about the data."
-    return Statement("The contrast" + ", a difference in differences" * (len(asked.change) == 2), text)
+            unclear.append(term)
+    return found + ([_unclear(material, unclear)] if unclear else []) + held

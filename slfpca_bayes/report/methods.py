@@ -8,10 +8,12 @@ from typing import Any
 from slfpca_bayes.checks.sampling import ADDED
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.estimators.estimate import DEFAULT_PVE
+from slfpca_bayes.formulas.language.rules import unit_of
 from slfpca_bayes.model.structure import Structure
-from slfpca_bayes.report.findings import is_serial
+from slfpca_bayes.plots.names import group_word
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.trust import check_value
+from slfpca_bayes.report.variation import is_serial, unknown_groups
 from slfpca_bayes.report.words import counted, listed
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.version import __version__
@@ -38,6 +40,29 @@ def _data(material: Material) -> str:
     )
 
 
+def _scale(material: Material) -> str:
+    schema, text = material.fit.schema, ""
+    if schema.period:
+        text += (
+            f" The mean, the subjects' curves and their effects were periodic, with period {schema.period:g}."
+        )
+    if material.is_log:
+        exposure = schema.columns.exposure
+        text += f" Curves were on the log scale{f', with log({exposure}) as an offset' * bool(exposure)}."
+    return text
+
+
+def _groups(material: Material) -> str:
+    parts = []
+    for grouping in (block.grouping for block in material.groupings):
+        effects = ["a random curve"] * grouping.has_curve
+        effects += [f"a random effect of {term.name}" for term in grouping.terms]
+        how = "in which subjects nested" if grouping.is_nesting else "which were crossed with subjects"
+        groups = f"{len(grouping.labels):,} {group_word(grouping.name, material.labels)}"
+        parts.append(f"Each of the {groups}, {how}, had {listed(effects)}.")
+    return " ".join([*parts, unknown_groups(material)]).strip()
+
+
 def _curves(material: Material) -> str:
     fit, position, visit = material.fit, material.position, material.visit
     time = material.name(fit.schema.columns.time or "")
@@ -52,7 +77,7 @@ def _curves(material: Material) -> str:
     return (
         f"We used sparse {fit.kind} functional principal component analysis (Pai et al.), which writes each "
         f"curve along {position} as the sum of {listed(parts)}, "
-        f"each in {fit.settings.n_basis} cubic B-splines."
+        f"each in {fit.settings.n_basis} cubic B-splines.{_scale(material)}"
     )
 
 
@@ -69,10 +94,10 @@ def _components(material: Material) -> str:
         why = "chosen by their gain in likelihood"
     else:
         why = f"the fewest that hold {100 * (settings.pve or DEFAULT_PVE):.4g}% of their level's variance"
-    lacking = model is not None and any(note.startswith("dropped ") for note in model.structure.notes)
+    lacking = f" (on {material.decomposed}, with the covariates or without)" * bool(material.decomposed)
     return (
         f"The covariances were {'first ' * bool(model)}estimated {_ESTIMATORS[settings.method]}"
-        f"{' (on rows with and without the covariates)' * lacking}"
+        f"{lacking}"
         f"{', which did not converge' * (not fit.converged)}; we kept {kept(fit)}, {why}."
     )
 
@@ -107,6 +132,18 @@ def _likelihood(material: Material, structure: Structure) -> str:
     return f"{text}."
 
 
+def _functions(material: Material, structure: Structure) -> list[str]:
+    """What the formula's own functions mean."""
+    regressors, visit = structure.regressors, material.visit
+    factors = [own for coding in regressors.codings.values() for own in coding.formula.factors.values()]
+    units = {unit_of(call) for factor in factors for call in factor.withins}
+    found = ["within(x) is x less the subject's own mean"] * ("subject" in units)
+    found += [f"within(x, 'visit') is x less the {visit}'s own mean"] * ("visit" in units)
+    for name, lag in regressors.variables.lags.items():
+        found.append(f"{name} is {lag.source} at the {'row' if lag.level == 'row' else visit} before")
+    return found
+
+
 def _terms(material: Material, structure: Structure) -> str:
     regressors, position = structure.regressors, material.position
     columns, formulas = regressors.columns, regressors.formulas
@@ -122,9 +159,13 @@ def _terms(material: Material, structure: Structure) -> str:
     )
     has_trends = formulas.has_trends and columns["subject"] and material.fit.schema.columns.time
     texts = [text for argument, text in formulas.texts.items() if argument != "noise_formula"]
-    centred = ", where within(x) is x less the subject's own mean" * any("within(" in text for text in texts)
+    formula = " + ".join(texts)
+    centred = f", where {listed(meanings)}" if (meanings := _functions(material, structure)) else ""
     parts = [
-        (" + ".join(texts), f"The covariates were {{}}{centred}."),
+        (
+            formula if "~" in formula or not formula else f"{material.fit.schema.columns.value} ~ {formula}",
+            "The formula was {}" + centred.replace("{", "{{").replace("}", "}}") + ".",
+        ),
         (
             named("subject", "visit"),
             f"The effects of {{}} were {shape.replace('{', '{{').replace('}', '}}')}.",
@@ -133,7 +174,10 @@ def _terms(material: Material, structure: Structure) -> str:
             named("subject") * bool(has_trends),
             "Those of {} could change linearly with time, and are reported at its mean.",
         ),
-        (named("row"), "Terms that change from row to row, namely {}, had plain coefficients."),
+        (
+            named("row"),
+            "Terms that change from row to row, namely {}, had plain coefficients, net of the curves.",
+        ),
         (named("visit", "row", sloped=True), "Subjects had their own slopes for {}."),
         (named("noise"), "The log noise sd depended on {}."),
         (listed(regressors.left_to_mean), "The mean already held {}."),
@@ -201,6 +245,7 @@ def methods(material: Material) -> str:
         ]
     else:
         structure = model.structure
-        parts += [_likelihood(material, structure), _terms(material, structure), _serial(material)]
+        parts += [_likelihood(material, structure), _terms(material, structure)]
+        parts += [_groups(material), _serial(material)]
         parts.append(_sampling(material, model))
     return " ".join(filter(None, [*parts, _software(material)]))

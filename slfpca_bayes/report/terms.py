@@ -1,82 +1,196 @@
-"""A design column in words: what is compared with what, and where the other covariates stand."""
+"""Covariates in words: what is compared with what, and where the other covariates stand."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from slfpca_bayes.formulas.language.coding import Recipe
-from slfpca_bayes.formulas.regressors import Regressors
-from slfpca_bayes.plots.names import Factor, factor_of, factors_in
+from slfpca_bayes.formulas.records import LEVELS
+from slfpca_bayes.plots.names import Change, Factor, Reading, factor_of, is_yes_or_no, value_label, value_text
 from slfpca_bayes.report.material import Material
-from slfpca_bayes.report.words import listed
+from slfpca_bayes.report.words import is_clear, listed, sized, upwards
+from slfpca_bayes.score_model import ScoreModel
+
+# Columns whose name does not say what a 1 means, as "smoker" or "weekend" does.
+_KINDS_OF_GROUP = ("arm", "group", "condition", "cohort")
+_CODED = (*_KINDS_OF_GROUP, "sex", "gender", "phase", "period", "wave", "site", "status", "type", "trt")
 
 
-@dataclass(frozen=True)
-class Wording:
-    steps: list[str]  # one for each factor that changes; several make an interaction
-    conditions: list[str]
-    is_piece: bool = False  # one column of a polynomial or a spline, which means nothing alone
+class Step(NamedTuple):
+    """The words for one effect."""
 
-    @property
-    def where(self) -> str:
-        return f" (where {listed(self.conditions)})" if self.conditions else ""
+    this: str  # "on weekend days", or "for each 10 units of age"
+    that: str = ""  # "on other days"
+    name: str = ""  # of a number, such as "age" or "stress within subjects"
+    is_between: bool = False  # whether it compares subjects
 
     def __str__(self) -> str:
-        return ", by ".join(self.steps) + self.where
+        return self.this + f" rather than {self.that}" * bool(self.that)
+
+    def after(self, comparative: str, word: str = "than") -> str:
+        return f"{comparative} {self.this}" + f" {word} {self.that}" * bool(self.that)
+
+
+def compared(subject: str, bounds: Any, step: Step, is_ratio: bool, verb: str = "was") -> str:
+    """Such as "mean speed was 0.16 lower on weekend days than on other days (0.11 to 0.21)"."""
+    if not is_clear(bounds):
+        estimate, interval = sized(bounds, is_ratio)
+        if step.name:
+            by = "a ratio of " * is_ratio
+            return (
+                f"{subject} did not clearly change with {step.name}: {by}{estimate} {step.this} ({interval})"
+            )
+        lead = f"{subject} {verb} {step.after('not clearly higher or lower')}"
+        return f"{lead}: the {'ratio' if is_ratio else 'difference'} was {estimate} ({interval})"
+    if is_ratio:
+        estimate, interval = sized(bounds, True)
+        return f"{subject} {verb} {step.after(f'{estimate} times as high', 'as')} ({interval})"
+    estimate, interval = sized(upwards(bounds))
+    return f"{subject} {verb} {estimate} {step.after('higher' if bounds[0] > 0 else 'lower')} ({interval})"
+
+
+def effect_of(subject: str, step: Step, is_ratio: bool) -> str:
+    """An effect as the subject of a sentence, such as "the slope of mean mood on stress"."""
+    this, that = (re.sub("^(in|on|at|for) ", "", own) for own in (step.this, step.that))
+    if not that and is_ratio:
+        return f"the factor by which {subject} changed {step.this}"
+    if not that:
+        is_for_one_unit = re.search("each (further )?unit", step.this)
+        return (
+            f"the slope of {subject} on {step.name}"
+            if is_for_one_unit
+            else f"the change in {subject} {step.this}"
+        )
+    if is_ratio:
+        return f"the ratio of {subject}, {this} over {that},"
+    if step.is_between:
+        return f"the difference in {subject}, {this} minus {that},"
+    return f"the change in {subject} from {that} to {this}"
+
+
+def _is_number(text: str) -> bool:
+    return text.lstrip("-").replace(".", "", 1).isdigit()
+
+
+def value_phrase(material: Material, column: str, value: Any, level: str, is_flag: bool) -> str:
+    """Such as "in the therapy arm" or "on weekend days". A flag is a column of yes and no."""
+    if own := value_label(material.labels, column, value):
+        return own
+    name, text = material.name(column), value_text(value)
+    preposition = {"visit": "at", "session": "in"}.get(material.visit, "on")
+    if level == "row":
+        return f"when {name} was {text}"
+    if name.casefold() in _CODED and _is_number(text):
+        return f"{'for' if name.casefold() in ('sex', 'gender', 'trt') else 'in'} {name} {text}"
+    if is_flag:
+        is_yes = text.casefold() in ("1", "true", "yes")
+        if level == "visit":
+            return f"{preposition} {name if is_yes else 'other'} {material.visit}s"
+        return f"in the {name} group" if is_yes else "in the rest"
+    if column in (material.fit.schema.columns.time, "age"):
+        return f"{'at' if _is_number(text) else 'on'} {f'{name} ' * _is_number(text)}{text}"
+    if _is_number(text) or text.casefold() in ("other", "none", "unknown"):
+        return f"where {name} was {text.replace('-', '−')}"
+    if level == "visit":
+        return f"{preposition} {text} {material.visit}s"
+    return f"in the {text} {name if name.casefold() in _KINDS_OF_GROUP else 'group'}"
+
+
+def _own_mean(material: Material, factor: Factor) -> str:
+    return f"the {material.visit if factor.unit == 'visit' else 'subject'}'s own mean"
+
+
+def per(material: Material, change: Change) -> Step:
+    factor = change.factor
+    if factor.kind == "within":
+        this = f"for each {change.amount} of {factor.name} above {_own_mean(material, factor)}"
+        return Step(this, name=f"{factor.name} within {factor.unit}s")
+    if change.unit != "unit":
+        return Step(f"for each further {change.amount}", name=factor.name)
+    return Step(f"for each further {change.amount} of {factor.name}", name=factor.name)
 
 
 class Phrasebook:
-    def __init__(self, material: Material, terms: Regressors) -> None:
-        self.material, self.terms = material, terms
+    def __init__(self, material: Material, model: ScoreModel) -> None:
+        self.material = material
+        self._terms = model.structure.regressors
 
-    def _is_date(self, factor: Factor) -> bool:
-        schema = self.material.fit.schema
-        return factor.code == schema.columns.time and schema.dates
+    def level(self, reading: Reading, factor: Factor) -> str:
+        names = self._terms.codings[reading.column.recipe.argument].formula.factors[factor.code].variables
+        return max((self._terms.variables.levels[name] for name in names), key=LEVELS.index)
 
-    def _unit_step(self, factor: Factor) -> str:
-        variables = self.terms.variables
-        values = (variables.of_visits | variables.rows).get(factor.code)
-        if values is not None and set(np.unique(values)) == {0, 1}:
-            return f"{factor.name} = 1 rather than 0"
+    def of_column(self, column: str, value: Any) -> str:
+        """For a value that a contrast sets."""
+        variables = self._terms.variables
+        values = variables.categories.get(column, (variables.of_visits | variables.rows).get(column, ()))
+        is_flag = is_yes_or_no(values) and column != self.material.fit.schema.columns.time
+        return value_phrase(self.material, column, value, variables.levels.get(column, "visit"), is_flag)
+
+    def of_contrast(self, change: Mapping[str, Sequence[Any]]) -> list[Step]:
+        """What compares subjects comes last, so that a change within them is compared between them."""
+        levels = self._terms.variables.levels
+        steps = [
+            Step(
+                self.of_column(name, this),
+                self.of_column(name, that),
+                is_between=levels.get(name) == "subject",
+            )
+            for name, (this, that) in change.items()
+        ]
+        return sorted(steps, key=lambda step: step.is_between)
+
+    def of_value(self, reading: Reading, change: Change, value: Any) -> str:
+        factor = change.factor
         if factor.kind == "within":
-            return f"each unit of {factor.name} above the subject's own mean"
-        return f"each further {'day' if self._is_date(factor) else 'unit'} of {factor.name}"
+            side = f"{value_text(abs(value))} {'above' if value > 0 else 'below'}" if value else "at"
+            return f"when {factor.name} was {side} {_own_mean(self.material, factor)}"
+        is_flag = (
+            change.kind == "pair" and is_yes_or_no([change.this, change.that]) and len(factor.fields) <= 2
+        )
+        return value_phrase(self.material, factor.column, value, self.level(reading, factor), is_flag)
+
+    def step(self, reading: Reading, change: Change) -> Step:
+        if change.kind == "step":
+            return per(self.material, change)
+        this, that = (self.of_value(reading, change, value) for value in (change.this, change.that))
+        return Step(
+            this,
+            that.replace(f" {change.factor.name} was ", " it was "),
+            is_between=self.level(reading, change.factor) == "subject",
+        )
 
     def _baseline(self, factor: Factor) -> str:
         """Where a factor adds nothing to the columns that it is a part of."""
+        schema = self.material.fit.schema
         if factor.kind == "categories":
             return f"{factor.name} = {factor.fields[0]}"
         if factor.kind == "within":
-            return f"{factor.name} is at the subject's own mean"
-        return f"{factor.name} = {'1970-01-01' if self._is_date(factor) else 0}"
+            return f"{factor.name} is at {_own_mean(self.material, factor)}"
+        return f"{factor.name} = {'1970-01-01' if factor.code == schema.columns.time and schema.dates else 0}"
 
-    def _conditions(self, group: str, recipe: Recipe) -> list[str]:
+    def conditions(self, reading: Reading) -> list[str]:
         """Columns are as written, so a term stands at the baseline of all that it interacts with."""
-        groups = ["noise"] if group == "noise" else ["subject", "visit", "row"]
+        terms, recipe = self._terms, reading.column.recipe
         found = [
-            self._baseline(factor_of(self.terms.codings[other.argument], code, self.material.labels))
-            for own in groups
-            for other in self.terms.recipes[own]
+            self._baseline(factor_of(terms.codings[other.argument], code, self.material.labels))
+            for own in (["noise"] if reading.column.group == "noise" else LEVELS)
+            for other in terms.recipes[own]
             if set(recipe.term) < set(other.term)
             for code in other.term
             if code not in recipe.term
         ]
-        has_trend = self.terms.codings[recipe.argument].formula.level == "subject"
+        has_trend = terms.codings[recipe.argument].formula.level == "subject"
         if has_trend and (time := self.material.fit.schema.columns.time):
             found.append(f"{self.material.name(time)} is at its mean")
         return list(dict.fromkeys(found))
 
-    def wording(self, group: str, place: int) -> Wording:
-        recipe, steps, among, is_piece = self.terms.recipes[group][place], [], [], False
-        for factor, field in factors_in(self.terms.codings[recipe.argument], recipe, self.material.labels):
-            if factor.kind in ("number", "within"):
-                steps.append(self._unit_step(factor))
-            elif factor.kind != "categories":
-                steps, is_piece = [*steps, f"column {field} of {factor.name}"], True
-            elif f"{factor.code}[T.{field}]" in recipe.name:
-                steps.append(f"{factor.name} = {field} rather than {factor.fields[0]}")
-            else:
-                among.append(f"{factor.name} = {field}")
-        if not steps:
-            return Wording(among, self._conditions(group, recipe), is_piece=True)
-        return Wording(steps, [*among, *self._conditions(group, recipe)], is_piece)
+    def where(self, reading: Reading) -> str:
+        conditions = self.conditions(reading)
+        return f", where {listed(conditions)}" * bool(conditions)
+
+    def label(self, reading: Reading) -> str:
+        """For a table."""
+        if reading.name in self.material.labels and reading.name not in self._terms.variables.levels:
+            return self.material.labels[reading.name] + reading.per * (reading.step != 1)
+        parts = [str(change) for change in reading.changes]
+        name = parts[0] if len(parts) == 1 else " × ".join(f"({part})" for part in parts)
+        return "noise sd, ratio for " * (reading.column.group == "noise") + name + self.where(reading)

@@ -1,12 +1,10 @@
-"""Numbers, lists and stretches of a curve, as they are written in a sentence."""
+"""Numbers and lists, as they are written in a sentence."""
 
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from slfpca_bayes.arrays import Floats
 
 
 class Statement(NamedTuple):
@@ -37,8 +35,54 @@ def estimated(estimate: float, lower: float, upper: float, suffix: str = "") -> 
     return f"{number(estimate, upper - lower)}{suffix} ({between(lower, upper)})"
 
 
+def _ratio(value: float, spread: float, is_end: bool) -> str:
+    """An end never reads as 1, since its side decides what is called clear."""
+    if not 0.1 <= value < 100:
+        return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:.2g}"
+    places = max(_decimals(spread), 2 if value < 10 else 1)
+    if is_end and round(value, places) == 1:
+        places = _decimals(abs(value - 1), 1)
+    return f"{value:.{places}f}"
+
+
+def sized(bounds: Any, is_ratio: bool = False) -> tuple[str, str]:
+    """An effect and its interval. With ``is_ratio``, ``bounds`` are logarithms, and the text is of ratios."""
+    estimate, lower, upper = bounds
+    if not is_ratio:
+        return number(estimate, upper - lower), between(lower, upper)
+    estimate, lower, upper = np.exp(np.clip(np.array(bounds, dtype=float), -700, 700))
+    ends = [_ratio(end, upper - lower, is_end=True) for end in (lower, upper)]
+    return _ratio(estimate, upper - lower, is_end=False), " to ".join(ends)
+
+
+def size(bounds: Any, is_ratio: bool = False) -> str:
+    return "{} ({})".format(*sized(bounds, is_ratio))
+
+
+def is_clear(bounds: Any) -> bool:
+    return bool(bounds[1] > 0 or bounds[2] < 0)
+
+
+def upwards(bounds: Any) -> Any:
+    """A negative effect as a positive one, for a sentence that says "lower" or "fell"."""
+    return bounds if bounds[0] > 0 else [-bounds[0], -bounds[2], -bounds[1]]
+
+
+def trimmed(text: str) -> str:
+    return text.rstrip("0").removesuffix(".") if "." in text else text
+
+
+def plainly(value: float) -> str:
+    """A whole number in full, and any other to three digits or more."""
+    return trimmed(number(value, 10 if value == round(value) else abs(value) / 10))
+
+
 def percent(share: float) -> str:
     return f"{share:.1%}" if share < 0.01 or share > 0.99 else f"{share:.0%}"
+
+
+def percents(estimate: float, lower: float, upper: float) -> str:
+    return f"{percent(estimate)} ({percent(lower)} to {percent(upper)})"
 
 
 def chance(probability: float, n_draws: int) -> str:
@@ -53,27 +97,15 @@ def chance(probability: float, n_draws: int) -> str:
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.{0 if count == round(count) else 2}f} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(items: Sequence[str], last: str = "and") -> str:
-    return f" {last} ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])}, {last} {items[-1]}"
+    return f" {last} ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])} {last} {items[-1]}"
 
 
 def sentence(text: str) -> str:
     """With a capital, unless it starts with a name from the code, and with a full stop."""
-    if text.split(" ")[0].isalpha():
+    if text.split(" ")[0].removesuffix(",").isalpha():
         text = text[0].upper() + text[1:]
     return text if text.endswith(".") else f"{text}."
-
-
-def place(position: float, grid: Floats) -> str:
-    text = number(position, np.ptp(grid) / 3)
-    return text.rstrip("0").removesuffix(".") if "." in text else text
-
-
-def stretches(grid: Floats, chosen: Any) -> str:
-    """Where ``chosen`` holds along the grid, as in "from 1 to 3.5 and at 9"."""
-    edges = np.flatnonzero(np.diff(np.asarray(chosen, dtype=int), prepend=0, append=0)).reshape(-1, 2)
-    ends = [(place(grid[first], grid), place(grid[end - 1], grid)) for first, end in edges]
-    return listed([f"at {low}" if low == high else f"from {low} to {high}" for low, high in ends])

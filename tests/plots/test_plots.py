@@ -1,3 +1,5 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 import slfpca_bayes as sb
 from tests.report import models
 
+BOUNDS = ["estimate", "lower", "upper"]
 OF_A_FIT = [
     "components",
     "covariances",
@@ -16,6 +19,7 @@ OF_A_FIT = [
     "mean_surface",
     "observations",
     "scree",
+    "variance_shares",
 ]
 
 
@@ -25,7 +29,7 @@ def close():
     plt.close("all")
 
 
-def assert_legible(figure):
+def assert_legible(figure, is_marked=True):
     """Every visible panel shows something, and its title and axis labels are whole and apart."""
     figure.canvas.draw()
     panels = [ax for ax in figure.axes if ax.axison]
@@ -37,7 +41,7 @@ def assert_legible(figure):
             box.x1, box.y1
         )
         assert not any(box.overlaps(other) for other in boxes[:k])
-    assert any(text.get_text() == "Simulated data" for text in figure.findobj(Text))
+    assert is_marked == any(text.get_text() == "Simulated data" for text in figure.findobj(Text))
 
 
 @pytest.mark.parametrize("name", [*OF_A_FIT, "residuals", "subject_coverage"])
@@ -139,15 +143,90 @@ def test_wrong_groups_are_refused(by, at, message):
         sb.plots.mean_curves(models.trial(), by, at=at)
 
 
-def test_average_effects_are_drawn_under_readable_names():
+def test_effects_in_different_units_have_their_own_axes():
     model = models.trial()
-    table, figure = model.average_effects(), sb.plots.average_effects(model, labels={"arm": "group"})
-    ax = figure.axes[0]
-    assert {label.get_text() for label in ax.get_yticklabels()} == {
-        *("group = therapy", "age", "post *", "group = therapy × post", "pleasantness, within subjects")
-    }
-    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], table[["lower", "upper"]])
-    assert_allclose(ax.collections[1].get_offsets()[:, 0], table["estimate"])
+    table, figure = (
+        model.average_effects().set_index("term"),
+        sb.plots.average_effects(model, labels={"arm": "group"}),
+    )
+    assert_legible(figure)
+    assert [[label.get_text() for label in ax.get_yticklabels()] for ax in figure.axes] == [
+        ["group = therapy", "post *", "group = therapy × post"],
+        ["age"],
+        ["pleasantness, within\nsubjects"],
+    ]
+    assert figure.axes[1].get_xlabel() == "difference in latent cheerful per 10 units of age"
+    for ax, rows in (
+        (figure.axes[0], table.iloc[[0, 2, 3]]),
+        (figure.axes[1], 10 * table.loc[["age"], BOUNDS]),
+    ):
+        assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], rows[["lower", "upper"]])
+        assert_allclose(ax.collections[1].get_offsets()[:, 0], rows["estimate"])
+    ax = plt.subplots()[1]
+    sb.plots.average_effects(model, axes=ax)
+    assert len(ax.child_axes) == 3
+
+
+def test_three_beeps_are_drawn_as_three_points():
+    model = models.beeps()
+    figures = [sb.plots.contrast(model, {"arm": ("therapy", "control")}), sb.plots.curves(model, 1, visits=1)]
+    for figure in [
+        *figures,
+        sb.plots.effect_curves(model, "arm"),
+        sb.plots.marginal_means(model, time=False),
+    ]:
+        assert figure.axes[0].get_xticks().tolist() == [1, 2, 3]
+        assert all(set(line.get_xdata()) <= {0, 1, 2, 3} for line in figure.axes[0].lines)
+    assert re.fullmatch(r"id \d+, day 0", figures[1].axes[0].get_title())
+
+
+def test_a_models_mean_is_of_the_people_whom_it_analysed():
+    """Those who lack an income are 5 higher."""
+    table = models.beeps_table().dropna()
+    for ax, column in zip(sb.plots.marginal_means(models.beeps()).axes, ("beep", "day"), strict=True):
+        assert_allclose(ax.lines[0].get_ydata(), table.groupby(column)["mood"].mean(), atol=0.4)
+
+
+def test_peoples_own_lines_are_their_daily_means_and_lie_near_their_own_regressions():
+    figure = sb.plots.subject_lines(models.beeps(), [6])
+    assert_legible(figure, is_marked=False)
+    observed, fitted = (ax.lines[0] for ax in figure.axes)
+    means = models.beeps_table().query("id == '6.0'").groupby("day")["mood"].mean()
+    assert observed.get_label() == "id 6" and len(figure.axes[0].collections[0].get_segments()) == 19
+    assert_allclose(observed.get_ydata(), means)
+    assert_allclose(fitted.get_ydata(), np.polyval(np.polyfit(means.index, means, 1), [0, 5]), atol=0.5)
+
+
+def test_simple_slopes_are_the_contrasts_in_each_group():
+    model = models.beeps()
+    figure = sb.plots.simple_slopes(model, "arm:stress")
+    assert_legible(figure, is_marked=False)
+    for line, arm in zip(figure.axes[0].lines, ["control", "therapy"], strict=False):
+        expected = model.contrast({"stress": (1, 0)}, at={"arm": arm}).mean()
+        assert line.get_label() == f"arm = {arm}"
+        assert_allclose(np.polyfit(*line.get_data(), 1)[0], expected)
+    points = sb.plots.simple_slopes(model, "arm:day").axes[0].collections[1].get_offsets()[:, 0]
+    change = {"arm": ("therapy", "control")}
+    assert_allclose(points[-1], model.contrast(change, at={"day": 5}, positions=[1, 2, 3]).mean())
+    with pytest.raises(sb.DataError, match="product of two"):
+        sb.plots.simple_slopes(model, "income")
+    with pytest.raises(sb.DataError, match="did you mean 'income'"):
+        sb.plots.average_effects(model, "incme")
+
+
+def test_counts_are_drawn_as_rates_and_their_effects_as_ratios():
+    model = models.counts()
+    ax = sb.plots.marginal_means(model).axes[0]
+    observed = ax.collections[-1].get_offsets()
+    assert_allclose(np.interp(observed[:, 0], *ax.lines[0].get_data()), observed[:, 1], rtol=0.4)
+    assert ax.get_ylabel().replace("\n", " ") == "mean steps per unit of minutes"
+    assert sb.plots.marginal_means(model.fit).axes[0].get_ylabel().startswith("typical steps")
+    for figure in (sb.plots.effect_curves(model), sb.plots.contrast(model, {"weekend": (1, 0)}, ratio=True)):
+        assert figure.axes[0].get_yscale() == "log"
+        assert np.mean(figure.axes[0].lines[0].get_ydata()) == pytest.approx(0.5, abs=0.08)
+    lines = sb.plots.group_curves(model, "clinic", named=0).axes[0].lines[:-1]
+    expected = np.exp(model.group_curves("clinic", positions=[0]).mean(("chain", "draw"))).values.ravel()
+    assert_allclose(sorted(line.get_ydata()[0] for line in lines), np.sort(expected))
 
 
 def test_answer_shares_are_those_of_the_table():

@@ -1,5 +1,7 @@
 """The report's section on an outcome, and the figures in it."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -7,11 +9,12 @@ from numpy.testing import assert_allclose
 
 import slfpca_bayes as sb
 from slfpca_bayes.outcomes.regression.relation import relation
-from slfpca_bayes.report import figures
 from slfpca_bayes.report.material import Material
+from slfpca_bayes.report.outcome import OutcomeSection
+from slfpca_bayes.report.sketch import pictures
 from tests.conftest import short_run
 from tests.report import models
-from tests.report.test_report import assert_quotes, page_of, shown
+from tests.report.test_report import assert_quotes, first_interval, page_of, shown
 
 
 def test_the_report_counts_people_and_gives_ratios_and_failures(tmp_path, monkeypatch):
@@ -21,8 +24,10 @@ def test_the_report_counts_people_and_gives_ratios_and_failures(tmp_path, monkey
     assert "for 23 subjects" in text and "1 subject with a diary and no outcome" in text
     assert "1 subject with an outcome and no diary" in text and "proportional hazards" in text
     ratios = np.exp(outcome.effects()[["estimate", "lower", "upper"]].to_numpy())
-    assert_quotes(text.partition("Being therapy rather than control")[2], ratios[0])
-    assert_quotes(text.partition("usual cheer.")[2], ratios[1])
+    of_level, of_arm = re.findall("The hazard of death.*", text)
+    assert "in the therapy arm" in of_arm and "unit of usual cheer" in of_level
+    assert_quotes(of_arm, ratios[0])
+    assert_quotes(of_level, ratios[1])
     checks = [*outcome.checks()["passed"], *outcome.diary.checks()["passed"]]
     assert f"{checks.count(False)} of the {len(checks)} checks failed" in text
     assert "Outcome: Events for each term" in text
@@ -30,8 +35,26 @@ def test_the_report_counts_people_and_gives_ratios_and_failures(tmp_path, monkey
 
 def test_the_figures_are_drawn_for_the_report():
     outcome = models.survival()
-    against, traits = figures._outcome(Material(outcome.diary, outcome=outcome), outcome)
-    assert "Kaplan–Meier" in against.caption and traits.data
+    level, arm = OutcomeSection.of(Material(outcome.diary, outcome=outcome), outcome).findings
+    against, traits, forest = pictures({0: [*level.sketches, *arm.sketches]})[0]
+    assert "Kaplan–Meier" in against.caption and traits.data and forest.data
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::slfpca_bayes.errors.DataWarning")
+def test_an_outcomes_groups_are_counted_and_their_sd_is_given():
+    people = models.people().assign(site=lambda table: table["id"] % 6)
+    outcome = sb.OutcomeModel(models.trial(), "years ~ level() + (1 | site)", data=people)
+    section = OutcomeSection.of(
+        Material(outcome.diary, outcome=short_run(outcome, draws=40, tune=20)), outcome
+    )
+    assert (
+        "23 subjects in 6 sites" in section.who
+        and "Each of the sites had a normal intercept" in section.methods
+    )
+    assert section.findings[-1].title == "How much sites differ"
+    sds = outcome.idata["posterior"]["group_sd"].values
+    assert first_interval(section.findings[-1].text)[0] == pytest.approx(sds.mean(), abs=0.2 * sds.std())
 
 
 def test_the_traits_figure_shows_the_posterior_means():

@@ -1,19 +1,19 @@
 """Numbers, advice and findings in words, on inputs whose right wording is known."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr
 
-import slfpca_bayes as sb
-from slfpca_bayes.report import effects
-from slfpca_bayes.report.advice import with_flags
+from slfpca_bayes.plots.names import value_text
+from slfpca_bayes.report import comparisons
 from slfpca_bayes.report.material import Answer, Material, Question
+from slfpca_bayes.report.places import Places
+from slfpca_bayes.report.terms import Step, compared
 from slfpca_bayes.report.trust import check_value
-from slfpca_bayes.report.words import chance, estimated, stretches
+from slfpca_bayes.report.words import chance, estimated, size
+from tests.report import models
 
-GRID = np.linspace(0, 1, 11)
+GRID = np.linspace(8, 18, 11)
 
 
 @pytest.mark.parametrize(
@@ -50,49 +50,90 @@ def test_a_failed_check_never_reads_as_a_pass():
     assert check_value({"name": "Effective sample size", "value": 399.7}) == "399"
 
 
-def test_stretches():
-    assert stretches(GRID, [1, 1, 1, 0, 0, 1, 0, 0, 0, 1, 1]) == "from 0 to 0.2, at 0.5, and from 0.9 to 1"
+@pytest.mark.parametrize(
+    ("ratios", "text"),
+    [
+        ((0.88, 0.72, 1.08), "0.88 (0.72 to 1.08)"),
+        ((0.9893, 0.9871, 0.9914), "0.9893 (0.9871 to 0.9914)"),
+        ((1.3, 1.002, 1.7), "1.30 (1.002 to 1.70)"),  # clear, so its end must not read as 1
+    ],
+)
+def test_a_ratio_is_as_fine_as_its_interval(ratios, text):
+    assert size(np.log(ratios), is_ratio=True) == text
+
+
+def test_labels_read_as_people_write_them():
+    labels = [56.0, "56.0", "007", "1.50", 2.5, np.datetime64("2024-03-01T00:00")]
+    assert list(map(value_text, labels)) == ["56", "56", "007", "1.50", "2.5", "2024-03-01"]
 
 
 @pytest.mark.parametrize(
-    ("advice", "text"),
+    ("places", "text"),
     [
-        ("pass family='ordinal'", "pass family='ordinal' (--family ordinal)"),
-        ("pass serial=False", "pass serial=False (--no-serial)"),
-        ("a larger n_basis; see n_basis", "a larger n_basis (--n-basis); see n_basis"),
-        ("give `slopes`, or --slopes", "give `slopes`, or --slopes"),
-        ("'n_basis' is missing", "'n_basis' is missing"),  # a user's column
+        (Places("hour", (8, 18)), "from hour 8 to 10, at hour 13 and from hour 17 to 18"),
+        (
+            Places("hours awake", (8, 18)),
+            "from 8 to 10 hours awake, at 13 hours awake and from 17 to 18 hours awake",
+        ),
+        (Places("beep", (8, 18), is_few=True), "at beeps 8 to 10, 13, 17 and 18"),
+        (Places("phase", (8, 18), is_circle=True), "at phase 13 and from phase 17 to 10"),
     ],
 )
-def test_advice_gains_its_flag(advice, text):
-    assert with_flags(advice) == text
+def test_stretches(places, text):
+    assert places.stretches(GRID, np.array([1, 1, 1, 0, 0, 1, 0, 0, 0, 1, 1], dtype=bool)) == text
+
+
+def test_an_interval_crosses_midnight():
+    assert Places("hour", (0, 24), is_circle=True).sized(23.9, 23.1, 24.6) == ("23:50", "23:10 to 00:40")
+    assert Places("month", (0, 12), is_circle=True).sized(0.1, -0.9, 0.6) == ("0.1", "11.1 to 0.6")
+
+
+@pytest.mark.parametrize(
+    ("bounds", "text"),
+    [
+        ((-0.16, -0.21, -0.11), "speed was 0.16 lower on weekends than on weekdays (0.11 to 0.21)"),
+        (
+            (-0.16, -0.4, 0.1),
+            "speed was not clearly higher or lower on weekends than on weekdays: the difference was −0.16 "
+            "(−0.40 to 0.10)",
+        ),
+    ],
+)
+def test_a_direction_is_claimed_only_where_it_is_clear(bounds, text):
+    assert (
+        compared("speed", (bounds[0], bounds[1] - 1e-9, bounds[2]), Step("on weekends", "on weekdays"), False)
+        == text
+    )
 
 
 def described(curve, change, window=None):
     """A contrast whose draws are ``curve`` plus a level with an sd of 0.1."""
     levels = np.linspace(-1, 1, 1000) * 0.1 * 3**0.5
     draws = xr.DataArray((curve + levels[:, None])[None], {"position": GRID}, ("chain", "draw", "position"))
-    answer = Answer(Question(change, window=window), draws, sb.features(draws, window=window), [])
-    fit = sb.load(Path(__file__).parents[1] / "saved/v1_multilevel_fit.nc")
-    return effects.contrast(Material(fit, labels={"y": "mood", "s": "hour"}), answer).text
+    model = models.trial()
+    answer = Answer.of(model.fit, Question(change, window=window), draws, [])
+    labels = {"cheerful": "mood", "post[1]": "after therapy", "post[0]": "before it"}
+    return comparisons.contrast(Material(model, labels=labels), answer).text
 
 
 def test_a_clear_contrast():
-    assert described(0 * GRID - 1, {"arm": ("a", "b")}, window=(0, 0.5)) == (
-        "Averaged evenly over hour from 0 to 0.5, arm = a rather than b is associated with a difference of "
-        "−1.00 (−1.16 to −0.84) in mood. This is clearly negative throughout."
+    assert described(0 * GRID - 1, {"post": ("1", "0")}, window=(8, 13)) == (
+        "Averaged from hour 8 to 13, mean mood was 1.00 lower after therapy than before it (0.84 to 1.16). "
+        "It was clearly lower all along the curve."
     )
 
 
 def test_a_contrast_that_is_clear_only_in_places():
-    text = described(np.where(GRID < 0.15, 0.6 - 1.4 * GRID, 0), {"arm": ("a", "b"), "post": (1, 0)})
-    assert text.startswith(
-        "In places, the difference in mood associated with post = 1 rather than 0 changes for arm = a rather "
-        "than b. This is clearly positive for hour from 0 to 0.1, reaching 0.60 ("
+    text = described(np.where(GRID < 9.5, 0.6 - 0.14 * (GRID - 8), 0), {"arm": ("therapy", "control")})
+    assert "was not clearly higher or lower in the therapy arm than in the control arm" in text
+    assert "0.08 (−0.09 to 0.24)" in text
+    assert "it was clearly higher from hour 8 to 9. The fitted gap was widest at hour 8, at 0.60 (" in text
+
+
+def test_an_unclear_contrast_claims_nothing():
+    text = described(0 * GRID + 0.05, {"age": (50, 40)})
+    assert (
+        "not clearly higher or lower at age 50 than at age 40: the difference was 0.05 (−0.11 to 0.21)"
+        in text
     )
-    assert text.endswith("it is not clear: 0.08 (−0.09 to 0.24).")
-
-
-def test_an_unclear_contrast_claims_no_association():
-    text = described(0 * GRID + 0.05, {"arm": ("a", "b")})
-    assert text.startswith("Nothing is clear") and "0.05 (−0.11 to 0.21)" in text and "associated" not in text
+    assert "was clearly" not in text
