@@ -152,5 +152,6 @@ def _zone(column: pd.Series) -> str | None:
             if pd.Timestamp(0, tz=name).tz is not None:
                 return name
     raise DataError(
-        f"column {column.name!r} has an unnamed time zone; convert it with .dt.tz_convert('Area/City')"
+        f"column {column.name!r} has an unnamed time zone; convert it to a named one (in Python: "
+        ".dt.tz_convert('Area/City'))"
     )

@@ -141,6 +141,8 @@ def test_text_for_missing_is_offered_to_na_values():
         place(["2024-05-06 10:00", "<not-shown>"])
     with pytest.raises(sb.DataError, match=r"na_values=\{'at': \[0\]\}"):
         place([1714982400, 0])
+    with pytest.raises(sb.DataError, match=r"like the rest of the column$"):
+        fit_of(table.replace("<no-response>", "(2.5)"))
 
 
 @pytest.mark.parametrize("form", ["{}", '"{}"', "{},5"])

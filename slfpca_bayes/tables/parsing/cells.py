@@ -109,10 +109,12 @@ class Cells:
         rows = values.reindex(self.text.index).array.take(self.codes)
         return pd.Series(rows, index=self.series.index, name=self.series.name)
 
-    def advice(self, places: Iterable[int], to: str) -> str:
-        """The remedy for unreadable cells, if they are few enough to be codes for a missing entry."""
-        codes = self.text[list(places)].tolist()
-        return missing_advice(self.series.name, codes[: 1 if len(codes) > _MOST_CODES else None], to)
+    def or_missing(self, places: Iterable[int], to: str) -> str:
+        """The end of a message on unreadable cells, if they are words that may stand for a missing entry."""
+        words = self.text[list(places)]
+        if words.str.contains(r"\d").any():  # (4.5) and "about 7" are answers
+            return ""
+        return "; " + missing_advice(self.series.name, words.iloc[:_MOST_CODES], to)
 
     def example(self, place: int) -> str:
         """Name the column, a cell and the first row that holds it."""

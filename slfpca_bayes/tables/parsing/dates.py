@@ -144,7 +144,7 @@ def split_times(series: pd.Series, *, dayfirst: bool | None = None) -> tuple[pd.
     timed = read_seconds(part["clock"].replace("", "0:00")) <= 86400
     good = max((days.notna() & timed for days in _days(part["day"]).values()), key=np.sum)
     unread = cells.typed.index.union(cells.stored.index).difference(good.index[good])
-    or_missing = f"; {cells.advice(unread, 'sb.read_table')}" if good.any() else ""
+    or_missing = cells.or_missing(unread, "sb.read_table") if good.any() else ""
     raise DataError(
         f"{cells.example(unread[0])}, which is not a date in the form of the column; "
         f"write it like 2024-01-31 or 2024-01-31 13:30{or_missing}"

@@ -82,12 +82,10 @@ def parse_numbers(series: pd.Series) -> np.ndarray:
             "need numbers, or for the value an order, from the lowest to the highest, as `categories` (in "
             "Python: pd.Categorical(..., categories=[...], ordered=True))"
         )
-    remedy = "write it as a plain number like the rest of the column"
-    if any(form[place] for form in others):
-        raise DataError(f"{cells.example(place)}, which is written unlike the rest; {remedy}")
+    cause = "written unlike the rest" if any(form[place] for form in others) else "not a number"
     raise DataError(
-        f"{cells.example(place)}, which is not a number; {cells.advice(unread, 'sb.fit')}, and otherwise "
-        f"{remedy}"
+        f"{cells.example(place)}, which is {cause}; write it as a plain number like the rest of the column"
+        + cells.or_missing(unread, "sb.fit")
     )
 
 
