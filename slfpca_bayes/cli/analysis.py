@@ -1,30 +1,37 @@
 """`fit` and `contrast`: from a table, or a saved model, to a folder of results."""
 
 import json
-import sys
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 import slfpca_bayes.plots as plots
 from slfpca_bayes.cli import intake
-from slfpca_bayes.cli.flags import Posterior, Reporting
+from slfpca_bayes.cli.console import WARNINGS
+from slfpca_bayes.cli.flags import Decomposing, Posterior, Reporting
 from slfpca_bayes.decomposition import Decomposition, fit
 from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.families.choice import FAMILIES
 from slfpca_bayes.families.family import checked_bounds
+from slfpca_bayes.formulas.building import build_regressors
 from slfpca_bayes.formulas.language.arguments import Formulas
-from slfpca_bayes.formulas.language.rules import check_formula
-from slfpca_bayes.report import effects, tables
-from slfpca_bayes.report.material import Material, Question
+from slfpca_bayes.inference.run import check_counts
+from slfpca_bayes.posterior.features import band
+from slfpca_bayes.report import comparisons, tables
+from slfpca_bayes.report.advice import as_flags
+from slfpca_bayes.report.material import Material, Question, collected
 from slfpca_bayes.report.opening import Opening, wrapped
 from slfpca_bayes.report.page import write_page
 from slfpca_bayes.saving.file import replacing
 from slfpca_bayes.score_model import ScoreModel
+from slfpca_bayes.tables.frames import as_frame, column
 
 CONTRAST_FILES = ("contrast.csv", "contrast_features.csv", "contrast.png")
 FILES = (
@@ -32,6 +39,7 @@ FILES = (
     "model.nc",
     "report.html",
     "bands.png",
+    "group_curves.csv",
     *(f"{name}.csv" for name in tables.NAMES),
     *CONTRAST_FILES,
 )
@@ -40,28 +48,55 @@ _FORMULAS = ("formula", "subject_formula", "visit_formula", "noise_formula", "sl
 
 @dataclass(frozen=True)
 class Plan:
-    """What is to follow the decomposition. Without ``sampling``, nothing but its report."""
+    """What `fit` is to do with a table. Without ``sampling``, it stops at the decomposition's report."""
 
+    options: dict[str, Any]  # the arguments of `fit` that do not depend on the table
     model: dict[str, Any]
-    variables: list[str]  # the columns that the formulas use
+    formulas: Formulas
+    exposure: str | None
     sampling: dict[str, Any] | None
     question: Question | None
     labels: dict[str, str]
-    progressbar: bool
 
     @classmethod
-    def of(cls, posterior: Posterior, reporting: Reporting, progressbar: bool) -> Self:
+    def of(
+        cls, decomposing: Decomposing, posterior: Posterior, reporting: Reporting, progressbar: bool
+    ) -> Self:
         """Mistakes in the flags are refused here, before any file is read."""
-        model, asked = posterior.model(), reporting.question()
+        model = posterior.model()
         checked_bounds(model["bounds"])
-        texts = Formulas(**{name: model[name] for name in _FORMULAS}).texts.values()
-        variables = [name for text in texts for name in check_formula(text).variables]
-        if asked and not posterior.sample:
+        formulas = Formulas(**{name: model[name] for name in _FORMULAS})
+        exposure = formulas.exposure_with(posterior.exposure, bool(FAMILIES[model["family"]].link))
+        if sampling := posterior.sampling(progressbar):
+            check_counts(**sampling)
+        if (asked := reporting.question()) and not posterior.sample:
             raise DataError("--contrast needs the score model; leave out --no-sample")
+        options = decomposing.options() | {
+            "family": model["family"],
+            "serial": posterior.serial_of_fit(decomposing.method),
+            "progressbar": progressbar,
+        }
         question = Question(**asked) if asked else None
-        return cls(
-            model, variables, posterior.sampling(progressbar), question, reporting.names(), progressbar
-        )
+        return cls(options, model, formulas, exposure, sampling, question, reporting.names())
+
+
+def _rehearse(study: intake.Study, plan: Plan) -> None:
+    """Find mistakes in the formulas and the contrast before the long work, on a quick fit of the rows."""
+    table, arguments = study.table, dict(study.arguments)
+    if exposure := arguments.pop("exposure"):
+        table = as_frame(table, [exposure])
+        table = table[column(table, exposure, "exposure").notna()]
+    arguments |= {name: plan.options[name] for name in ("mean", "domain", "period")}
+    try:
+        with collected() as cautions:  # the fit itself will raise those that hold of it
+            quick = fit(table, **arguments, method="ols", smoothing=1, serial=False, progressbar=False)
+            regressors, _ = build_regressors(quick.fitted_data, plan.formulas, study.covariates)
+            if plan.question:
+                plan.question.check(regressors)
+    except DataError:
+        for caution in cautions:  # they may explain the refusal
+            warn(caution)
+        raise
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -78,47 +113,57 @@ def _save_results(material: Material, found: Mapping[str, pd.DataFrame], out: Pa
         save_figure(figure, out / "contrast.png")
 
 
+def _group_curves(model: ScoreModel) -> dict[str, pd.DataFrame]:
+    """Each group's departure from the mean, a few positions at a time, since groups may be thousands."""
+    pieces = np.array_split(model.fit.schema.grid(101), 10)
+    parts = {}
+    for name in (own.name for own in model.structure.regressors.groupings if own.has_curve):
+        bands = xr.concat([band(model.group_curves(name, positions=piece)) for piece in pieces], "position")
+        parts[name] = bands.to_dataframe(["group", "position"])
+    return {"group_curves": pd.concat(parts, names=["grouping"]).reset_index()} if parts else {}
+
+
+def report(material: Material, out: Path) -> None:
+    """Write the report, and print its opening."""
+    opening = Opening.of(material)
+    write_page(material, opening, out / "report.html")
+    failures, cautions = (
+        [statement._replace(text=as_flags(statement.text)) for statement in statements]
+        for statements in (opening.failures, opening.cautions)
+    )
+    print(f"\n{replace(opening, failures=failures, cautions=cautions)}\n")
+
+
 def _sampled(decomposition: Decomposition, study: intake.Study, plan: Plan, out: Path) -> ScoreModel:
-    try:
-        model = ScoreModel(decomposition, **plan.model, covariates=study.covariates)
-        if plan.question:
-            plan.question.check(model)
-        idata = model.sample(**plan.sampling or {})
-        if study.clock:
-            idata["posterior"].attrs[intake.CLOCK] = json.dumps(study.clock)
-        model.save(out / "model.nc")
-    except BaseException:
-        print(f"Sampling did not finish. The decomposition is kept in {out / 'fit.nc'}.", file=sys.stderr)
-        raise
+    model = ScoreModel(decomposition, **plan.model, covariates=study.covariates)
+    idata = model.sample(**plan.sampling or {})
+    if study.clock:
+        idata["posterior"].attrs[intake.CLOCK] = json.dumps(study.clock)
+    model.save(out / "model.nc")
     return model
 
 
-def analyse(
-    study: intake.Study, out: Path, options: Mapping[str, Any], plan: Plan, warnings: Sequence[str]
-) -> None:
-    """``options`` are further arguments of `fit`. ``warnings`` grows as they are raised."""
-    decomposition = fit(study.table, **study.arguments, **options, progressbar=plan.progressbar)
+def analyse(study: intake.Study, plan: Plan, out: Path) -> None:
+    if plan.sampling and (plan.formulas.texts or plan.question):
+        _rehearse(study, plan)
+    decomposition = fit(study.table, **study.arguments, **plan.options)
     decomposition.save(out / "fit.nc")
-    for name in FILES[1:]:  # left from a run that the user chose to overwrite; they would mislead
-        (out / name).unlink(missing_ok=True)
-    print(decomposition.summary(), flush=True)
+    print(as_flags(decomposition.summary()), flush=True)
     source = decomposition if plan.sampling is None else _sampled(decomposition, study, plan, out)
-    material = Material(source, warnings, plan.question, plan.labels)
+    material = Material(source, WARNINGS, plan.question, plan.labels)
     if isinstance(material.tests, str):
         warn(material.tests)
-    _save_results(material, tables.all_tables(material), out)
+    of_groups = _group_curves(material.model) if material.model else {}
+    _save_results(material, tables.all_tables(material) | of_groups, out)
     save_figure(plots.curves(source, labels=plan.labels), out / "bands.png")
-    opening = Opening.of(material)
-    write_page(material, opening, out / "report.html")
-    print(f"\n{opening}\n\nResults are in {out}; start with {out / 'report.html'}.")
+    report(material, out)
 
 
-def contrast_saved(saved: Path, out: Path, reporting: Reporting) -> None:
+def contrast_saved(saved: Path, reporting: Reporting, out: Path) -> None:
     question = Question(**reporting.question() or {})
     model = intake.sampled_model(saved)
-    question.check(model)
+    question.check(model.structure.regressors)
     material = Material(model, (), question, reporting.names())
     if answer := material.answer:
         _save_results(material, tables.contrast_tables(answer), out)
-        print(wrapped(effects.contrast(material, answer)))
-        print(f"Brackets hold 95% intervals. Results are in {out}.")
+        print(f"{wrapped(comparisons.contrast(material, answer))}\nBrackets hold 95% intervals.")

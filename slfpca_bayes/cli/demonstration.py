@@ -1,13 +1,12 @@
 """`demo`: the whole job on a simulated study."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from slfpca_bayes.cli import analysis
-from slfpca_bayes.cli.flags import Posterior, Reporting
-from slfpca_bayes.cli.folder import claim
+from slfpca_bayes.cli.flags import Decomposing, Posterior, Reporting
+from slfpca_bayes.cli.folder import results_in
 from slfpca_bayes.cli.intake import Study
 from slfpca_bayes.report.tables import write_csv
 from slfpca_bayes.simulation.designs import DESIGNS
@@ -62,14 +61,13 @@ def demonstrate(
     posterior: Posterior,
     reporting: Reporting,
     progressbar: bool,
-    warnings: Sequence[str],
 ) -> None:
     demo, name = _DEMOS[design], f"simulated_{design}.csv"
     posterior, reporting = _completed(demo, posterior, reporting)
-    plan = analysis.Plan.of(posterior, reporting, progressbar)
-    claim(out, [*analysis.FILES, name], overwrite)
+    decomposing = Decomposing(domain=DESIGNS[design].process.domain)
+    plan = analysis.Plan.of(decomposing, posterior, reporting, progressbar)
     sizes: dict[str, Any] = demo.sizes | ({} if n_subjects is None else {"n_subjects": n_subjects})
-    study = simulate(design, **sizes, random_seed=posterior.random_seed)
-    write_csv(study.table, out / name, simulated=True)
-    options = {"serial": posterior.serial_of_fit("likelihood"), "domain": DESIGNS[design].process.domain}
-    analysis.analyse(Study(study.table, study.columns), out, options, plan, warnings)
+    with results_in(out, [*analysis.FILES, name], overwrite) as stage:
+        study = simulate(design, **sizes, random_seed=posterior.random_seed)
+        write_csv(study.table, stage / name, simulated=True)
+        analysis.analyse(Study(study.table, study.columns | {"exposure": plan.exposure}), plan, stage)

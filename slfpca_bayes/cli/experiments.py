@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import pandas as pd
 
 from slfpca_bayes.arguments import nearest_hint
+from slfpca_bayes.cli.analysis import save_figure
 from slfpca_bayes.cli.folder import claim
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.experiments import accuracy, calibration, paper_calibration
@@ -56,8 +56,7 @@ def _write(study: str, results: pd.DataFrame, out: Path) -> None:
     else:
         summaries = {"summary": accuracy.summarise_accuracy(results)}
         for name, figure in boxplots(results, study).items():
-            figure.savefig(out / f"{study}_{name}.png", dpi=120)
-            plt.close(figure)
+            save_figure(figure, out / f"{study}_{name}.png")
     for name, table in summaries.items():
         write_csv(table, out / f"{study}_{name}.csv")
         shown = table[~table["metric"].str.endswith("]")] if "metric" in table else table  # not term by term

@@ -1,8 +1,8 @@
-"""Groups of flags that several commands share."""
+"""The commands' flags, in groups. One that several commands share is described once."""
 
 import csv
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,6 +13,23 @@ from slfpca_bayes.errors import DataError
 Switch = Annotated[bool, Parameter(negative=())]
 Words = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]
 Scale = Literal["response", "latent"]
+Family = Literal[
+    "gaussian", "student", "ordinal", "binary", "poisson", "negative_binomial", "gamma", "lognormal"
+]
+
+Saved = Annotated[Path, Parameter(help="A saved model, such as the model.nc of a fit.")]
+Out = Annotated[Path, Parameter(help="The folder for results.")]
+Overwrite = Annotated[Switch, Parameter(help="Replace earlier results, once the new ones are whole.")]
+Progressbar = Annotated[bool, Parameter(help="Show progress.")]
+Prob = Annotated[float, Parameter(help="The probability of the tables' intervals.")]
+Positions = Annotated[int, Parameter(help="The number of grid points along a curve.")]
+Seed = Annotated[int | None, Parameter(help="Makes the run repeatable.")]
+Given = Annotated[Path | None, Parameter(help="The diaries of new people, or further rows of fitted ones.")]
+Anchors = Annotated[Path | None, Parameter(help="The table of events for the new rows, if the fit had one.")]
+Labels = Annotated[
+    Words,
+    Parameter(help='The text for a column or a trait in the report, as in "speed=speed (characters/s)".'),
+]
 
 
 @Parameter(name="*", group="Reading")
@@ -65,11 +82,40 @@ class Timestamps:
     """Time zero: each subject's first visit, the study's (study), or a date."""
 
     def __post_init__(self) -> None:
-        given = [own.name for own in fields(self) if getattr(self, own.name) != own.default]
-        if given and self.timestamp is None:
-            raise DataError(
-                f"--{given[0].replace('_', '-')} is for raw timestamps; name them with --timestamp"
-            )
+        if self.timestamp is None and (given := _given(self)):
+            raise DataError(f"{given[0]} is for raw timestamps; name them with --timestamp")
+
+
+@Parameter(name="*", group="Decomposition")
+@dataclass(frozen=True)
+class Decomposing:
+    method: Literal["likelihood", "ols", "wls"] = "likelihood"
+    """The refinement, or the paper's unweighted or weighted fit."""
+    mean: Literal["auto", "surface", "linear", "curve", "zero"] = "auto"
+    """The form of the mean."""
+    domain: tuple[float, float] | None = None
+    """The lowest and highest position; with --period, where a cycle starts and ends."""
+    period: float | None = None
+    """The length of a cycle, such as 24 for hours of the day. The curves' ends then join."""
+    n_basis: int = 10
+    """The number of B-splines, 4 to 40."""
+    pve: float | None = None
+    """The share of variance to keep at each level."""
+    n_components: Annotated[tuple[int, ...], Parameter(consume_multiple=True, show_default=False)] = ()
+    """The subject and the visit rank."""
+    smoothing: Words = ()
+    """One number for all covariances, or pairs such as K0=10 KW=100."""
+    time_scale: Literal["standardize", "none"] = "standardize"
+    """Whether time is standardised."""
+    beta: float = 0.05
+    """The diagonal's share in the weights of wls."""
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `fit`."""
+        return vars(self) | {
+            "n_components": self.n_components or None,
+            "smoothing": _smoothing(self.smoothing),
+        }
 
 
 @dataclass(frozen=True)
@@ -84,15 +130,11 @@ class Sampling:
     """Chains run at once."""
     target_accept: float | None = None
     """Raise it from about 0.9 if there are divergences."""
-    random_seed: int | None = None
-    """Makes the run repeatable."""
+    random_seed: Seed = None
 
     def settings(self, progressbar: bool) -> dict[str, Any]:
         """The arguments of `sample`."""
-        found = {name: getattr(self, name) for name in _SAMPLING}
-        if self.target_accept is None:
-            del found["target_accept"]
-        return found | {"progressbar": progressbar}
+        return {name: getattr(self, name) for name in _SAMPLING} | {"progressbar": progressbar}
 
 
 _SAMPLING = [own.name for own in fields(Sampling)]
@@ -102,7 +144,7 @@ _SAMPLING = [own.name for own in fields(Sampling)]
 @dataclass(frozen=True)
 class Posterior(Sampling):
     formula: str | None = None
-    """All covariates, such as "arm * post + within(sleep)". Their levels are read from the data."""
+    """All covariates and groups, such as "arm * post + within(sleep) + (1 | site)"."""
     subject_formula: str | None = None
     """In its place, the subjects' covariates, such as "age + sex". With a time, each has a trend too."""
     visit_formula: str | None = None
@@ -113,8 +155,11 @@ class Posterior(Sampling):
     """Whether what lacks a covariate is refused, or left out and counted."""
     serial: bool | None = None
     """Whether a subject's visits are correlated in time; by default, where the data support it."""
-    family: Literal["gaussian", "student", "ordinal", "binary"] | None = None
-    """The law of an answer: normal (the default), heavy-tailed, a rating, or one of two values."""
+    family: Family | None = None
+    """The law of an answer: normal (the default), heavy-tailed, a rating or one of two values; or, with a
+    log link, a count or a positive amount."""
+    exposure: str | None = None
+    """Under a log link, a column such as minutes worn. Curves are then for one unit of it."""
     bounds: tuple[str, str] | None = None
     """The lowest and highest possible value, either of which may be none, as in 0 100 or 0 none."""
     noise_formula: str | None = None
@@ -159,8 +204,6 @@ class Regression(Sampling):
     def __post_init__(self) -> None:
         if self.categories and self.family not in ("binary", "ordinal"):
             raise DataError("--categories is for --family ordinal or binary")
-        if len(set(self.categories)) < len(self.categories):
-            raise DataError("--categories takes each category once")
 
 
 @Parameter(name="*", group="Predictions")
@@ -168,10 +211,8 @@ class Regression(Sampling):
 class Predicting:
     predict: Path | None = None
     """A table of whom to predict, with their covariates."""
-    given: Path | None = None
-    """The diaries of new people, or further rows of fitted ones."""
-    anchors: Path | None = None
-    """The table of events for those rows, if the fit had one."""
+    given: Given = None
+    anchors: Anchors = None
     horizon: float | None = None
     """For survival, the time by which the risk is given."""
 
@@ -191,16 +232,20 @@ class Reporting:
     at: Words = ()
     """Columns that the contrast holds fixed, as in age=40."""
     window: tuple[float, float] | None = None
-    """The first and last position over which the contrast is averaged."""
+    """The first and last position over which the contrast is averaged. With a period, 22 6 crosses
+    midnight."""
     scale: Scale = "response"
     """The contrast's scale: that of the answers, or that of the effects."""
-    labels: Words = ()
-    """The text for columns in sentences and figures, as in "speed=speed (characters/s)"."""
+    ratio: Switch = False
+    """Give the contrast as this over that."""
+    features: Annotated[Words, Parameter(name=("--features", "--names"))] = ()
+    """The contrast's features to tabulate, such as average area slope amplitude highest_at."""
+    labels: Labels = ()
 
     def question(self) -> dict[str, Any] | None:
         if not self.contrast:
-            if self.at or self.window or self.scale != "response":
-                raise DataError("--at, --window and --scale belong to a contrast; add --contrast")
+            if given := _given(replace(self, labels=())):
+                raise DataError(f"{given[0]} belongs to a contrast; add --contrast")
             return None
         pairs = parse_pairs("--contrast", self.contrast, "arm=therapy,control")
         change = {
@@ -213,10 +258,62 @@ class Reporting:
                     f"{pairs[name]!r}; put double quotes around a value that holds a comma"
                 )
         at = parse_pairs("--at", self.at, "age=40")
-        return {"change": change, "at": at or None, "window": self.window, "scale": self.scale}
+        asked = {"change": change, "at": at or None, "names": list(self.features) or None}
+        return asked | {"window": self.window, "scale": self.scale, "ratio": self.ratio}
 
     def names(self) -> dict[str, str]:
         return parse_pairs("--labels", self.labels, '"speed=speed (characters/s)"')
+
+
+@Parameter(name="*", group="Forecast")
+@dataclass(frozen=True)
+class Forecast:
+    below: float | None = None
+    """Give the chance that each curve drops below this."""
+    above: float | None = None
+    """Give the chance that each curve rises above this."""
+    window: tuple[float, float] | None = None
+    """The first and last position at which the threshold counts."""
+    relative: Switch = False
+    """Put the threshold on the visit's deviation from the subject's own curve."""
+    prob: Prob = 0.95
+    level: Literal["visit", "subject", "population"] = "visit"
+    """The curve that the bands are for."""
+    simultaneous: Switch = False
+    """Make bands that hold whole curves."""
+    positions: Positions = 101
+    noise: Switch = False
+    """Make bands for new answers, not for the noise-free curve; or give the chance that one answer in the
+    window passes the threshold."""
+    scale: Scale = "response"
+    """The scale of the answers, or that of the effects."""
+    at: Words = ()
+    """Covariates that change from row to row, set as in stress=2; by default at the subject's mean."""
+    random_seed: Seed = None
+
+    def __post_init__(self) -> None:
+        if self.is_alert and (self.simultaneous or self.level != "visit"):
+            raise DataError("--level and --simultaneous belong to bands; a threshold is on the visit's curve")
+        if not self.is_alert and (self.window or self.relative):
+            raise DataError("--window and --relative belong to a threshold; add --below or --above")
+
+    @property
+    def is_alert(self) -> bool:
+        return self.below is not None or self.above is not None
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `probability` for an alert, and otherwise of `bands`."""
+        unused = (
+            ("prob", "level", "simultaneous") if self.is_alert else ("below", "above", "window", "relative")
+        )
+        found = {name: value for name, value in vars(self).items() if name not in unused}
+        return found | {"at": parse_pairs("--at", self.at, "stress=2") or None}
+
+
+def _given(group: Any) -> list[str]:
+    """The flags of a group that are not at their defaults."""
+    names = [own.name for own in fields(group) if getattr(group, own.name) != own.default]
+    return ["--" + name.replace("_", "-") for name in names]
 
 
 def _bound(text: str) -> float | None:
@@ -237,7 +334,7 @@ def parse_pairs(flag: str, entries: Sequence[str], example: str) -> dict[str, st
     return found
 
 
-def parse_smoothing(entries: Sequence[str]) -> float | dict[str, float] | None:
+def _smoothing(entries: Sequence[str]) -> float | dict[str, float] | None:
     try:
         if len(entries) == 1 and "=" not in entries[0]:
             return float(entries[0])

@@ -9,14 +9,18 @@ from typing import Any
 import pandas as pd
 
 from slfpca_bayes.cli.flags import Reading, Timestamps
+from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.data.schema import Columns
+from slfpca_bayes.data.screening.design import one_answer_a_visit
 from slfpca_bayes.errors import DataError, warn
 from slfpca_bayes.formulas.covariates.values import keys_of_rows
+from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.loading import load
 from slfpca_bayes.outcome_model import OutcomeModel
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.tables.files import read_table
-from slfpca_bayes.tables.frames import as_frame
+from slfpca_bayes.tables.frames import as_frame, column
+from slfpca_bayes.tables.parsing import missing_advice
 from slfpca_bayes.tables.timestamps import from_timestamps
 
 CLOCK = "timestamps"  # the posterior's attribute that holds, in JSON, how timestamps were read
@@ -36,45 +40,71 @@ def _read(path: Path, used: Sequence[str], labels: Sequence[str], how: Mapping[s
     return as_frame(read_table(path, columns=used, labels=labels, **how), used)
 
 
+def _read_keyed(path: Path, columns: Columns, formulas: Formulas, how: Mapping[str, Any]) -> pd.DataFrame:
+    """Groups are labels, as subjects are, unless they have another role, as the time has in (1 | day)."""
+    groups = [name for name in formulas.group_columns if name not in columns.names]
+    return _read(path, [*columns.names, *formulas.columns], [*columns.labels, *groups], how)
+
+
 def _raw_columns(clock: Mapping[str, Any]) -> list[str]:
     return [clock[key] for key in ("subject", "timestamp", "anchor", "timezone") if clock[key]]
 
 
 def _placed(
-    table: pd.DataFrame, clock: Mapping[str, Any], anchors: Path | None, how: Mapping[str, Any]
+    table: pd.DataFrame, value: str, clock: Mapping[str, Any], anchors: Path | None, how: Mapping[str, Any]
 ) -> pd.DataFrame:
+    """A missed prompt often has no timestamp. It stays in the table, with no place and no warning."""
     events = None if anchors is None else _read(anchors, _raw_columns(clock), [clock["subject"]], how)
-    return from_timestamps(table, **{**clock, "anchors": events}, dayfirst=how["dayfirst"])
+    is_missed = table.reindex(columns=[value, clock["timestamp"]]).isna().all(axis=1)
+    asked = table if is_missed.all() else table[~is_missed]
+    placed = from_timestamps(asked, **{**clock, "anchors": events}, dayfirst=how["dayfirst"])
+    return table.assign(**{clock[role]: placed[clock[role]] for role in _MADE})
+
+
+def in_order(table: pd.DataFrame, name: str, role: str, categories: Sequence[str]) -> pd.DataFrame:
+    """The table with a column's labels ordered, since a file of text cannot say which is the lowest."""
+    if len(set(categories)) < len(categories):
+        raise DataError("--categories takes each category once")
+    keys = column(table, name, role).map(label_key, na_action="ignore")
+    if unknown := sorted(set(keys.dropna()) - set(categories)):
+        advice = missing_advice(name, unknown[:1])
+        raise DataError(f"{name!r} has the category {unknown[0]!r}; add it to --categories, or {advice}")
+    return table.assign(**{name: pd.Categorical(keys, list(categories), ordered=True)})
 
 
 def read_study(
     file: Path,
     covariates: Sequence[Path],
     roles: Mapping[str, Any],
-    variables: Sequence[str],
+    categories: Sequence[str],
+    formulas: Formulas,
     reading: Reading,
     timestamps: Timestamps,
 ) -> Study:
     how, clock = reading.options(), None
+    value, groups = roles["value"], formulas.group_columns
     if timestamps.timestamp is not None:
         clock = vars(timestamps) | {"subject": roles["subject"], "anchors": timestamps.anchors is not None}
-        table = _read(file, [roles["value"], *_raw_columns(clock), *variables], [roles["subject"]], how)
+        used = [value, *_raw_columns(clock), *formulas.columns, *filter(None, [roles["exposure"]])]
+        table = _read(file, used, [roles["subject"], *groups], how)
         taken = {str(name).casefold() for name in table}
         for role, usual in _MADE.items():
             clock[role] = roles[role] or (f"{timestamps.timestamp}_{usual}" if usual in taken else usual)
-        table = _placed(table, clock, timestamps.anchors, how)
+        table = _placed(table, value, clock, timestamps.anchors, how)
         columns = Columns(**{role: clock.get(role, name) for role, name in roles.items()})
         if clock["origin"] == "study":  # later files start later
             clock["origin"] = str(table[columns.visit].min())
     elif roles["position"] is None:
-        raise DataError("name the column of positions with --position, or of raw timestamps with --timestamp")
+        raise DataError(
+            "name the column of positions with --position, or of raw timestamps with --timestamp; "
+            + one_answer_a_visit(roles["time"] or roles["visit"])
+        )
     else:
         columns = Columns(**roles)
-        table = read_table(file, columns=[*columns.names, *variables], labels=columns.labels, **how)
-    others = [
-        read_table(path, columns=[*columns.names, *variables], labels=columns.labels, **how)
-        for path in covariates
-    ]
+        table = _read_keyed(file, columns, formulas, how)
+    if categories:
+        table = in_order(table, value, "value", categories)
+    others = [_read_keyed(path, columns, formulas, how) for path in covariates]
     return Study(table, vars(columns) | {"na_values": how["na_values"]}, others, clock)
 
 
@@ -104,7 +134,8 @@ def read_later(model: ScoreModel, file: Path, anchors: Path | None, reading: Rea
     """New rows for a saved model. Timestamps are read by the rules that it was fitted with."""
     schema, columns, how = model.fit.schema, model.fit.schema.columns, reading.options()
     clock = json.loads(model._sampled()["posterior"].attrs.get(CLOCK, "null"))
-    used = [*columns.names, *model.structure.regressors.variables.levels]
+    formulas = model.structure.regressors.formulas
+    used = [*columns.names, *formulas.columns]
     if (anchors is not None) != bool(clock and clock["anchors"]):
         raise DataError(
             "this model was fitted with a table of events; pass that of the new rows with --anchors"
@@ -112,10 +143,12 @@ def read_later(model: ScoreModel, file: Path, anchors: Path | None, reading: Rea
             else "this model was not fitted with a table of events; leave out --anchors"
         )
     if clock is None:
-        return schema.frame_of(read_table(file, columns=used, labels=columns.labels, **how), used)
+        return schema.frame_of(_read_keyed(file, columns, formulas, how), used)
     raw = [name for name in used if name not in (clock[role] for role in _MADE)]
-    table = _placed(_read(file, [*raw, *_raw_columns(clock)], [columns.subject], how), clock, anchors, how)
-    if (lost := table[columns.position].isna()).any():
-        warn(f"left out the {lost.sum():,} row(s) of {str(file)!r} that could not be placed in a visit")
+    table = _read(file, [*raw, *_raw_columns(clock)], [columns.subject, *formulas.group_columns], how)
+    table = _placed(table, columns.value, clock, anchors, how)
+    lost = table[columns.position].isna()
+    if count := (lost & table[clock["timestamp"]].notna()).sum():
+        warn(f"left out the {count:,} row(s) of {str(file)!r} that could not be placed in a visit")
     table = schema.frame_of(table[~lost], used)
     return _from_fitted_origins(model, table, clock) if clock["origin"] == "subject" else table

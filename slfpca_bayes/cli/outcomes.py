@@ -13,22 +13,20 @@ import xarray as xr
 import slfpca_bayes.plots as plots
 from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.cli import intake
-from slfpca_bayes.cli.analysis import save_figure
+from slfpca_bayes.cli.analysis import report, save_figure
+from slfpca_bayes.cli.console import WARNINGS
 from slfpca_bayes.cli.flags import Predicting, Reading, Regression
-from slfpca_bayes.data.labels import label_key
 from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas.covariates.values import categories_of
 from slfpca_bayes.inference.run import check_counts
 from slfpca_bayes.loading import load
 from slfpca_bayes.outcome_model import OutcomeModel
-from slfpca_bayes.outcomes.regression.formula import read_formula
+from slfpca_bayes.outcomes.regression.formula import OutcomeFormula, read_formula
 from slfpca_bayes.outcomes.regression.table import asked_records
 from slfpca_bayes.outcomes.traits.diaries import Diaries
 from slfpca_bayes.posterior.intervals import band
 from slfpca_bayes.report import tables
 from slfpca_bayes.report.material import Material, collected
-from slfpca_bayes.report.opening import Opening
-from slfpca_bayes.report.page import write_page
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.tables.files import read_table
 from slfpca_bayes.tables.frames import column
@@ -58,27 +56,26 @@ def write_traits(
     table = tables.beside(subjects, {"trait": draws["trait"].values}, _summary(draws, prob))
     tables.write_csv(table, out / "traits.csv", schema.simulated)
     save_figure(plots.traits(model, names, given=given, prob=prob, random_seed=seed), out / "traits.png")
-    print(f"Wrote the traits of {len(subjects):,} subjects to {out / 'traits.csv'}.")
+    print(f"Wrote the traits of {len(subjects):,} subjects.")
 
 
-def _read(diary: ScoreModel, file: Path, used: Sequence[str], reading: Reading) -> pd.DataFrame:
-    columns = diary.fit.schema.columns
-    table = read_table(file, columns=[*columns.labels, *used], labels=columns.labels, **reading.options())
+def _read(
+    diary: ScoreModel, file: Path, formula: OutcomeFormula, more: Sequence[str], reading: Reading
+) -> pd.DataFrame:
+    labels = [*diary.fit.schema.columns.labels, *formula.right.group_columns]
+    used = [*more, *formula.columns]
+    table = read_table(file, columns=[*labels, *used], labels=labels, **reading.options())
     return diary.fit.schema.frame_of(table, used)
 
 
 def _in_order(table: pd.DataFrame, name: str, regression: Regression) -> pd.DataFrame:
-    """A file of text cannot say which category is the lowest."""
-    values, order = column(table, name, "outcome"), list(regression.categories)
-    if not order:
-        is_ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered
-        if regression.family == "ordinal" and not is_ordered and categories_of(name, [table], False):
-            raise DataError(f"{name!r} holds text; list its categories from the lowest with --categories")
-        return table
-    keys = values.map(label_key, na_action="ignore")
-    if unknown := sorted(set(keys.dropna()) - set(order)):
-        raise DataError(f"{name!r} has the category {unknown[0]!r}; add it to --categories")
-    return table.assign(**{name: pd.Categorical(keys, order, ordered=True)})
+    if regression.categories:
+        return intake.in_order(table, name, "outcome", regression.categories)
+    values = column(table, name, "outcome")
+    is_ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered
+    if regression.family == "ordinal" and not is_ordered and categories_of(name, [table], False):
+        raise DataError(f"{name!r} holds text; list its categories from the lowest with --categories")
+    return table
 
 
 @dataclass(frozen=True)
@@ -100,7 +97,7 @@ class Request:
         elif flags.horizon is None or not 0 < flags.horizon < math.inf:
             raise DataError(f"a risk needs a --horizon above 0, in the unit of {structure.family.column!r}")
         covariates = structure.formula.covariates
-        people = _read(diary, flags.predict, covariates, reading)
+        people = _read(diary, flags.predict, structure.formula, (), reading)
         given = None if flags.given is None else intake.read_later(diary, flags.given, flags.anchors, reading)
         with collected():  # the prediction itself will raise them
             asked_records(diary.fit, people, structure.level, covariates, structure.records.categories)
@@ -117,7 +114,7 @@ class Request:
             found["horizon"] = self.horizon
         keys = self.people[names].reset_index(drop=True)
         tables.write_csv(pd.concat([keys, found], axis=1), out / PREDICTIONS, schema.simulated)
-        print(f"Wrote {len(found):,} predictions to {out / PREDICTIONS}.")
+        print(f"Wrote {len(found):,} predictions.")
 
 
 def predict_saved(saved: Path, predicting: Predicting, reading: Reading, prob: float, out: Path) -> None:
@@ -132,7 +129,7 @@ def predict_saved(saved: Path, predicting: Predicting, reading: Reading, prob: f
 def build(saved: Path, file: Path, regression: Regression, reading: Reading) -> OutcomeModel:
     diary = intake.sampled_model(saved)
     formula = read_formula(diary.structure, regression.formula or "")
-    table = _read(diary, file, [*formula.outcome, *formula.covariates], reading)
+    table = _read(diary, file, formula, formula.outcome, reading)
     table = _in_order(table, formula.outcome[0], regression)
     return OutcomeModel(diary, formula.text, data=table, family=regression.family, missing=regression.missing)
 
@@ -143,7 +140,7 @@ def analyse(
     sampling: Mapping[str, Any],
     prob: float,
     positions: int,
-    material: Material,
+    labels: Mapping[str, str],
     out: Path,
 ) -> None:
     schema = model.diary.fit.schema
@@ -152,8 +149,6 @@ def analyse(
     schema.grid(positions)
     model.sample(**sampling)
     model.save(out / "outcome.nc")
-    for name in FILES[1:]:  # left from a run that the user chose to overwrite; they would mislead
-        (out / name).unlink(missing_ok=True)
     found = {"effects": model.effects(prob), "checks": model.checks()}
     if len(model.structure.shapes):
         found["weight_curve"] = tables.both_bands(model.weight_curve(positions), prob)
@@ -161,6 +156,4 @@ def analyse(
         tables.write_csv(table, out / f"{name}.csv", schema.simulated)
     if request:
         request.write(model, prob, out)
-    opening = Opening.of(material)
-    write_page(material, opening, out / "report.html")
-    print(f"\n{opening}\n\nResults are in {out}; start with {out / 'report.html'}.")
+    report(Material(model.diary, WARNINGS, None, labels, model), out)
