@@ -22,7 +22,7 @@ def write_forecast(
     schema, columns = model.fit.schema, model.fit.schema.columns
     table = intake.read_later(model, file, anchors, reading)
     values = column(table, columns.value, "value; leave it empty to ask for a curve without data")
-    given = table[values.notna()]
+    given = table if values.notna().any() else table.head(0)  # a lag is missing after a row with no value
     # Every row takes part in the request, since any of them may carry its visit's covariates.
     asked = locate(model.fit.matcher, table, None, "visit").asked
     first = np.sort(np.unique(asked, return_index=True)[1])

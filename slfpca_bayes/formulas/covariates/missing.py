@@ -105,13 +105,14 @@ def usable_rows(
     units = variables.units.extended([table, *others])
     (subjects, visits) = keys_of_rows(matcher, table)
     keys = list(zip(subjects, visits or [None] * len(table), strict=True))
+    has_value = table[columns.value].notna().to_numpy() if columns.value in table else True
     gaps = {}
     for key in names:
         if variables.levels[key] != "row":
             gap = pd.isna(np.array([units.lookup(key, (s or "", v)) for s, v in keys], dtype=object))
         else:
             gap = np.isnan(values_in(table[key], variables.categories.get(key)))
-        if gap.any():
+        if (gap := gap & has_value).any():  # a missed prompt is left out later in any case
             gaps[key] = gap
     if not gaps:
         return frame
