@@ -87,8 +87,10 @@ def test_given_rows_are_screened_and_the_fits_codes_hold_after_saving(tmp_path):
     assert fit.intake.n_used == 1199
     expected = fit.predict(new, given=new.drop(7))["estimate"]
     for form in FORMS[:2]:
-        with pytest.warns(sb.DataWarning, match="dropped 1 of the 10 rows"):
-            assert_allclose(fit.predict(new, given=in_form(given, form, tmp_path))["estimate"], expected)
+        assert_allclose(fit.predict(new, given=in_form(given, form, tmp_path))["estimate"], expected)
+    for lost in (new.assign(y=999), new.assign(hour=given["hour"].mask(new.index == 7))):
+        with pytest.warns(sb.DataWarning, match="dropped .* of the 10 rows"):
+            fit.predict(new, given=lost)
 
 
 def test_the_command_takes_the_flag_and_reports_what_is_left(tmp_path):

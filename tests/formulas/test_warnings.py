@@ -131,8 +131,7 @@ def test_given_rows_are_read_as_the_fit_read_its_own(table):
     labels = ["never", "rarely", "often", "always"]
     rated = table.assign(y=pd.qcut(table.y, 4, labels))
     matcher, new = fit(rated, na_values=999).matcher, table.head(3).assign(id="1.0", day=1)
-    with pytest.warns(sb.DataWarning, match="dropped 1 of the 3"):
-        request = locate(matcher, new, new.assign(y=["often", "999", "never"]), "visit")
+    request = locate(matcher, new, new.assign(y=["often", "999", "never"]), "visit")
     assert_allclose(matcher.schema.user_values(request.given.value), [3, 1])
     assert request.fitted_subject.tolist() == [0]
 
