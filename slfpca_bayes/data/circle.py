@@ -13,7 +13,9 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.schema import Schema
 from slfpca_bayes.errors import DataError
 
-_FEWEST_SPLINES = 7  # three are tied; a level and a sinusoid take three more, and one is left to smooth
+# Three splines are tied, and a level and two harmonics take five. With fewer, the visits' open curves take
+# up what the closed ones cannot draw, and people's differences pass for runs of days.
+_FEWEST_SPLINES = 8
 _DAY = 24.0
 _LONGEST_GAP = 4.0  # hours; six samples a day are the usual least for a rhythm
 _THINNEST = 0.25  # of an even spread. A diary's few answers at night do not fill the clock

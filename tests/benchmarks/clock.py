@@ -102,7 +102,7 @@ if __name__ == "__main__":
     studies = {study.__name__: study for study in (coverage, turning, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--studies", type=int, default=40)
+    parser.add_argument("--studies", type=int, default=25)
     parser.add_argument("--n-basis", type=int, default=10)
     arguments = parser.parse_args()
     with warnings.catch_warnings(action="ignore"):

@@ -39,7 +39,7 @@ def circular():
     [
         {"time": "day"},
         {"time": "day", "method": "ols", "mean": "linear"},
-        {"method": "wls", "n_basis": 7},
+        {"method": "wls", "n_basis": 8},
         {"visit": None},
         {"visit": None, "method": "ols"},
     ],
@@ -127,7 +127,7 @@ def test_a_period_is_saved(circular, tmp_path):
         ({"period": True}, "positive number"),
         ({"period": "24"}, "positive number"),
         ({"domain": (6, 22)}, r"pass domain=\(6, 30\)"),
-        ({"n_basis": 6}, "at least 7"),
+        ({"n_basis": 7}, "at least 8"),
     ],
 )
 def test_a_period_that_makes_no_sense_is_refused(options, message):
@@ -139,7 +139,7 @@ def test_a_period_in_another_unit_is_questioned():
     with pytest.raises(sb.DataError, match="one point of the cycle"):
         fit(TABLE.assign(hour=24.0 * TABLE["hour"].round()))
     with pytest.warns(UserWarning, match="cover only 4% of the period of 24"):
-        fit(TABLE.assign(hour=TABLE["hour"] / 24), method="ols", n_basis=7, smoothing=1.0)
+        fit(TABLE.assign(hour=TABLE["hour"] / 24), method="ols", n_basis=8, smoothing=1.0)
 
 
 def advice(hours, name="hour", **options):
