@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import optimize
@@ -15,9 +16,18 @@ from slfpca_bayes.estimators.igcv import fit_regression
 from slfpca_bayes.estimators.mean import MeanModel, fit_mean
 from slfpca_bayes.estimators.products import between_regression, surface, within_regression
 from slfpca_bayes.estimators.weights import Weights
-from slfpca_bayes.gaussian.likelihood import log_likelihood
+from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood
 from slfpca_bayes.gaussian.serial import Pace
 from slfpca_bayes.gaussian.visits import Visits
+
+
+class Refiner(Protocol):
+    """Another likelihood of the same parameters."""
+
+    def __call__(self, start: Parameters, smoothing: Mapping[str, float], effort: Any) -> Any:
+        """As `refine.refine`."""
+
+    def log_likelihood(self, at: Parameters) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -30,10 +40,16 @@ class Problem:
     fixed: Mapping[str, float]  # the smoothing that the user set
     serial: bool | str = False  # whether visits are correlated, or "auto" to let the likelihood say
     holds_noise: bool = False  # at its start, as where the sums carry their rows' own precisions
+    refiner: Refiner | None = None  # for rows that are not Gaussian, whose sums then only start the fit
 
     @cached_property
     def pace(self) -> Pace | None:
         return Pace.of(self.visits)
+
+    def log_likelihood(self, at: Parameters) -> float:
+        return (
+            self.refiner.log_likelihood(at) if self.refiner else float(log_likelihood(self.visits, at).sum())
+        )
 
 
 def fit_moments(

@@ -29,7 +29,7 @@ from slfpca_bayes.estimators.refine import (
     loadings_block,
     refine,
 )
-from slfpca_bayes.gaussian.likelihood import Parameters, log_likelihood
+from slfpca_bayes.gaussian.likelihood import Parameters
 from slfpca_bayes.progress import Advance, silent
 
 LEVELS = ("subject", "visit")
@@ -143,7 +143,7 @@ def _with_another_process(problem: Problem, fit: Refined) -> Refined:
         start = replace(at, serial=np.array(pace.serial([*pace.coordinates(at.serial), *_SLOW_START])))
     else:
         starts = [replace(at, serial=np.array(pace.serial(each))) for each in _SERIAL_STARTS]
-        gains = [2 * (log_likelihood(problem.visits, each).sum() - fit.log_likelihood) for each in starts]
+        gains = [2 * (problem.log_likelihood(each) - fit.log_likelihood) for each in starts]
         if not (max(gains) > _WORTH_A_TRY or forced):
             return fit
         start = starts[np.argmax(gains)]

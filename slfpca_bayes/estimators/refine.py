@@ -205,6 +205,8 @@ def refine(
     found: Information | None = None,
 ) -> Refined:
     """Climb from ``start``, whose information may already be ``found``."""
+    if problem.refiner:
+        return problem.refiner(start, smoothing, effort)
     objective = _Objective(problem, start)
     x = objective.pack(start)
     chosen = dict(smoothing)
