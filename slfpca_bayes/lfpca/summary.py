@@ -44,7 +44,9 @@ def summarise(fit: Fitted) -> Text:
     visits = f"{len(fit.curves):,} visits, " if columns.visit_key else ""
     lines = [
         f"{fit.kind.capitalize()} FPCA of {columns.value!r} by {columns.position!r} on "
-        f"[{schema.domain[0]:.4g}, {schema.domain[1]:.4g}]" + " (simulated data)" * schema.simulated,
+        f"[{schema.domain[0]:.4g}, {schema.domain[1]:.4g}]"
+        + ", with its ends joined" * schema.is_periodic
+        + " (simulated data)" * schema.simulated,
         f"  data    {len(fit.curves.subjects):,} subjects, {visits}{fit.intake.n_used:,} rows",
         *(f"          dropped {count:,} rows where {reason}" for reason, count in fit.intake.dropped.items()),
         f"  method  {fit.settings.method}, {fit.settings.n_basis} basis functions, mean "
