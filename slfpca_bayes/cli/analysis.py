@@ -13,6 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import slfpca_bayes.plots as plots
+from slfpca_bayes.arguments import nearest_hint
 from slfpca_bayes.cli import intake
 from slfpca_bayes.cli.console import WARNINGS
 from slfpca_bayes.cli.flags import Decomposing, Posterior, Reporting
@@ -23,6 +24,7 @@ from slfpca_bayes.families.family import checked_bounds
 from slfpca_bayes.formulas.building import build_regressors
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.inference.run import check_counts
+from slfpca_bayes.posterior.features import NAMES as FEATURES
 from slfpca_bayes.posterior.features import band
 from slfpca_bayes.report import comparisons, tables
 from slfpca_bayes.report.advice import as_flags
@@ -44,6 +46,13 @@ FILES = (
     *CONTRAST_FILES,
 )
 _FORMULAS = ("formula", "subject_formula", "visit_formula", "noise_formula", "slopes", "missing")
+
+
+def _question(reporting: Reporting) -> Question | None:
+    for name in reporting.features:
+        if name not in FEATURES:
+            raise DataError(f"--features has no {name!r}; {nearest_hint(name, FEATURES)}")
+    return Question(**asked) if (asked := reporting.question()) else None
 
 
 @dataclass(frozen=True)
@@ -69,14 +78,13 @@ class Plan:
         exposure = formulas.exposure_with(posterior.exposure, bool(FAMILIES[model["family"]].link))
         if sampling := posterior.sampling(progressbar):
             check_counts(**sampling)
-        if (asked := reporting.question()) and not posterior.sample:
+        if (question := _question(reporting)) and not posterior.sample:
             raise DataError("--contrast needs the score model; leave out --no-sample")
         options = decomposing.options() | {
             "family": model["family"],
             "serial": posterior.serial_of_fit(decomposing.method),
             "progressbar": progressbar,
         }
-        question = Question(**asked) if asked else None
         return cls(options, model, formulas, exposure, sampling, question, reporting.names())
 
 
@@ -160,7 +168,8 @@ def analyse(study: intake.Study, plan: Plan, out: Path) -> None:
 
 
 def contrast_saved(saved: Path, reporting: Reporting, out: Path) -> None:
-    question = Question(**reporting.question() or {})
+    if (question := _question(reporting)) is None:
+        raise DataError("say what to compare, as in --contrast arm=therapy,control")
     model = intake.sampled_model(saved)
     question.check(model.structure.regressors)
     material = Material(model, (), question, reporting.names())

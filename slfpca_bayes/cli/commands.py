@@ -43,6 +43,7 @@ app = App(
     version=__version__,
     default_parameter=Parameter(negative_iterable=()),
     result_action="return_value",
+    suppress_keyboard_interrupt=False,
 )
 
 
@@ -138,8 +139,6 @@ def contrast(
     """Write a contrast of a saved model, as tables and a figure, without sampling again."""
     from slfpca_bayes.cli import analysis
 
-    if not reporting.contrast:
-        raise DataError("say what to compare, as in --contrast arm=therapy,control")
     with results_in(out, analysis.CONTRAST_FILES, overwrite, [model]) as stage:
         analysis.contrast_saved(model, reporting, stage)
 

@@ -88,7 +88,7 @@ def test_a_saved_model_gives_a_contrast(tmp_path, capsys):
     bands, features = (pd.read_csv(tmp_path / name) for name in analysis.CONTRAST_FILES[:2])
     assert_allclose(bands["simultaneous_lower"], sb.band(draws, simultaneous=True)["lower"])
     assert_allclose(features["upper"], sb.features(draws, window=(9, 12))["upper"])
-    assert "(where age = 30)" in " ".join(capsys.readouterr().out.split())
+    assert "at age 30" in " ".join(capsys.readouterr().out.split())
 
 
 def test_raw_timestamps_are_read_alike_for_the_fit_and_for_forecasts(tmp_path, monkeypatch):
@@ -126,10 +126,10 @@ def test_counts_around_the_clock_in_sites_go_from_a_file_to_ratios_and_forecasts
     rng = np.random.default_rng(1)
     table = diary(people=12, days=3, points=6)
     table = table.assign(hour=rng.uniform(0, 24, len(table)), minutes=rng.integers(20, 61, len(table)))
-    table["site"] = np.array(["01", "1.0x", "02", "03"])[table["id"] % 4]
+    table["site"] = np.array(["01", "02", "03", "04", "05", "06"])[table["id"] % 6]
     table["y"] = rng.poisson(table["minutes"] * np.exp(table["y"] / 3 - 2))
     table.assign(late=table["id"] > 6).to_csv(tmp_path / "steps.csv", index=False)
-    flags = ["--value", "y", "--position", "hour", "--subject", "id", "--visit", "day", "--n-basis", 5]
+    flags = ["--value", "y", "--position", "hour", "--subject", "id", "--visit", "day", "--n-basis", 7]
     flags += [
         "--family",
         "poisson",
@@ -151,7 +151,7 @@ def test_counts_around_the_clock_in_sites_go_from_a_file_to_ratios_and_forecasts
         ratio = model.contrast({"late": (1, 0)}, ratio=True)
         expected = sb.features(ratio, window=(22, 6), names=["average", "amplitude"])
     assert_allclose(pd.read_csv(tmp_path / "contrast_features.csv")["estimate"], expected["estimate"])
-    written = pd.read_csv(tmp_path / "group_curves.csv").query("grouping == 'site' and group == '02'")
+    written = pd.read_csv(tmp_path / "group_curves.csv").query("grouping == 'site' and group == 2")
     assert_allclose(written["upper"], sb.band(model.group_curves("site"))["upper"].sel(group="02"))
 
     table.query("site == '02'").head(6).assign(id=99, late=True).to_csv(tmp_path / "new.csv", index=False)

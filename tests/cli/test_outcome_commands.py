@@ -64,7 +64,7 @@ def test_an_outcome_is_sampled_and_written(run, tmp_path, monkeypatch, capsys):
     assert_allclose(pd.read_csv(tmp_path / "weight_curve.csv")["upper"], weights["upper"])
     assert pd.read_csv(tmp_path / "predictions.csv")["id"].tolist() == [50]
     assert "years for 23 subjects" in capsys.readouterr().out
-    assert "Raising the whole curve" in (tmp_path / "report.html").read_text("utf-8")
+    assert "the whole curve was raised" in (tmp_path / "report.html").read_text("utf-8")
     assert sb.plots.weight_curve(outcome).axes[0].get_xlabel() == "hour"
 
 
