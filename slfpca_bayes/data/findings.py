@@ -44,7 +44,9 @@ def _far_note(name: str, tails: Tails, schema: Schema) -> str | None:
         return None if _is_design(tails) else tails.warning(name, schema.time_text)
     tails = replace(tails, measured=len(tails.values) >= MANY_POSITIONS)
     note = None if _is_design(tails) else tails.warning(name)
-    return note and f"{note}, or leave it out with `domain`"
+    return note and note + (
+        " (it is wrapped now)" if schema.is_periodic else ", or leave it out with `domain`"
+    )
 
 
 def _missing_codes(labels: pd.Index) -> list[str]:
