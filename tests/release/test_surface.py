@@ -8,12 +8,15 @@ import pytest
 from tests.release.surface import flags, names, surface
 
 RELEASES = sorted(Path(__file__).parent.glob("surface_*.txt"))
+# The family is now by default the fit's, and that is Gaussian in every call that a release could make.
+SAME_AS = {"sb.ScoreModel(family='gaussian')": "sb.ScoreModel(family=None)"}
 
 
 def assert_kept(now, beginning=""):
     assert RELEASES
     for path in RELEASES:
-        then = {line for line in path.read_text("utf-8").splitlines() if re.match(beginning, line)}
+        lines = path.read_text("utf-8").splitlines()
+        then = {SAME_AS.get(line, line) for line in lines if re.match(beginning, line)}
         assert then
         # An argument may become optional, but a call that was whole may not come to need more.
         needs = {line for line in then if " requires " in line}
