@@ -17,6 +17,7 @@ from slfpca_bayes.inference.initial_fit import initial_fit
 from slfpca_bayes.posterior.draws import Draws
 
 _FEW_VALUES, _PILE = 11, 0.02
+_HARMLESS_ZEROS = 0.01  # of the rows; so many false zeros lower a mean by no more than 1%
 # No mean can move by more of its sd than the error's sd, and most move by far less.
 _SWEPT_DRAWS, _SWEEP_ERROR = 8, 0.5
 
@@ -128,7 +129,7 @@ def _share_check(draws: Draws) -> Check:
 def _zero_check(draws: Draws, values: Floats, column: str) -> Check:
     chances, observed = chances_of_zero(draws), float(np.mean(values == 0))
     excess = observed - chances.mean()
-    most = _PILE + 2 * np.sqrt(chances @ (1 - chances)) / len(chances)
+    most = _HARMLESS_ZEROS + 2 * np.sqrt(chances @ (1 - chances)) / len(chances)
     remedy = "distrust the chance of a zero, and the means where zeros are common"
     if sturdier := draws.structure.family.for_heavy_tails:
         remedy = f"pass family={sturdier!r}"

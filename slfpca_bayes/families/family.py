@@ -90,6 +90,7 @@ class Words(NamedTuple):
 class Family(ABC):
     name: ClassVar[str]
     link: ClassVar[LogLink | None] = None  # if it has one, the decomposition is on its latent scale
+    decomposed_as: ClassVar[str | None] = None  # another family, under which the decomposition is fitted
     fits_sums: ClassVar[bool] = False  # whether, without bounds, it can do without the rows
     is_categorical: ClassVar[bool] = False  # whether the answers' spacing says nothing, as a rating's
     is_continuous: ClassVar[bool] = False  # whether answers have a density, apart from any bounds

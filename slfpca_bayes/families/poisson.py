@@ -39,6 +39,8 @@ class Poisson(CountFamily):
     link: ClassVar[LogLink] = LogLink(name, is_count=True)
     kernel: ClassVar = _integrate
     for_heavy_tails: ClassVar[str | None] = "negative_binomial"
+    # The decomposition has no covariates, and what those of the rows explain would pass for components.
+    decomposed_as: ClassVar[str | None] = "negative_binomial"
 
     @property
     def fixed_noise(self) -> float:

@@ -99,7 +99,8 @@ class Observed:
         return replace(self, reference=settle(self._answered, reference, self.reference))
 
     @cached_property
-    def _as_visits(self) -> Visits:
+    def site_visits(self) -> Visits:
+        """With the settled sites' sums in place of the rows'."""
         packed = self.visits.packed
         sums = self._answered.sums(self._settled.sites, packed)
         return self.visits.with_sums(sums[0, packed.step, :, packed.lane])
@@ -108,7 +109,7 @@ class Observed:
         """Visits and parameters for which the Gaussian core does as the family at its settled sites."""
         if self.family.is_exact:
             return self.visits, reference
-        return self._as_visits, without_noise(reference)
+        return self.site_visits, without_noise(reference)
 
     def _in_singles(self, at: Unknowns) -> bool:
         return singles_allowed() and repays_singles(self.visits, at)

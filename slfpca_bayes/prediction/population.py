@@ -128,6 +128,29 @@ class Population:
         effects = every[np.arange(len(every))[:, None, None], members.place[self.groups_of[part]]]
         return ((effects - effects.mean(1, keepdims=True)) * multipliers) @ members.shapes
 
+    def _across_the_seam(self, part: slice, latent: Floats, splines: Floats) -> Floats:
+        """The members' ``latent`` values (D, K, n), where a period leaves a gap after the last row.
+
+        A visit's deviation is open, so in that gap it is an extrapolation, whose variance would inflate the
+        mean. But a day ends where the next begins: there the members pass, one by one, from their deviation
+        at the last row to that at the first. So the mean closes.
+        """
+        fit = self.draws.structure.fit
+        if not fit.schema.is_periodic or fit.rows is None:
+            return latent
+        first, last = fit.rows.position.min(), fit.rows.position.max()
+        s = splines.shape[1]
+        positions = np.clip(
+            splines @ (np.arange(s) - 1) / (s - 3), 0, 1
+        )  # B-splines draw a straight line exactly
+        inside = np.flatnonzero((positions < first - 1e-9) | (positions > last + 1e-9))
+        passed = (positions[inside] - last) % 1 / max(1 - last + first, 1e-9)
+        at = np.vstack([fit.visits.basis.at(np.array([first, last])), splines[inside]])
+        own = self.visit_scores[part] @ (at @ self.draws.parameters.visit[part, :s]).mT
+        has_passed = (np.arange(latent.shape[1])[:, None] + 0.5) / latent.shape[1] < passed
+        latent[..., inside] += np.where(has_passed, own[..., :1], own[..., 1:2]) - own[..., 2:]
+        return latent
+
     def _mean_answer(self, part: slice, latent: Floats, variance: Floats, noise_design: Floats) -> Floats:
         """(D, n), from the members' ``latent`` values (D, K, n) and the ``variance`` (D,) around them."""
         at = self.draws.parameters.select(part)
@@ -156,9 +179,8 @@ class Population:
             if row.size:
                 latent += np.einsum("dkm,dkgm->dkg", curves[..., s:], row[own])
             mean = self._coefficients(part, mean_design[None, None], mean_multipliers).mean(1, keepdims=True)
-            return self._mean_answer(
-                part, _with_mean(latent, mean @ mean_basis.T), variance, visits.noise_design
-            )
+            latent = self._across_the_seam(part, _with_mean(latent, mean @ mean_basis.T), splines)
+            return self._mean_answer(part, latent, variance, visits.noise_design)
 
         floats = self.noise.shape[1] * (len(splines) * (1 + row.shape[2]) + visits.design.shape[1])
         return np.concatenate(thread_map(work, slices(len(self.draws), _BATCH_FLOATS // floats)))
@@ -184,7 +206,8 @@ class Population:
             )
             trend = self.subject_scores[part] @ trends[part].mT + self._of_groups(part, (later - parts)[own])
             curves = np.concatenate([_with_mean(level, centre)[..., :s], trend[..., :s]], axis=2)
-            return self._mean_answer(part, mean[part, None] + curves @ basis, variance, visits.noise_design)
+            latent = self._across_the_seam(part, mean[part, None] + curves @ basis, splines)
+            return self._mean_answer(part, latent, variance, visits.noise_design)
 
         floats = self.noise.shape[1] * (len(splines) + visits.design.shape[1])
         return np.concatenate(thread_map(work, slices(len(self.draws), _BATCH_FLOATS // floats)))

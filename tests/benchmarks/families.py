@@ -27,6 +27,23 @@ CASES = {
         {"family": "ordinal"},
     ),
     "binary": ({"family": "binary", "thresholds": (4.0,)}, {"family": "binary"}),
+    # A latent value of 4 is a count of 55 for one unit of exposure.
+    "poisson, rare": ({"family": "poisson", "exposure": (0.001, 0.003)}, {}),
+    "poisson": ({"family": "poisson", "exposure": (0.02, 0.06)}, {}),
+    "negative binomial": (
+        {
+            "family": "negative_binomial",
+            "exposure": (0.05, 0.15),
+            "dispersion_power": 0.4,
+            "noise_spread": 0.3,
+        },
+        {},
+    ),
+    "gamma": ({"family": "gamma", "noise_spread": 0.3}, {}),
+    "lognormal, limit": (
+        {"family": "lognormal", "bounds": (30, None)},
+        {"bounds": (30, None), "noise": "shared"},
+    ),
 }
 
 
@@ -68,7 +85,7 @@ def _literal(model, options):
         rows.value,
         mean_basis=family.unit * at @ free.directions * scale,
         mean_prior=(free.prior_mean / scale, free.prior_sd / scale),
-        offset=family.latent(at @ structure.anchor.mean[:, 0]),
+        offset=family.latent(at @ structure.anchor.mean[:, 0] + rows.offset),
         phi=phi,
         psi=psi,
         subject=structure.visits.subject[rows.curve],
@@ -80,26 +97,35 @@ def _literal(model, options):
     )
 
 
-def compare(case):
+def differences(case, n_subjects=40, draws=2000):
+    """By variable: how far the means are apart, in sds, and the ratios of the sds."""
     simulated, options = CASES[case]
-    study = sb.simulate("diary", n_subjects=40, n_visits=6, n_points=3, random_seed=1, **simulated)
-    fit = sb.fit(study.table, **study.columns | {"time": None}, n_components=(1, 1), serial=False)
+    study = sb.simulate("diary", n_subjects=n_subjects, n_visits=6, n_points=3, random_seed=1, **simulated)
+    columns = study.columns | {"time": None, "exposure": "exposure" if "exposure" in simulated else None}
+    family = simulated.get("family", "gaussian")
+    fit = sb.fit(study.table, **columns, family=family, n_components=(1, 1), serial=False, progressbar=False)
     model = sb.ScoreModel(fit, eigenfunctions="fixed", **options)
-    ours = model.sample(1000, random_seed=1, progressbar=False, log_likelihood=None)["posterior"].to_dataset()
+    ours = model.sample(draws // 2, random_seed=1, progressbar=False, log_likelihood=None)[
+        "posterior"
+    ].to_dataset()
     ours["visit_score"] = model.scores("visit")
     scale, literal = _literal(model, options)
     theirs = pm.sample(
-        2000, tune=700, chains=2, cores=1, model=literal, target_accept=0.9, random_seed=1, progressbar=False
+        draws, tune=700, chains=2, cores=1, model=literal, target_accept=0.9, random_seed=1, progressbar=False
     )["posterior"]
     pairs = {name: theirs[name].values[..., :1] for name in ("subject_score", "visit_score")}
     pairs["mean_shape"] = theirs["mean"].values * scale
     pairs |= {name: theirs[name].values for name in ours if name in theirs and name not in pairs}
-    print(f"\n{case}: {np.mean(study.table['mood'] == study.table['mood'].min()):.0%} at the lowest value")
     for name, exact in pairs.items():
         exact, found = (x.reshape(x.shape[0] * x.shape[1], -1) for x in (exact, ours[name].values))
         free = exact.std(0) > 1e-9  # the outer thresholds are fixed
         shift = np.abs(found.mean(0) - exact.mean(0))[free] / exact.std(0)[free]
-        ratio = found.std(0)[free] / exact.std(0)[free]
+        yield name, shift, found.std(0)[free] / exact.std(0)[free]
+
+
+def compare(case):
+    print(f"\n{case}")
+    for name, shift, ratio in differences(case):
         print(
             f"  {name:22} means within {shift.max():.2f} sd; sds {ratio.min():.2f} to {ratio.max():.2f}x",
             flush=True,

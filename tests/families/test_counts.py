@@ -147,12 +147,14 @@ def test_a_family_named_only_in_the_model_refits(tmp_path):
 
     plain.save(tmp_path / "fit.nc")
     loaded = sb.load(tmp_path / "fit.nc")
-    refits = [sb.ScoreModel(own, family="poisson").fit for own in (plain, loaded)]
+    refits = [sb.ScoreModel(own, family="negative_binomial").fit for own in (plain, loaded)]
     xr.testing.assert_allclose(*(own.to_dataset(5) for own in refits), atol=1e-3)
     pd.testing.assert_frame_equal(refits[0].describe(), plain.describe())
     with pytest.raises(sb.DataError, match="no table in which to find the `exposure`"):
         sb.ScoreModel(loaded, family="poisson", exposure="minutes")
-    with pytest.raises(sb.DataError, match=r"on the log scale of family='poisson'.*family='gaussian'"):
+    with pytest.raises(
+        sb.DataError, match=r"on the log scale of family='negative_binomial'.*family='gaussian'"
+    ):
         sb.ScoreModel(refits[0], family="gaussian")
 
 

@@ -1,13 +1,15 @@
 """The fixed-eigenfunction multilevel model under each family, with every score sampled.
 
-Everything is in the value's own unit. ``priors`` maps a name to ``factory(name, shape)``, which makes that
+Everything is in the value's own unit, or under a log link on the log scale.
+``priors`` maps a name to ``factory(name, shape)``, which makes that
 variable in the current model, such as ``lambda name, shape: pm.Gamma(name, 2, 1, shape=shape)``:
 
     subject_sd, visit_sd              the diagonal of the scores' Cholesky factor
     subject_coupling, visit_coupling  the entries below it, row by row (with two components or more)
-    noise_sd                          the typical noise sd, or Student scale (not for "binary", where it is 1)
+    noise_sd                          the typical noise sd, or Student scale (not for "binary" or "poisson")
     noise_spread                      the sd of the subjects' log noise sd (with noise="subject")
     degrees_of_freedom                for "student"
+    dispersion_power                  for "negative_binomial"
     threshold_gaps                    for "ordinal" with four categories or more: the K − 2 shares, summing
                                       to 1, of the way from the lowest threshold to the highest
 
@@ -70,6 +72,16 @@ def _categorical(category, latent, sd, thresholds, count):
     return total
 
 
+def _log_link(family, y, mean, sd, priors):
+    if family == "poisson":
+        return pm.logp(pm.Poisson.dist(mean), y).sum()
+    if family == "gamma":
+        return pm.logp(pm.Gamma.dist(mu=mean, sigma=sd * mean), y).sum()
+    power = 1 + priors["dispersion_power"]("dispersion_power", ())
+    extra_variance = (sd * y.mean()) ** 2 * (mean / y.mean()) ** power
+    return pm.logp(pm.NegativeBinomial.dist(mu=mean, alpha=mean**2 / extra_variance), y).sum()
+
+
 def _thresholds(lowest, highest, priors):
     """The outer two are half a unit inside the end categories."""
     count = int(highest - lowest)
@@ -115,7 +127,8 @@ def literal_model(
             if shapes.shape[1]:
                 latent += (_scores(level, index.max() + 1, shapes.shape[1], priors)[index] * shapes).sum(1)
 
-        sd = pt.ones(subject.max() + 1) * (1.0 if family == "binary" else priors["noise_sd"]("noise_sd", ()))
+        typical = 1.0 if family in ("binary", "poisson") else priors["noise_sd"]("noise_sd", ())
+        sd = pt.ones(subject.max() + 1) * typical
         if noise == "subject":
             spread = priors["noise_spread"]("noise_spread", ())
             standard = pm.Normal("noise_standard", shape=(subject.max() + 1,))
@@ -127,6 +140,11 @@ def literal_model(
             lowest, highest = categories or (y.min(), y.max())
             thresholds, count = _thresholds(lowest, highest, priors), int(highest - lowest) + 1
             density = _categorical((y - lowest).astype(int), latent, sd[subject], thresholds, count)
+        elif family in ("poisson", "negative_binomial", "gamma"):
+            density = _log_link(family, y, pt.exp(latent), sd[subject], priors)
+        elif family == "lognormal":
+            logs = [None if end is None else np.log(end) for end in bounds]
+            density = _continuous(np.log(y), latent, sd[subject], None, logs, 0.0)
         else:
             df = priors["degrees_of_freedom"]("degrees_of_freedom", ()) if family == "student" else None
             density = _continuous(y, latent, sd[subject], df, bounds, unit)
