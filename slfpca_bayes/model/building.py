@@ -60,7 +60,7 @@ def _answers(fit: Fitted) -> Floats:
 
 def _family(fit: Fitted, choices: Choices) -> Family:
     kind, bounds = FAMILIES[choices.family], checked_bounds(choices.bounds)
-    if fit.sites is not None and bounds == (None, None):
+    if fit.sites is not None and type(fit.sites.family) is kind and bounds == (None, None):
         return fit.sites.family
     if bounds != (None, None) or not kind.fits_sums:
         fit.require_rows("`bounds`" if kind.fits_sums else f"family={kind.name!r}")

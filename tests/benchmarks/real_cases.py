@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tests.benchmarks.clock_cases import AFTER_WAKING, AROUND_THE_CLOCK, CUSHING
+from tests.benchmarks.count_cases import REACTION_TIMES, WALKING, worn_fortnight
 from tests.benchmarks.headlines import ICC, TREND, effect, mean
 from tests.benchmarks.real_outcomes import Outcome, cox_on_last_bilirubin, logistic_on_mean_pressure
 from tests.real_data import COLUMNS, FORMULAS, TRIAL, read
@@ -107,6 +108,13 @@ CASES = {
         AFTER_WAKING,
         {"family": "lognormal"},
     ),
+    "cortisol_gamma": Case(
+        "cortisol.csv",
+        curves("cortisol", "minute", visit="day"),
+        {"formula": "condition"},
+        AFTER_WAKING,
+        {"family": "gamma"},
+    ),
     "cortisol": Case(
         "cortisol.csv",
         curves("cortisol", "minute", visit="day"),
@@ -160,6 +168,13 @@ CASES = {
         },
         prepare=logged("rt"),
     ),
+    "reaction_lognormal": Case(
+        "reaction.csv",
+        curves("rt", "hour", visit="day", time="day"),
+        {"formula": "age"},
+        REACTION_TIMES,
+        {"family": "lognormal"},
+    ),
     "acoustic": Case(
         "acoustic.csv",
         curves("y", "t", visit="curve"),
@@ -191,5 +206,13 @@ CASES = {
     "steps": Case("steps.csv", STEPS, {"formula": "weekend"}, NIGHT | WEEKEND),
     "steps_balanced": Case("steps.csv", STEPS, {}, NIGHT, prepare=balanced),
     "steps_balanced_20": Case("steps.csv", STEPS, {}, NIGHT, {"n_basis": 20}, balanced),
+    "steps_counts": Case(
+        "steps.csv",
+        curves("steps", "hour", visit="day"),
+        {"formula": "weekend"},
+        WALKING,
+        {"family": "negative_binomial", "period": 24, "n_basis": 20},
+        worn_fortnight,
+    ),
     "steps_bounded": Case("steps.csv", STEPS, {"bounds": (0, None)}, NIGHT, prepare=balanced),
 }
