@@ -62,7 +62,7 @@ class MeanModel:
         """The matrix that takes θ to M, flattened row by row."""
         along = self.basis.embedding(self.size)
         if self.form != "linear":
-            return np.kron(along, np.eye(self.width))
+            return np.kron(along, np.eye(self.width)).astype(float)
         # B-splines sum to one, so Tβ is the same coefficient on all of them.
         return np.column_stack([np.kron(along, [[1], [0]]), np.tile([0.0, 1.0], self.size)])
 

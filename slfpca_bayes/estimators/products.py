@@ -46,7 +46,7 @@ def _tied(equations: NormalEquations, basis: Basis, order: int) -> NormalEquatio
     if not basis.is_periodic:
         return equations
     ties = basis.ties(order)
-    free = ties.max() + 1
+    free = int(ties.max()) + 1
     count = len(upper(free)[0])
     rows, columns, _ = upper(order)
     source = unpack(np.arange(count), free)[ties[rows], ties[columns]]
@@ -62,7 +62,7 @@ def _tied(equations: NormalEquations, basis: Basis, order: int) -> NormalEquatio
 def surface(alpha: Floats, basis: Basis, order: int) -> Floats:
     """Θ, (order, order), from a regression's coefficients."""
     ties = basis.ties(order)
-    return unpack(alpha, ties.max() + 1)[np.ix_(ties, ties)]
+    return unpack(alpha, int(ties.max()) + 1)[np.ix_(ties, ties)]
 
 
 def _regression(
@@ -167,5 +167,5 @@ def within_regression(
         return np.column_stack([head, (edge * own).sum(1) + count * noise[..., 0]])
 
     basis = residuals.basis.of_level("visit" if name == "KW" else "subject")
-    total = float(total + squared.sum()) / 2
-    return _regression(NormalEquations(gram, moments, apply), weighted, total, basis, {name: (0, 0)})
+    equations = NormalEquations(gram, moments, apply)
+    return _regression(equations, weighted, float(total + squared.sum()) / 2, basis, {name: (0, 0)})

@@ -58,8 +58,12 @@ def band(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False) ->
     return xr.Dataset(found, like.coords, draws.attrs | {"prob": prob, "simultaneous": int(simultaneous)})
 
 
+def _area(values: Floats, grid: Floats) -> Floats:
+    return np.asarray(np.trapezoid(values, grid))
+
+
 def _average(values: Floats, grid: Floats) -> Floats:
-    return np.trapezoid(values, grid) / (grid[-1] - grid[0])
+    return _area(values, grid) / (grid[-1] - grid[0])
 
 
 def _slope(values: Floats, grid: Floats) -> Floats:
@@ -85,8 +89,8 @@ _FEATURES: dict[str, Callable[[Floats, Floats], Floats]] = {
     "highest_at": lambda values, grid: grid[values.argmax(-1)],
     "lowest": lambda values, grid: values.min(-1),
     "lowest_at": lambda values, grid: grid[values.argmin(-1)],
-    "area": np.trapezoid,
-    "area_above_start": lambda values, grid: np.trapezoid(_above_start(values), grid),
+    "area": _area,
+    "area_above_start": lambda values, grid: _area(_above_start(values), grid),
     "slope": lambda values, grid: _slope(_above_start(values), grid),
     "amplitude": lambda values, grid: np.ptp(values, axis=-1) / 2,
 }

@@ -5,7 +5,7 @@ would shrink with it. So each level keeps a few fixed smooth shapes, whose scale
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -39,7 +39,8 @@ def _candidates(effects: Effects, level: str) -> dict[str, Floats]:
     first = np.eye(effects.design.powers)[0]
     lasting = {name: np.kron(first, shape) for name, shape in shapes.items()}
     trend = {"trend": np.kron([-effects.visits.time.mean(), 1.0], shapes["level"])} if len(first) > 1 else {}
-    return {"level": lasting["level"]} | trend | lasting
+    found: dict[str, Any] = {"level": lasting["level"]} | trend | lasting
+    return found
 
 
 def remainder(effects: Effects, level: str) -> Remainder:
