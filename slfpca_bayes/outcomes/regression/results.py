@@ -147,6 +147,8 @@ def weight_curve(draws: OutcomeDraws, positions: Any) -> xr.DataArray:
     found = draws.labelled(
         draws.values["weight_spline"] @ splines.T, "position", {"position": grid}, "weight"
     )
+    if fit.schema.period:
+        found["position"].attrs["period"] = fit.schema.period
     return found.assign_attrs(label="curve()", position=fit.schema.columns.position)
 
 
