@@ -210,9 +210,8 @@ def _split(regressors: Regressors, recipe: Recipe, values: Mapping[str, float]) 
 
     def is_inner(factor: Expression) -> bool:
         is_set = all(name in values for name in factor.variables if variables.levels[name] == "row")
-        return level_of(variables, factor) == "row" and not (
-            is_set and "visit" in map(unit_of, factor.withins)
-        )
+        is_of_visit = is_set and "visit" in map(unit_of, factor.withins)
+        return level_of(variables, factor) == "row" and not is_of_visit
 
     inner = tuple(part for part in recipe.parts if is_inner(factors[part[0]]))
     outer = tuple(part for part in recipe.parts if part not in inner)

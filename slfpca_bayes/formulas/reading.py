@@ -194,7 +194,7 @@ def read_variables(
 
     unread = [name for name in every if name not in levels]
     notes = []
-    repeats = {}
+    repeats: dict[str, str] = {}
     labels = {name: categories_of(name, frames, name in explicit) for name in unread}
     keyed = keyed_frames(matcher, frames) if unread else []
     for name in unread:

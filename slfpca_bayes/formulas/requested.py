@@ -140,11 +140,11 @@ class RequestColumns:
             # In a replay every row is asked for in its turn, so only a visit's first may stand in.
             first = pd.Series(request.given.position).groupby(visit).transform("min").to_numpy()
             used = seen | (request.given.position == first)
-            visit, x = visit[used], x[used]
+            visit = visit[used]
+            x = x[used]
         own = request.fitted_subject[self.subject[visit]] < 0
-        found = _with_means(of_subjects[request.fitted_subject], self.subject[visit[own]], x[own])[
-            self.subject
-        ]
+        of_subjects = _with_means(of_subjects[request.fitted_subject], self.subject[visit[own]], x[own])
+        found = of_subjects[self.subject]
         if seen is None and (asked := self._asked_with(names_in(call))):
             found = _with_means(found, asked.visit, evaluator.argument_of(call, replace(asked, means=means)))
         return np.where(is_new, _with_means(found, visit, x), fitted[request.fitted_curve])
@@ -165,9 +165,8 @@ class RequestColumns:
         if (labels := self.regressors.group_labels) is None:
             return np.zeros((len(self.subject), 0), np.int64)
         labels = labels.extended(self.request.frames)
-        return np.column_stack(
-            [request_codes(own, labels, self.request) for own in self.regressors.groupings]
-        )
+        codes = [request_codes(own, labels, self.request) for own in self.regressors.groupings]
+        return np.column_stack(codes)
 
     @cached_property
     def given(self) -> Cases:

@@ -118,6 +118,7 @@ def test_the_subject_under_another_name_is_the_subject(study):
         ("(1 | company)", "is in two groups of 'company'.*whole visits"),
         ("(1 | word/id)", "subject '.*' is in two groups of 'word'.*a label of their own"),
         ("(1 | site) + (1 | site:I(ward))", "only the names of columns"),
+        ("factor(site) + (1 | site)", "leave one of them out"),
         ("(1 | sight)", "'site'"),
         ("(0 | site)", "no effect before its bar"),
         ("age + 1 | site", "bar out of place"),

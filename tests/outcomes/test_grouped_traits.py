@@ -48,6 +48,7 @@ def test_a_visits_level_has_its_crossed_groups_too(at_one_point):
         assert_laws(found.visits, found.visit_keys.index(("6", str(entry))), expected)
 
 
+@pytest.mark.slow
 def test_a_twin_in_a_fitted_group_has_the_same_scores():
     model = pinned(grouped_model(), 600)
     without_scores = model.idata["posterior"].to_dataset().drop_vars(["subject_score", "variance_share"])

@@ -100,6 +100,7 @@ def test_the_density_is_the_literal_one(right, data, tolerance):
     assert found == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_predictions_in_a_fitted_and_in_a_new_group(tmp_path):
     model = outcome_model("age + level() + (1 | site)", "binary", PEOPLE)
     values = at_some_point(model)[0]

@@ -121,9 +121,23 @@ def _of_movers(grouping: Grouping, curves: Curves) -> Iterator[str]:
         )
 
 
+def _refuse_fixed_twin(regressors: Regressors, term: RandomTerm) -> None:
+    coding = regressors.codings.get("formula")
+    if coding is None or not term.has_intercept:
+        return
+    for name, factor in coding.formula.factors.items():
+        is_placed = (name,) in coding.formula.terms and name not in regressors.held
+        if is_placed and (factor.column,) == term.by and coding.shapes[name][0] == "categories":
+            raise DataError(
+                f"the fixed term {name!r} gives each group its own curve already, which leaves nothing to "
+                f"(1 | {term.name}); leave one of them out"
+            )
+
+
 def _grouping(regressors: Regressors, term: RandomTerm, labels: pd.Index, codes: Ints) -> Grouping:
     curves = regressors.variables.data.matcher.curves
     refuse_few(term.name, len(labels))
+    _refuse_fixed_twin(regressors, term)
     effects = [found for own in term.terms for found in _group_terms(regressors, term.name, own, codes)]
     return Grouping(
         name=term.name,
@@ -154,7 +168,7 @@ def with_groupings(regressors: Regressors, part: RandomPart) -> tuple[Regressors
     part = replace(part, labels=replace(part.labels, matcher=matcher))
     groupings: list[Grouping] = []
     personal: list[Term] = []
-    notes = []
+    notes: list[str] = []
     for term in part.terms:
         labels, codes = _coded(part, term)
         if are_alike(codes, curves.subject):

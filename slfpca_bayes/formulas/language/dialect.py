@@ -61,7 +61,7 @@ def split(code: str) -> Parts:
     signs = zip(code, masked(code), _in_calls(code), strict=True)
     right = "".join("**" if inside and bare == "^" else sign for sign, bare, inside in signs)
     fixed = right
-    random = []
+    random: list[tuple[str, str]] = []
     for start, end in reversed(_random_spans(right)):
         inner = right[start + 1 : end - 1]
         bar = masked(inner).index("|")

@@ -173,6 +173,8 @@ class _Checker(dialect.Plain):
                 f"formula {self.text!r} has a bar out of place; add each random term in parentheses of its "
                 "own, with one bar, as in 'age + (1 + post | site)'"
             )
+        if re.search(r"(?<![\w.])\.(?![\w.])", dialect.masked(code)):
+            raise self.refuse("a dot for all the other columns")
         formula = Formula(code)
         if not isinstance(formula, SimpleFormula):
             raise self.refuse("several parts")

@@ -58,7 +58,7 @@ def members(groupings: Sequence[Grouping], records: Records, record: Ints) -> Me
     first = np.cumsum([0, *(len(own.labels) for own in groupings)])[:-1]
     is_fitted = codes >= 0
     place = (first + np.where(is_fitted, codes, 0)).astype(np.int64)
-    return Members(list(groupings), place[record], 1.0 * is_fitted[record])
+    return Members(list(groupings), place[record], is_fitted[record].astype(float))
 
 
 def groupings_of(records: Records, names: Sequence[str], subject: Ints) -> list[Grouping]:

@@ -113,9 +113,6 @@ class OutcomeStructure:
         """Beside `terms`."""
         return [recipe for recipe in self.coding.recipes() if recipe.term != ("curve()",)]
 
-    _coding = property(lambda self: self.coding)
-    _recipes = property(lambda self: self.recipes)
-
     @property
     def terms(self) -> list[str]:
         """The names of the columns, without those of curve()."""
