@@ -125,3 +125,25 @@ def test_every_family_keeps_the_period(family):
     assert jumps(model.trajectories(PEOPLE, level="subject", **options)).max() < 1e-2
     peak = sb.features(model.mean_curve(), names="highest_at").iloc[0]
     assert abs((peak["estimate"] + 12) % 24 - 12) < 1 and peak["sd"] < 1
+
+
+@pytest.mark.slow
+def test_groups_curves_and_an_outcomes_weights_close():
+    table = TABLE.assign(site=TABLE["id"] // 4, score=TRUTH.height[TABLE["id"]])
+    fit = sb.fit(table, **COLUMNS, period=24, n_basis=8, progressbar=False)
+    model = short_run(sb.ScoreModel(fit, "arm + (1 + arm | site)"))
+    outcome = short_run(sb.OutcomeModel(model, "score ~ curve()"))
+    closed = [
+        model.group_curves("site", positions=AT_THE_JOIN),
+        model.trajectories(PEOPLE.assign(site=[0, 0, 99]), level="subject", positions=AT_THE_JOIN),
+        outcome.weight_curve(AT_THE_JOIN),
+    ]
+    assert max(jumps(draws).max() for draws in closed) < 1e-2
+    assert all(draws["position"].attrs["period"] == 24 for draws in closed)
+
+
+def test_a_table_of_covariates_wraps_as_the_rows_do():
+    beyond = TABLE.assign(hour=TABLE["hour"] + 24 * TABLE["day"], x=np.sin(np.arange(len(TABLE))))
+    fit = sb.fit(beyond.drop(columns="x"), **COLUMNS, period=24, progressbar=False)
+    model = sb.ScoreModel(fit, "x", covariates=beyond[["id", "day", "hour", "x"]][::-1])
+    assert_allclose(model.structure.regressors.fitted.row[:, 0], beyond["x"])
