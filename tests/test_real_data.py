@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -34,19 +35,26 @@ def test_each_file_runs_through_sampling(name, method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "value", "expected"),
+    ("name", "roles", "expected"),
     [
-        ("mood", "valence", ["'hour' has almost no rows below 7 .* at most 35 of 15,300"]),
-        ("trial", "cheerful", []),
-        ("trial", "sad", []),
-        ("dti", "fa", ["try n_basis=30"]),
-        ("cd4", "cd4", []),
-        ("glucose", "glucose", ["try n_basis=30"]),
+        ("mood", "valence hour day day", ["'hour' has almost no rows below 7 .* at most 35 of 15,300"]),
+        ("trial", "cheerful beep day day", []),
+        ("trial", "sad beep day day", []),
+        ("dti", "fa position visit visit_time", ["try n_basis=30"]),
+        ("cd4", "cd4 month", []),
+        ("glucose", "glucose hour visit visit", ["period=24", "try n_basis=30"]),
+        ("steps", "steps hour day day", ["never varies within 78 of 934", "period=24", "try n_basis=30"]),
+        ("cortisol", "cortisol minute day", ["12 where 'minute' is missing"]),
+        ("cortisol_day", "cortisol hour", ["period=24"]),
+        ("reaction", "rt hour day day", ["almost no rows below 9 .* at most 1 of"]),
+        ("pregnancy", "sbp minute", ["is 10 or 12 in 2 row"]),
+        ("liver", "bili year", []),
+        ("schools", "math year", []),
     ],
 )
-def test_each_file_raises_only_the_warnings_that_are_true_of_it(name, value, expected):
-    columns = COLUMNS.get(name, COLUMNS["mood"] | {"position": "beep"}) | {"value": value}
-    notes = fit_of(shared(f"data/{name}.csv"), **{"visit": None, "time": None} | columns).notes
+def test_each_file_raises_only_the_warnings_that_are_true_of_it(name, roles, expected):
+    columns = dict(zip_longest(("value", "position", "visit", "time"), roles.split()))
+    notes = fit_of(shared(f"data/{name}.csv"), subject="subject", **columns).notes
     assert len(notes) == len(expected) and all(map(re.search, expected, notes))
 
 

@@ -16,7 +16,7 @@ from slfpca_bayes.data.screening.coverage import MANY_POSITIONS
 from slfpca_bayes.data.screening.flat import flat_visits, flat_warning
 from slfpca_bayes.data.screening.outliers import Tails, is_code
 from slfpca_bayes.data.screening.repeats import repeated_rows
-from slfpca_bayes.data.screening.shared_labels import shared_labels
+from slfpca_bayes.data.shared_labels import shared_labels
 from slfpca_bayes.errors import warn
 from slfpca_bayes.tables.parsing import MISSING, missing_advice
 from slfpca_bayes.tables.parsing.cells import Cells, is_text

@@ -79,7 +79,8 @@ def drop_missing(
         del lost["visits"]
     counts = ", ".join(f"{count:,} of {total:,} {unit}" for unit, (count, total) in lost.items())
     reason = f"{' or '.join(map(repr, gaps))} is missing"
-    kept = Kept(visits, rows, reason, f"dropped {counts} for lack of a covariate: {causes}{repeats}")
+    remedy = repeats or "; to keep them, supply those values or leave out the terms"
+    kept = Kept(visits, rows, reason, f"dropped {counts} for lack of a covariate: {causes}{remedy}")
     return _restricted(variables, kept), kept
 
 
