@@ -11,7 +11,8 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import lookalikes
 from slfpca_bayes.data.screening.outliers import Tails, far_from_fitted, is_code
 from slfpca_bayes.errors import warn
-from slfpca_bayes.formulas.covariates.values import describe, numbers
+from slfpca_bayes.formulas.covariates.repeats import first_change
+from slfpca_bayes.formulas.covariates.values import numbers
 from slfpca_bayes.formulas.covariates.variables import Variables
 from slfpca_bayes.formulas.language.rules import CheckedFormula, names_in
 from slfpca_bayes.formulas.placing import term_name
@@ -37,12 +38,10 @@ def rare_change(
         return None
     if len(steady) - steady.value_counts().max() < _OUTNUMBERED * count:
         return None
-    key, values = next(ends[changes].iterrows())
-    unit, key = ("visit", key) if isinstance(key, tuple) else ("subject", (key, None))
-    both = " and ".join(repr(labels[int(value)]) if labels else f"{value:.10g}" for value in values)
+    unit, example = first_change(ends, changes, labels)
     return (
-        f"covariate {name!r} changes within only {count:,} of {len(ends):,} {unit}s, such as {describe(key)} "
-        f"({both}), so it is no {unit} covariate; if those are slips, correct them"
+        f"covariate {name!r} changes within only {count:,} of {len(ends):,} {unit}s, such as {example}, so "
+        f"it is no {unit} covariate; if those are slips, correct them"
     )
 
 

@@ -57,7 +57,7 @@ def effect_curves(
     if not (names := [column.name for column in structure.regressors.columns[level]]):
         raise DataError(f"this model has no {level}-level effects; put one in `formula` or `{level}_formula`")
     times = _times(draws, time)
-    (grid, at) = position_grid(structure.fit, positions, (len(draws) + 3 * len(names) * np.size(times),))
+    (grid, at) = position_grid(structure.fit, positions, (len(draws) + 3 * len(names) * np.size(time),))
     working = [None] if times is None else schema.working_times(times).tolist()
     sums = (
         np.stack([structure.design.reported(level, when) for when in working], axis=1) * structure.family.unit
