@@ -55,13 +55,13 @@ def averaged_over(material: Material, answer: Answer) -> str:
 
 def answer_text(material: Material, answer: Answer) -> str:
     asked, is_ratio = answer.question, material.is_ratio(answer)
-    book = Phrasebook(material, material.sampled)
+    book = Phrasebook(material)
     steps = book.of_contrast(asked.change)
     subject = material.mean("response" if is_ratio else asked.scale)
     for step in steps[:-1]:
         subject = effect_of(subject, step, is_ratio)
     settings = [book.of_column(*own) for own in (asked.at or {}).items()]
-    subject = f"{listed([averaged_over(material, answer), *settings])}, {subject}"
+    subject = ", ".join([averaged_over(material, answer), *settings, subject])
     grid = answer.shown["position"].values
     return comparison(material, subject, steps[-1], answer.average, grid, answer.band(True), is_ratio)
 

@@ -10,11 +10,11 @@ from slfpca_bayes.plots.names import source_name
 from slfpca_bayes.posterior.intervals import BOUNDS, band
 from slfpca_bayes.report.comparisons import averaged_over
 from slfpca_bayes.report.material import Answer, Material
-from slfpca_bayes.report.means import time_span
 from slfpca_bayes.report.paper import PaperTable
+from slfpca_bayes.report.sections.means import time_span
+from slfpca_bayes.report.sections.trust import check_value
+from slfpca_bayes.report.sections.who import description_rows
 from slfpca_bayes.report.terms import Phrasebook
-from slfpca_bayes.report.trust import check_value
-from slfpca_bayes.report.who import description_rows
 from slfpca_bayes.report.words import between, chance, estimated, number, percent, sentence, sized
 from slfpca_bayes.score_model import ScoreModel
 
@@ -42,10 +42,10 @@ def _sd(value: float) -> str:
 
 
 def average_effects(material: Material, model: ScoreModel) -> PaperTable:
-    book, rows = Phrasebook(material, material.sampled), []
+    book, rows = Phrasebook(material), []
     for reading in material.readings:
         row = material.effect(reading)
-        slope_sd = reading.step * row[["slope_sd", "slope_sd_lower", "slope_sd_upper"]].to_numpy(float)
+        slope_sd = material.slope_sd(reading)
         rows.append(
             [
                 book.label(reading) + " *" * bool(row.get("note")),
@@ -67,7 +67,7 @@ def average_effects(material: Material, model: ScoreModel) -> PaperTable:
 
 
 def clustered_sds(material: Material) -> PaperTable:
-    book, rows = Phrasebook(material, material.sampled), []
+    book, rows = Phrasebook(material), []
     for reading in material.readings:
         row = material.effect(reading)
         sds = [_sd(reading.step * row[name]) for name in ("sd", "clustered_sd")]

@@ -266,6 +266,11 @@ class Material:
         assert self.effects is not None
         return self.effects.iloc[self.readings.index(reading)]
 
+    def slope_sd(self, reading: Reading) -> Floats:
+        """Between subjects, with its interval; NaN if they share the effect."""
+        row = self.effect(reading)[["slope_sd", "slope_sd_lower", "slope_sd_upper"]]
+        return reading.step * np.array(row, dtype=float)
+
     def bounds(self, reading: Reading) -> Floats:
         """Its effect and interval, for the changes that it names."""
         return reading.step * np.array(self.effect(reading)[list(BOUNDS)], dtype=float)

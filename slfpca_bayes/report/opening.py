@@ -4,12 +4,13 @@ import textwrap
 from dataclasses import dataclass
 from typing import Self
 
-from slfpca_bayes.report import comparisons, effects, means, trust, variation
+from slfpca_bayes.report import comparisons
 from slfpca_bayes.report.material import Material
-from slfpca_bayes.report.methods import CITATION, methods
-from slfpca_bayes.report.outcome import OutcomeSection
+from slfpca_bayes.report.sections import effects, means, trust, variation
+from slfpca_bayes.report.sections.methods import CITATION, methods
+from slfpca_bayes.report.sections.outcome import OutcomeSection
+from slfpca_bayes.report.sections.who import who
 from slfpca_bayes.report.sketch import Finding
-from slfpca_bayes.report.who import who
 from slfpca_bayes.report.words import Statement
 
 _LOG_SCALE = (

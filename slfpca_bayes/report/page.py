@@ -15,10 +15,10 @@ from slfpca_bayes.plots.canvas import Labels, Source
 from slfpca_bayes.report import displays
 from slfpca_bayes.report.figures import appendix
 from slfpca_bayes.report.material import Material, Question
-from slfpca_bayes.report.methods import kept
 from slfpca_bayes.report.opening import Opening
-from slfpca_bayes.report.outcome import effects_table
 from slfpca_bayes.report.paper import PaperTable
+from slfpca_bayes.report.sections.methods import kept
+from slfpca_bayes.report.sections.outcome import effects_table
 from slfpca_bayes.report.sketch import Sketch, pictures
 from slfpca_bayes.report.words import sentence
 from slfpca_bayes.saving.file import replacing

@@ -8,7 +8,6 @@ from slfpca_bayes.formulas.records import LEVELS
 from slfpca_bayes.plots.names import Change, Factor, Reading, factor_of, is_yes_or_no, value_label, value_text
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.words import is_clear, listed, sized, upwards
-from slfpca_bayes.score_model import ScoreModel
 
 # Columns whose name does not say what a 1 means, as "smoker" or "weekend" does.
 _KINDS_OF_GROUP = ("arm", "group", "condition", "cohort")
@@ -110,9 +109,9 @@ def per(material: Material, change: Change) -> Step:
 
 
 class Phrasebook:
-    def __init__(self, material: Material, model: ScoreModel) -> None:
+    def __init__(self, material: Material) -> None:
         self.material = material
-        self._terms = model.structure.regressors
+        self._terms = material.sampled.structure.regressors
 
     def level(self, reading: Reading, factor: Factor) -> str:
         names = self._terms.codings[reading.column.recipe.argument].formula.factors[factor.code].variables
@@ -143,9 +142,7 @@ class Phrasebook:
         if factor.kind == "within":
             side = f"{value_text(abs(value))} {'above' if value > 0 else 'below'}" if value else "at"
             return f"when {factor.name} was {side} {_own_mean(self.material, factor)}"
-        is_flag = (
-            change.kind == "pair" and is_yes_or_no([change.this, change.that]) and len(factor.fields) <= 2
-        )
+        is_flag = is_yes_or_no(factor.fields) if factor.kind == "categories" else change.kind == "pair"
         return value_phrase(self.material, factor.column, value, self.level(reading, factor), is_flag)
 
     def step(self, reading: Reading, change: Change) -> Step:
@@ -170,11 +167,12 @@ class Phrasebook:
     def conditions(self, reading: Reading) -> list[str]:
         """Columns are as written, so a term stands at the baseline of all that it interacts with."""
         terms, recipe = self._terms, reading.column.recipe
+        moving = set(recipe.term) - {own.factor.code for own in reading.changes if own.kind == "among"}
         found = [
             self._baseline(factor_of(terms.codings[other.argument], code, self.material.labels))
             for own in (["noise"] if reading.column.group == "noise" else LEVELS)
             for other in terms.recipes[own]
-            if set(recipe.term) < set(other.term)
+            if moving and moving < set(other.term)
             for code in other.term
             if code not in recipe.term
         ]

@@ -104,6 +104,11 @@ def listed(items: Sequence[str], last: str = "and") -> str:
     return f" {last} ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])} {last} {items[-1]}"
 
 
+def paragraphs(*sentences: Sequence[str]) -> str:
+    """One a line. Empty sentences and paragraphs are left out."""
+    return "\n".join(filter(None, (" ".join(filter(None, own)) for own in sentences)))
+
+
 def sentence(text: str) -> str:
     """With a capital, unless it starts with a name from the code, and with a full stop."""
     if text.split(" ")[0].removesuffix(",").isalpha():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import slfpca_bayes as sb
 from slfpca_bayes.outcomes.regression.relation import relation
 from slfpca_bayes.report.material import Material
-from slfpca_bayes.report.outcome import OutcomeSection
+from slfpca_bayes.report.sections.outcome import OutcomeSection
 from slfpca_bayes.report.sketch import pictures
 from tests.conftest import short_run
 from tests.report import models

@@ -190,7 +190,7 @@ def test_counts_on_a_clock_in_groups():
         in found["How much clinics differ"]
     )
     assert "subject level holds the differences between clinics too" in found["How curves differ"]
-    assert "8 clinics, of 3 each" in opening("counts").who.text
+    assert "8 clinics, with 3 subjects each" in opening("counts").who.text
     for part in ("period 24", "log(minutes) as an offset", "Each of the 8 clinics", "Poisson"):
         assert part in methods
 

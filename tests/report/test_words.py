@@ -8,8 +8,8 @@ from slfpca_bayes.plots.names import value_text
 from slfpca_bayes.report import comparisons
 from slfpca_bayes.report.material import Answer, Material, Question
 from slfpca_bayes.report.places import Places
+from slfpca_bayes.report.sections.trust import check_value
 from slfpca_bayes.report.terms import Step, compared
-from slfpca_bayes.report.trust import check_value
 from slfpca_bayes.report.words import chance, estimated, size
 from tests.report import models
 

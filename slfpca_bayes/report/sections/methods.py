@@ -12,8 +12,8 @@ from slfpca_bayes.formulas.language.rules import unit_of
 from slfpca_bayes.model.structure import Structure
 from slfpca_bayes.plots.names import group_word
 from slfpca_bayes.report.material import Material
-from slfpca_bayes.report.trust import check_value
-from slfpca_bayes.report.variation import is_serial, unknown_groups
+from slfpca_bayes.report.sections.trust import check_value
+from slfpca_bayes.report.sections.variation import is_serial, unknown_groups
 from slfpca_bayes.report.words import counted, listed
 from slfpca_bayes.score_model import ScoreModel
 from slfpca_bayes.version import __version__
@@ -140,7 +140,8 @@ def _functions(material: Material, structure: Structure) -> list[str]:
     found = ["within(x) is x less the subject's own mean"] * ("subject" in units)
     found += [f"within(x, 'visit') is x less the {visit}'s own mean"] * ("visit" in units)
     for name, lag in regressors.variables.lags.items():
-        found.append(f"{name} is {lag.source} at the {'row' if lag.level == 'row' else visit} before")
+        before = "row" if lag.level == "row" else visit
+        found.append(f"{name} is {lag.source} at the {before} before (missing at the first, and after a gap)")
     return found
 
 

@@ -8,11 +8,11 @@ import pandas as pd
 import slfpca_bayes.plots as plots
 from slfpca_bayes.formulas.records import Grouping
 from slfpca_bayes.plots.canvas import few_positions
-from slfpca_bayes.plots.names import group_word, is_yes_or_no
+from slfpca_bayes.plots.names import group_word, is_yes_or_no, value_text
 from slfpca_bayes.report.material import Material
-from slfpca_bayes.report.means import time_span
+from slfpca_bayes.report.sections.means import time_span
 from slfpca_bayes.report.sketch import Finding, sketch
-from slfpca_bayes.report.words import counted, listed, number, percent, plainly, sentence
+from slfpca_bayes.report.words import counted, listed, number, paragraphs, percent, plainly, sentence
 
 _MOST_CATEGORIES = 6  # of a covariate, that are counted one by one
 
@@ -27,15 +27,19 @@ class _Covariate(NamedTuple):
 def _covariates(material: Material) -> list[_Covariate]:
     if material.model is None:
         return []
-    variables, found = material.model.structure.regressors.variables, []
+    regressors, found = material.model.structure.regressors, []
+    variables = regressors.variables
+    as_categories = {name for coding in regressors.codings.values() for name in coding.formula.categorical}
     known = variables.of_visits | variables.rows
     for name, level in variables.levels.items():
         if name not in known or name in variables.of_time:
             continue
         values = known[name][material.fit.curves.starts[:-1]] if level == "subject" else known[name]
         values = values[~np.isnan(values)]
-        labels = variables.categories.get(name) or (["0", "1"] if is_yes_or_no(values) else [])
-        counts = {label: int((values == k).sum()) for k, label in enumerate(labels)}
+        labels = dict(enumerate(variables.categories.get(name, ())))
+        if not labels and (name in as_categories or is_yes_or_no(values)):
+            labels = {code: value_text(code) for code in np.unique(values)}
+        counts = {label: int((values == code).sum()) for code, label in labels.items()}
         found.append(_Covariate(material.name(name), level, values, counts))
     return found
 
@@ -107,7 +111,7 @@ def _groups(material: Material) -> list[str]:
         units = "subjects" if grouping.is_nesting else f"{material.visit}s"
         each = f"{sizes.min():,}" + f" to {sizes.max():,}" * bool(np.ptp(sizes))
         groups = group_word(grouping.name, material.labels)
-        found.append(f"The {units} fell into {len(sizes):,} {groups}, of {each} each.")
+        found.append(f"There were {len(sizes):,} {groups}, with {each} {units} each.")
     return found
 
 
@@ -139,7 +143,7 @@ def _losses(material: Material) -> list[str]:
         found.append(f"We left out {listed(others)}.")
     if material.decomposed:
         found.append(
-            "This report describes those who remain, except where it speaks of the decomposition, which was "
+            "This report describes what remains, except where it speaks of the decomposition, which was "
             f"made first, from {material.decomposed}."
         )
     return found
@@ -147,13 +151,15 @@ def _losses(material: Material) -> list[str]:
 
 def who(material: Material) -> Finding:
     figures = _figures(material)
-    paragraphs = [
-        [_sample(material, figures), _values(material, figures), *_groups(material), *_subjects(material)],
-        _losses(material),
+    sample = [
+        _sample(material, figures),
+        _values(material, figures),
+        *_groups(material),
+        *_subjects(material),
     ]
     caption = "Where the analysed rows fall. Curves are least certain where rows are few."
     sketches = [sketch(material, plots.observations, caption)] * (material.fit.rows is not None)
-    return Finding("Who was studied", "\n".join(" ".join(own) for own in paragraphs if own), sketches)
+    return Finding("Who was studied", paragraphs(sample, _losses(material)), sketches)
 
 
 def _design_rows(material: Material) -> list[list[str]]:

@@ -28,8 +28,8 @@ from slfpca_bayes.posterior.features import band
 from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.report.comparisons import clear_sides
 from slfpca_bayes.report.material import Material
-from slfpca_bayes.report.methods import mixing
 from slfpca_bayes.report.paper import PaperTable
+from slfpca_bayes.report.sections.methods import mixing
 from slfpca_bayes.report.sketch import BANDS, Finding, Sketch
 from slfpca_bayes.report.terms import Step, compared, value_phrase
 from slfpca_bayes.report.words import chance, counted, listed, number, percent, sentence, size

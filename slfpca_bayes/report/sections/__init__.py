@@ -1,0 +1,1 @@
+"""What each part of the report says, with the figures that stand beside it."""
