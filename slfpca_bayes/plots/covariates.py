@@ -100,7 +100,7 @@ def _at_times(canvas: Canvas, ax: Axes, band: Any) -> None:
     for k, (color, dashes) in zip(range(band.sizes["time"]), STYLES, strict=False):
         when = band.indexes["time"][k]
         text = str(when).removesuffix(" 00:00:00") if canvas.fit.schema.dates else f"{when:g}"
-        line = {"linestyle": dashes, "label": f"{canvas.label('time')} = {text}"}
+        line: dict[str, Any] = {"linestyle": dashes, "label": f"{canvas.label('time')} = {text}"}
         ribbon(ax, band["position"], bounds_of(band.isel(time=k)), color, **line)
 
 

@@ -107,7 +107,7 @@ def moderator_name(change: Change, value: Any, labels: Labels) -> str:
 def _lines(canvas: Canvas, ax: Axes, model: ScoreModel, found: Interaction, prob: float) -> None:
     """Each line passes through the focal's mean, so that only their slopes are compared."""
     values, counts = found.reading.column.values([found.focal.factor.code])
-    x = np.linspace(*np.quantile(values, [0.025, 0.975]), 41)
+    x = np.linspace(np.quantile(values, 0.025), np.quantile(values, 0.975), 41)
     steps = (x - np.average(values, weights=counts)) / found.focal.step
     for value, slopes, (color, dashes) in zip(found.values, found.effects.T, STYLES, strict=False):
         bounds = band(np.outer(slopes, steps), prob)

@@ -96,7 +96,7 @@ class Places:
         for first, last in self._runs(grid, chosen):
             ends = [self.number(grid[k]) for k in dict.fromkeys((first, last))]
             parts += ends if last - first == 1 else [" to ".join(ends)]
-        return self._named(listed(parts), np.count_nonzero(chosen) > 1)
+        return self._named(listed(parts), int(np.sum(chosen)) > 1)
 
     def stretches(self, grid: Floats, chosen: Any) -> str:
         """Where ``chosen`` holds along the grid, as in "from hour 1 to 3.5 and at hour 9"."""

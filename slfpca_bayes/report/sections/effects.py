@@ -150,7 +150,7 @@ def _held(term: Term) -> Finding:
 def _whole(term: Term) -> Finding:
     material = term.material
     if term.is_bent:
-        text = "This enters through several terms, which mean little one by one; ask for a contrast to see its effect."
+        text = "Its several terms mean little one by one, so ask for a contrast to see its effect."
         return Finding(term.title, text, term.sketches())
     text = f"It has {len(term.readings)} columns, which the table of effects gives."
     if term.has_pieces:

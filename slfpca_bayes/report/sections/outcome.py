@@ -77,9 +77,8 @@ def _step(material: Material, model: OutcomeModel, term: OutcomeTerm) -> tuple[S
         return Step("for each unit by which the whole curve was raised"), 1.0
     if term.kind == "pair":
         level, is_flag = model.structure.level, is_yes_or_no(term.pair)
-        return Step(
-            *(value_phrase(material, term.factor.column, own, level, is_flag) for own in term.pair)
-        ), 1.0
+        this, that = (value_phrase(material, term.factor.column, own, level, is_flag) for own in term.pair)
+        return Step(this, that), 1.0
     if term.sd is None:
         aside = "beyond its factors' own effects" if term.kind == "product" else "which means little alone"
         return Step(f"for each unit of {term.name}, {aside}"), 1.0

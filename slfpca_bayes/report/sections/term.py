@@ -127,7 +127,7 @@ class Term:
         return self.multipliers(self.lone.factor)
 
     def multipliers(self, factor: Factor) -> list[Factor]:
-        found = {}
+        found: dict[str, Factor] = {}
         for reading in self.material.readings:
             if reading.column.group != "noise" and factor.code in reading.column.parts:
                 found |= {own.factor.code: own.factor for own in reading.changes}
