@@ -34,11 +34,10 @@ def comparison(
         return f"{text} Nor was it at any one point along {material.position}."
     if (whole[1] > 0).all() or (whole[2] < 0).all():
         side = "higher" if whole[0, 0] > 0 else "lower"
-        return (
-            f"{text} It was clearly {side} {'at every position' if places.is_few else 'all along the curve'}."
-        )
+        where = "at every position" if places.is_few else "all along the curve"
+        return f"{text} It was clearly {side} {where}."
     sides = clear_sides(material, grid, whole, ("higher", "lower"))
-    text += f" Along the curve{', though,' * (not is_clear(average)) or ','} it was clearly {sides}."
+    text += f" Along the curve,{' though,' * (not is_clear(average))} it was clearly {sides}."
     if is_apart[k := np.abs(whole[0]).argmax()]:
         furthest = "ratio was furthest from 1" if is_ratio else "gap was widest"
         text += f" The fitted {furthest} {places.at(grid[k])}, at {size(whole[:, k], is_ratio)}."

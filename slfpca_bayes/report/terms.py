@@ -52,13 +52,10 @@ def effect_of(subject: str, step: Step, is_ratio: bool) -> str:
     this, that = (re.sub("^(in|on|at|for) ", "", own) for own in (step.this, step.that))
     if not that and is_ratio:
         return f"the factor by which {subject} changed {step.this}"
+    if not that and re.search("each (further )?unit", step.this):
+        return f"the slope of {subject} on {step.name}"
     if not that:
-        is_for_one_unit = re.search("each (further )?unit", step.this)
-        return (
-            f"the slope of {subject} on {step.name}"
-            if is_for_one_unit
-            else f"the change in {subject} {step.this}"
-        )
+        return f"the change in {subject} {step.this}"
     if is_ratio:
         return f"the ratio of {subject}, {this} over {that},"
     if step.is_between:
@@ -86,7 +83,7 @@ def value_phrase(material: Material, column: str, value: Any, level: str, is_fla
             return f"{preposition} {name if is_yes else 'other'} {material.visit}s"
         return f"in the {name} group" if is_yes else "in the rest"
     if column in (material.fit.schema.columns.time, "age"):
-        return f"{'at' if _is_number(text) else 'on'} {f'{name} ' * _is_number(text)}{text}"
+        return f"at {name} {text}" if _is_number(text) else f"on {text}"
     if _is_number(text) or text.casefold() in ("other", "none", "unknown"):
         return f"where {name} was {text.replace('-', '−')}"
     if level == "visit":
@@ -98,7 +95,7 @@ def _own_mean(material: Material, factor: Factor) -> str:
     return f"the {material.visit if factor.unit == 'visit' else 'subject'}'s own mean"
 
 
-def per(material: Material, change: Change) -> Step:
+def _per(material: Material, change: Change) -> Step:
     factor = change.factor
     if factor.kind == "within":
         this = f"for each {change.amount} of {factor.name} above {_own_mean(material, factor)}"
@@ -147,7 +144,7 @@ class Phrasebook:
 
     def step(self, reading: Reading, change: Change) -> Step:
         if change.kind == "step":
-            return per(self.material, change)
+            return _per(self.material, change)
         this, that = (self.of_value(reading, change, value) for value in (change.this, change.that))
         return Step(
             this,
@@ -181,14 +178,12 @@ class Phrasebook:
             found.append(f"{self.material.name(time)} is at its mean")
         return list(dict.fromkeys(found))
 
-    def where(self, reading: Reading) -> str:
-        conditions = self.conditions(reading)
-        return f", where {listed(conditions)}" * bool(conditions)
-
     def label(self, reading: Reading) -> str:
         """For a table."""
         if reading.name in self.material.labels and reading.name not in self._terms.variables.levels:
             return self.material.labels[reading.name] + reading.per * (reading.step != 1)
         parts = [str(change) for change in reading.changes]
         name = parts[0] if len(parts) == 1 else " × ".join(f"({part})" for part in parts)
-        return "noise sd, ratio for " * (reading.column.group == "noise") + name + self.where(reading)
+        if conditions := self.conditions(reading):
+            name += f", where {listed(conditions)}"
+        return "noise sd, ratio for " * (reading.column.group == "noise") + name

@@ -214,6 +214,7 @@ def test_simple_slopes_are_the_contrasts_in_each_group():
         sb.plots.average_effects(model, "incme")
 
 
+@pytest.mark.slow
 def test_counts_are_drawn_as_rates_and_their_effects_as_ratios():
     model = models.counts()
     ax = sb.plots.marginal_means(model).axes[0]

@@ -142,7 +142,7 @@ def test_a_decline_is_said_to_be_one():
 def test_three_beeps_are_spoken_of_as_such():
     found = findings("beeps")
     assert "at beeps 1, 2 and 3" in opening("beeps").who.text
-    assert "clearly above that at beep 3, and below it at beeps 1 and 2" in found["The shape of the day"]
+    assert "clearly above that at beep 3, and below that at beeps 1 and 2" in found["The shape of the day"]
     assert not re.search(r"beeps? \d\.\d", " ".join(found.values()))
 
 
@@ -296,6 +296,13 @@ def test_a_fit_alone_claims_no_check_and_gives_its_notes(tmp_path):
         page_of(fit, tmp_path, contrast={"arm": ("therapy", "control")})
     with pytest.raises(sb.DataError, match="no posterior yet"):
         page_of(sb.ScoreModel(fit), tmp_path)
+
+
+def test_a_fit_on_the_log_scale_without_rows_speaks_of_typical_values(tmp_path):
+    models.counts().fit.save(tmp_path / "fit.nc", rows=False)
+    fit = sb.load(tmp_path / "fit.nc")
+    text = str(Opening.of(Material(fit))) + sb.report_tables(fit)["description"].to_markdown()
+    assert "fitted typical value of steps" in " ".join(text.split()) and "nan" not in text
 
 
 def test_a_model_of_the_first_format_without_rows(tmp_path):

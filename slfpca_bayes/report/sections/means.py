@@ -147,7 +147,7 @@ def _posterior_shape(material: Material, draws: xr.DataArray) -> str:
     levels = values @ row_shares(material.fit, grid)
     bounds, departure = band(values, 0.95), band(values - levels[:, None], 0.95, simultaneous=True)
     parts = [sentence(f"overall, {material.mean()} was {estimated(*band(levels, 0.95))}")]
-    sides = clear_sides(material, grid, departure, ("above that", "below it"))
+    sides = clear_sides(material, grid, departure, ("above that", "below that"))
     is_listed = places.is_few and len(grid) <= _MOST_LISTED
     if is_listed:
         each = [
@@ -155,11 +155,10 @@ def _posterior_shape(material: Material, draws: xr.DataArray) -> str:
         ]
         parts.append(f"It was {listed(each)}.")
     if sides:
-        parts.append(
-            f"It was clearly {sides.replace('below it', 'below that') if sides[0] == 'b' else sides}."
-        )
+        parts.append(f"It was clearly {sides}.")
     else:
-        parts.append(f"It was not clearly above or below that at any {'one ' * places.is_few}position.")
+        no_peak = ", so no peak or amplitude is given" * places.is_circle
+        parts.append(f"It was not clearly above or below that at any one position{no_peak}.")
     if sides and places.is_circle:
         parts.append(_rhythm(material, draws))
     elif sides and not is_listed:

@@ -23,6 +23,9 @@ class _Covariate(NamedTuple):
     values: np.ndarray  # one for each unit of its level
     counts: dict[str, int]  # by category; empty for a number
 
+    def mean_and_sd(self, word: str = "") -> str:
+        return _mean_and_sd(self.values.mean(), self.values.std(ddof=1), word)
+
 
 def _covariates(material: Material) -> list[_Covariate]:
     if material.model is None:
@@ -86,6 +89,8 @@ def _sample(material: Material, figures: pd.Series) -> str:
 
 def _values(material: Material, figures: pd.Series) -> str:
     value, places = figures["value"], material.places
+    if np.isnan(value["mean"]):  # a fit on the log scale that kept no rows
+        return ""
     text = f"Values averaged {_mean_and_sd(value['mean'], value['sd'], 'sd ')}"
     if material.fit.rows is None:
         return f"{text}."
@@ -123,13 +128,10 @@ def _subjects(material: Material) -> list[str]:
         if list(own.counts) == ["0", "1"]:
             found.append(f"{own.name} was 1 for {own.counts['1']:,} ({percent(own.values.mean())})")
         elif own.counts:
-            found.append(
-                f"{own.name} was {listed([f'{label} for {n:,}' for label, n in own.counts.items()])}"
-            )
+            each = [f"{label} for {count:,}" for label, count in own.counts.items()]
+            found.append(f"{own.name} was {listed(each)}")
         else:
-            found.append(
-                f"{own.name} averaged {_mean_and_sd(own.values.mean(), own.values.std(ddof=1), 'sd ')}"
-            )
+            found.append(f"{own.name} averaged {own.mean_and_sd('sd ')}")
     return [f"Among the subjects, {'; '.join(found)}."] * bool(found)
 
 
@@ -175,19 +177,14 @@ def _design_rows(material: Material) -> list[list[str]]:
         if quantity == "value":
             rows.append([f"{name}, mean (sd)", _mean_and_sd(figures["mean"], figures["sd"])])
         if "median" in figures:
-            rows.append(
-                [
-                    f"{name}, median (quartiles)",
-                    f"{plainly(figures['median'])} ({_quartiles(figures, ' per ' in str(quantity))})",
-                ]
-            )
+            quartiles = _quartiles(figures, are_counts=" per " in str(quantity))
+            rows.append([f"{name}, median (quartiles)", f"{plainly(figures['median'])} ({quartiles})"])
         if "min" in figures and quantity in names:
             rows.append([f"{name}, range", f"{plainly(figures['min'])} to {plainly(figures['max'])}"])
         for _, row in own[own["statistic"].str.startswith("sd ")].iterrows():
             label = f"{name}, {row['statistic'].replace('visit', material.visit)}"
-            rows.append(
-                [label, number(row["value"], figures["sd"] / 3) + f" ({row['note']})" * bool(row["note"])]
-            )
+            note = f" ({row['note']})" * bool(row["note"])
+            rows.append([label, number(row["value"], figures["sd"] / 3) + note])
     return rows
 
 
@@ -199,19 +196,13 @@ def description_rows(material: Material) -> list[list[str]]:
     for own in _covariates(material):
         units = f"{material.visit if own.level == 'visit' else own.level}s"
         if not own.counts:
-            rows.append(
-                [
-                    f"{own.name}, mean (sd) over {units}",
-                    _mean_and_sd(own.values.mean(), own.values.std(ddof=1)),
-                ]
-            )
+            rows.append([f"{own.name}, mean (sd) over {units}", own.mean_and_sd()])
         elif len(own.counts) > _MOST_CATEGORIES:
             rows.append([f"{own.name}, categories", f"{len(own.counts):,}"])
         else:
             for label, count in own.counts.items():
-                rows.append(
-                    [f"{own.name} = {label}, {units} (%)", f"{count:,} ({percent(count / len(own.values))})"]
-                )
+                share = percent(count / len(own.values))
+                rows.append([f"{own.name} = {label}, {units} (%)", f"{count:,} ({share})"])
     if missed := _missed(material):
         rows.append([f"Rows of the table with no {material.value}", f"{missed:,}"])
     return rows + [
