@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from slfpca_bayes.errors import DataError
 from slfpca_bayes.formulas import warnings
 from slfpca_bayes.formulas.covariates.missing import drop_missing, refuse_missing
 from slfpca_bayes.formulas.groups.groupings import with_groupings
@@ -32,7 +33,12 @@ def build_regressors(
     else:
         refuse_missing(variables)
         random.refuse_missing()
-    regressors, of_columns = independent(place_terms(variables, formulas))
+    try:
+        regressors, of_columns = independent(place_terms(variables, formulas))
+    except DataError as error:
+        if kept is None:
+            raise
+        raise DataError(f"{error}. That is of what remains: {kept.message}") from None
     regressors, personal, of_groups = with_groupings(regressors, random)
     notes += [
         *of_lags,

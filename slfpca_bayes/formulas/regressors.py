@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from slfpca_bayes.arrays import Floats
+from slfpca_bayes.formulas.covariates.group_labels import GroupLabels
 from slfpca_bayes.formulas.covariates.variables import Variables
-from slfpca_bayes.formulas.groups.labels import GroupLabels
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.coding import Coding, Recipe, evaluate, variables_of
 from slfpca_bayes.formulas.language.expressions import Cases

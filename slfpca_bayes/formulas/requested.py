@@ -15,9 +15,9 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats, Ints
 from slfpca_bayes.data.request import Request, positions_of
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.covariates.group_labels import request_codes
 from slfpca_bayes.formulas.covariates.values import Key, describe
 from slfpca_bayes.formulas.covariates.variables import user_positions
-from slfpca_bayes.formulas.groups.labels import request_codes
 from slfpca_bayes.formulas.language.coding import Recipe, evaluate, factors_of, variables_of
 from slfpca_bayes.formulas.language.expressions import Cases, Evaluator
 from slfpca_bayes.formulas.language.rules import names_in, unit_of

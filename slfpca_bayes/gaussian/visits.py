@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -65,8 +65,8 @@ class Visits:
         n = len(time)
         multipliers = time[:, None] ** np.arange(1 + slope)
         clock = np.zeros(n) if clock is None else clock
-        context: Any = (time, design, multipliers, clock, np.zeros((n, 0)), starts, np.zeros(size))
-        visits = cls(basis, *_split(sums, size), *context, groups=Membership.none(n))
+        context = (time, design, multipliers, clock, np.zeros((n, 0)))
+        visits = cls(basis, *_split(sums, size), *context, starts, np.zeros(size), Membership.none(n))
         return replace(visits, level=visits.basis_sums().sum(0) / max(visits.count.sum(), 1))
 
     def with_sums(self, sums: Floats, size: int | None = None) -> Self:

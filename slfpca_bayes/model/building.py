@@ -21,13 +21,13 @@ from slfpca_bayes.lfpca.restriction import restricted
 from slfpca_bayes.lfpca.settings import checked_serial
 from slfpca_bayes.model.anchor import make_anchor
 from slfpca_bayes.model.events import event_warnings
+from slfpca_bayes.model.group_parts import make_groups
 from slfpca_bayes.model.latent_anchor import believed_noise, detail, latent_anchor
 from slfpca_bayes.model.noise import never_varying
 from slfpca_bayes.model.parameters import parameters
 from slfpca_bayes.model.priors import checked_priors
 from slfpca_bayes.model.structure import Structure, fitted_points
 from slfpca_bayes.model.terms.design import Design, early_bends, row_centers, untrended_columns
-from slfpca_bayes.model.terms.group_parts import make_groups
 from slfpca_bayes.model.terms.remainders import remainder
 from slfpca_bayes.model.terms.slopes import BY_COLUMN
 from slfpca_bayes.tables.frames import Table

@@ -66,7 +66,7 @@ def with_unseen_groups(draws: Draws, observed: Observed, rng: np.random.Generato
     place = observed.visits.groups.place
     if not (is_unseen := place >= groups.n_effects).any():
         return draws
-    count = (place.max() - groups.n_effects) // groups.n_parts + 1
+    count = (int(place.max()) - groups.n_effects) // groups.n_parts + 1
     check_memory((len(draws), count, groups.n_parts), "ask for fewer new groups at a time")
     roots = groups.roots(draws.values, structure.family.unit)
     effects = (rng.standard_normal((len(draws), count, groups.n_parts)) @ roots.mT).reshape(len(draws), -1)

@@ -9,10 +9,10 @@ import pandas as pd
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.data.labels import as_array
 from slfpca_bayes.errors import DataError, warn
+from slfpca_bayes.formulas.covariates.group_labels import GroupLabels
 from slfpca_bayes.formulas.covariates.lags import Lag
 from slfpca_bayes.formulas.covariates.values import Covariates, Values
 from slfpca_bayes.formulas.covariates.variables import Variables
-from slfpca_bayes.formulas.groups.labels import GroupLabels
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.coding import Coding, Recipe
 from slfpca_bayes.formulas.placing import make_evaluator

@@ -9,9 +9,9 @@ import pandas as pd
 
 from slfpca_bayes.data.labels import encode, encode_spellings, label_key, ranks
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.formulas.covariates.group_labels import GroupLabels
 from slfpca_bayes.formulas.covariates.values import describe, fitted_keys, sources
 from slfpca_bayes.formulas.covariates.variables import Variables
-from slfpca_bayes.formulas.groups.labels import GroupLabels
 from slfpca_bayes.formulas.language.arguments import Formulas
 from slfpca_bayes.formulas.language.rules import CheckedFormula, RandomTerm
 from slfpca_bayes.formulas.reading import keyed_frames, level_in, tables_of

@@ -33,7 +33,7 @@ def _term(structure: Structure, term: GroupTerm, is_centred: bool) -> _Part:
     """For a unit of the column. Without the group's own level to hold the difference, zero is as written."""
     design, visits, schema = structure.design, structure.visits, structure.fit.schema
     is_spline = np.arange(design.size) < design.splines
-    shape = 1.0 * is_spline
+    shape = is_spline.astype(float)
     multiplier = np.zeros(2 + visits.design.shape[1])
     if term.level == "row":
         multiplier[0] = 1.0
