@@ -54,7 +54,8 @@ class Decomposition(Fitted):
         ``level`` is ``"population"`` for μ, ``"subject"`` to add the subject's curve and ``"visit"`` to add
         the visit's. ``given`` holds further observations to condition on; subjects and visits may be new.
         At the population level ``sd`` is the mean's standard error. At the others it takes the mean and
-        the covariances as known; `ScoreModel` does not.
+        the covariances as known; `ScoreModel` does not. Under a log link both are on the log scale, at the
+        row's own exposure if ``rows`` has that column.
         """
         return prediction.predict(self, rows, given, level)
 

@@ -96,11 +96,11 @@ def _ranges(values: Floats, family: Family, most: int) -> tuple[list[str], Float
         return [f"{answer:g}" for answer in answers], answers[1:] - step / 2
     cuts = np.linspace(low, high, 11)[1:-1]
     if link := family.link:
-        cuts = np.exp(np.linspace(*link.logs(np.array([low, high])), 11)[1:-1]) - link.shift
+        cuts = np.geomspace(low + link.shift, high + link.shift, 11)[1:-1] - link.shift
     cuts = low + step * (np.round((cuts - low) / step) + 0.5) if step else cuts
-    inside = max(step / 2, 1e-8 * low if link else 1e-9 * (high - low))
+    inside = np.maximum(step / 2, [1e-8 * low, 1e-8 * high] if link else [1e-9 * (high - low)] * 2)
     at_bound = np.equal(family.limits, [low, high])
-    cuts = np.unique([*cuts, *np.compress(at_bound, [low + inside, high - inside])])
+    cuts = np.unique([*cuts, *np.compress(at_bound, [low + inside[0], high - inside[1]])])
     ends = [
         (f"{a:.4g}", f"{b:.4g}")
         for a, b in zip([low, *(cuts + step / 2)], [*(cuts - step / 2), high], strict=True)

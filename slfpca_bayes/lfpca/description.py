@@ -71,7 +71,7 @@ def _nested_variances(fit: Fitted, totals: Floats, total_square: float) -> Float
         squares.append(np.sum(np.bincount(group, totals) ** 2 / np.bincount(group, counts)))
         shared = [counts @ np.minimum(sizes(level) / sizes(group), 1) for level in levels]
         expected.append([*shared, group.max() + 1])
-    squares.append(total_square)
+    squares.append(np.float64(total_square))
     expected.append([n] * (len(levels) + 1))
     try:
         return np.linalg.solve(np.diff(np.array(expected, dtype=float), axis=0), np.diff(squares))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from slfpca_bayes.arrays import Floats, Ints, slices, thread_map
 from slfpca_bayes.errors import warn
@@ -22,7 +23,6 @@ from slfpca_bayes.posterior.draws import Draws
 # value is made exact, so sampling them adds error only through the bend of the answers' scale.
 _FEWEST_MEMBERS, _MOST_MEMBERS = 256, 2048
 _BATCH_FLOATS = 1_000_000
-_PLAIN_DRAWS = 20
 
 
 def _stratified(chances: Floats, size: int, rng: np.random.Generator) -> Ints:
@@ -40,6 +40,12 @@ def bootstrap(n: int, count: int, rng: np.random.Generator) -> Floats:
 def _with_mean(values: Floats, mean: Floats) -> Floats:
     """``values`` (D, K, n), shifted so that they average to ``mean`` (D, 1, n)."""
     return values + (mean - values.mean(1, keepdims=True))
+
+
+def positions_of(splines: Floats) -> Floats:
+    """The working positions at which the basis has these values. B-splines draw a straight line exactly."""
+    size = splines.shape[1]
+    return np.clip(splines @ (np.arange(size) - 1) / (size - 3), 0, 1)
 
 
 @dataclass(frozen=True)
@@ -140,9 +146,7 @@ class Population:
             return latent
         first, last = fit.rows.position.min(), fit.rows.position.max()
         s = splines.shape[1]
-        positions = np.clip(
-            splines @ (np.arange(s) - 1) / (s - 3), 0, 1
-        )  # B-splines draw a straight line exactly
+        positions = positions_of(splines)
         inside = np.flatnonzero((positions < first - 1e-9) | (positions > last + 1e-9))
         passed = (positions[inside] - last) % 1 / max(1 - last + first, 1e-9)
         at = np.vstack([fit.visits.basis.at(np.array([first, last])), splines[inside]])
@@ -212,11 +216,29 @@ class Population:
         floats = self.noise.shape[1] * (len(splines) + visits.design.shape[1])
         return np.concatenate(thread_map(work, slices(len(self.draws), _BATCH_FLOATS // floats)))
 
+    def visits_gain(self, splines: Floats) -> Floats:
+        """Under a log link, what the members' visits add to their subjects' curves on average, (D, n).
+
+        It is the working logarithm of the mean of their visits' curves over that of their own.
+        """
+        structure, at = self.draws.structure, self.draws.parameters
+        visits, design, unit = structure.visits, structure.design, structure.family.unit
+        columns, multipliers = visits.design[self.covariates_of], visits.multipliers[self.covariates_of]
+        parts = structure.groups.design(visits.time, visits.design)[self.covariates_of]
+        every = slice(None)
+        whole = self._coefficients(every, columns, multipliers) + self._of_groups(every, parts)
+        columns[..., design.first_visit_curve :] = multipliers[..., design.powers :] = 0
+        own = self._coefficients(every, columns, multipliers) - self.visit_scores @ at.visit.mT
+        own += self._of_groups(every, parts * visits.groups.is_lasting)
+        of_visits = self._across_the_seam(every, whole[..., : design.splines] @ splines.T, splines)
+        of_subjects = own[..., : design.splines] @ splines.T
+        return (special.logsumexp(unit * of_visits, 1) - special.logsumexp(unit * of_subjects, 1)) / unit
+
 
 def plain_rate(draws: Draws, positions: Floats) -> Floats:
     """The population's mean answer for one unit of exposure, at working ``positions`` and over all times."""
     structure = draws.structure
-    few = draws.thinned(_PLAIN_DRAWS)
+    few = draws.thinned(20)
     splines = structure.visits.basis.at(positions)
     row = np.zeros((len(structure.visits.time), len(positions), structure.design.n_row))
     return Population.of(few).mean_curve(structure.visits, splines, row, variation.row_variance(few)).mean(0)

@@ -9,6 +9,7 @@ from slfpca_bayes.arguments import check_choice
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.posterior import variation
 from slfpca_bayes.posterior.draws import Draws
+from slfpca_bayes.prediction.fitted_means import FittedMeans
 from slfpca_bayes.prediction.population import Population
 
 
@@ -58,5 +59,8 @@ class Response:
         splines = basis[:, : self.draws.structure.design.splines]
         if self.level == "population":
             return self._population_answer(latent, splines, time)
-        variance = self._visit_variance(splines) if self.level == "subject" else 0.0
-        return family.mean(at, latent, variance, noise)
+        if self.level == "visit":
+            return family.mean(at, latent, 0.0, noise)
+        if family.link:
+            latent = latent - FittedMeans.of(self.draws).excess(splines)
+        return family.mean(at, latent, self._visit_variance(splines), noise)

@@ -86,7 +86,7 @@ def coverage(task):
 def _default_run(task):
     """``task.replicate`` is the number of people. A first, tiny run loads the libraries and the kernels."""
     warnings.simplefilter("ignore")
-    for people, settings in ((12, {"draws": 5, "tune": 5, "chains": 1}), (task.replicate, {})):
+    for people, settings in ((12, {"draws": 20, "tune": 10, "chains": 1}), (task.replicate, {})):
         study = simulated(task.scenario, task.rng(), n_subjects=people, n_visits=10)
         started = time.process_time()
         fit = sb.fit(study.table, **study.columns, family=task.method, progressbar=False)

@@ -64,11 +64,13 @@ def test_effects_are_log_ratios_and_curves_are_means_for_one_unit(sampled):
 def test_rows_are_predicted_at_their_exposure_and_otherwise_for_one_unit(sampled):
     model, fitted, _ = sampled
     rows = fitted[:40]
-    for level in ("visit", "population"):
+    for level in ("visit", "subject", "population"):
         exposed, unit = (
             model.predict(own, level=level, random_seed=1) for own in (rows, rows.drop(columns="minutes"))
         )
         np.testing.assert_allclose(exposed, unit * rows["minutes"].to_numpy())
+    usual = model.predict(fitted.drop(columns="minutes"), level="subject", random_seed=1)
+    assert float(usual.mean()) == pytest.approx((fitted["y"] / fitted["minutes"]).mean(), rel=0.07)
     logs = model.fit.predict(fitted)["estimate"]
     assert np.corrcoef(logs, np.log(fitted["y"] + 0.5))[0, 1] > 0.8
 
@@ -209,6 +211,49 @@ def test_later_rows_are_held_to_the_same(sampled):
         model.predict(new, given=new.drop(columns="minutes"))
     with pytest.raises(sb.DataError, match="is 0 or less"):
         model.predict(new.assign(minutes=0))
+
+
+def test_poisson_counts_have_no_noise_to_explain():
+    fit = sb.fit(diary("poisson", 12), **SMALL, family="poisson", exposure="minutes")
+    assert "family='poisson'" in repr(sb.ScoreModel(fit))
+    with pytest.raises(sb.DataError, match=r"`noise_formula`.*'negative_binomial'"):
+        sb.ScoreModel(fit, noise_formula="z")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "poisson"},
+        {"family": "negative_binomial", "dispersion_power": 0.3},
+        {"family": "gamma"},
+        {"family": "lognormal", "bounds": (40, 200)},
+    ],
+    ids=lambda options: options["family"],
+)
+def test_simulated_answers_have_their_true_means(options):
+    exposure = None if "bounds" in options else (0.01, 0.2)
+    study = sb.simulate("diary", n_subjects=300, exposure=exposure, random_seed=1, **options)
+    table = study.table
+    means = study.truth.at(study.truth.rows.curve, table["hour"].to_numpy()) * table.get("exposure", 1)
+    ratios = table["mood"] / means
+    assert ratios.mean() == pytest.approx(1, abs=4 * ratios.sem())
+    assert ratios.sem() < 0.01
+
+
+@pytest.mark.slow
+def test_the_mean_answer_closes_where_days_are_extrapolated():
+    study = sb.simulate("steps", n_subjects=12, n_visits=4, n_points=6, random_seed=1)
+    fit = sb.fit(study.table, **study.columns, family="negative_binomial", period=24, progressbar=False)
+    curve = short_run(sb.ScoreModel(fit), draws=20, tune=20).mean_curve(positions=[0, 24])
+    np.testing.assert_allclose(curve[..., 0], curve[..., 1])
+
+
+@pytest.mark.slow
+def test_a_lognormal_model_on_dask_has_the_plain_mean():
+    table = diary("lognormal")
+    fit = sb.fit(dd.from_pandas(table, 3), **SMALL, family="lognormal", exposure="minutes")
+    curve = short_run(sb.ScoreModel(fit), draws=50, tune=30).mean_curve(positions=11)
+    assert float(curve.mean()) == pytest.approx((table["y"] / table["minutes"]).mean(), rel=0.07)
 
 
 def failed(table, **options):

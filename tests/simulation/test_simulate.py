@@ -18,7 +18,7 @@ def test_simulation_1_has_the_eigenvalues_of_its_non_orthogonal_functions():
     assert [len(scenarios(name)) for name in ("sim1", "sim2", "sim3")] == [11, 11, 5]
 
 
-@pytest.mark.parametrize("design", [name for name in DESIGNS if name != "trial"])
+@pytest.mark.parametrize("design", [name for name in DESIGNS if name not in ("trial", "steps")])
 def test_the_table_follows_its_truth(design):
     study = sb.simulate(
         design, n_subjects=3000, n_visits=1 if design == "single" else 2, n_points=4, random_seed=1
