@@ -23,6 +23,13 @@ class Decomposition(Fitted):
     """A mean, subject and visit components, and noise. Made by `fit` or `load`.
 
     The methods work in the user's names and units.
+
+    Attributes
+    ----------
+    n_components : tuple of int
+        The ranks that were kept, at the subject and the visit level.
+    notes : tuple of str
+        The warnings that the fit raised, about the table and then the estimates.
     """
 
     def to_dataset(self, positions: Any = 101, times: Any = 21) -> xr.Dataset:

@@ -57,6 +57,7 @@ class Fitted:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged. If not, it raised a `FitWarning`."""
         return self.estimate.converged
 
     @property

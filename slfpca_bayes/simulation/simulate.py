@@ -249,6 +249,15 @@ def simulate(
     exposure
         ``(low, high)``, under a log link. The column ``exposure`` is then drawn evenly from that range, and
         multiplies each row's mean. `truth` stays for one unit of it.
+    random_seed
+        The same seed gives the same table.
+
+    Returns
+    -------
+    Simulation
+        Its ``table`` has one row an observation, and ``sb.fit(study.table, **study.columns)`` fits it. Its
+        ``truth`` has each curve's ``values(positions)``, the ``effect_curves(level, positions)``, and the
+        ``subject_scores``, ``visit_scores`` and ``noise_sd``.
 
     Examples
     --------
