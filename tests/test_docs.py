@@ -80,6 +80,14 @@ def test_powershell_gets_the_same_commands():
     )
 
 
+def test_the_calls_that_the_prose_names_exist():
+    owners = {"sb.plots": sb.plots, "sb": sb, "model": sb.ScoreModel, "outcome": sb.OutcomeModel}
+    prose = re.sub("```.*?```", "", "".join(page.read_text("utf-8") for page in PAGES), flags=re.DOTALL)
+    named = set(re.findall(r"`(sb\.plots|sb|model|outcome)\.(?!nc\b)(\w+)", prose))
+    assert named
+    assert [f"{owner}.{name}" for owner, name in named if not hasattr(owners[owner], name)] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(
