@@ -109,7 +109,8 @@ class Results:
     ) -> xr.DataArray:
         """Joint draws on (chain, draw, row), at each row's own position and covariates.
 
-        The other arguments are those of `trajectories`.
+        Where the model has an exposure, a row is predicted at its own if ``rows`` has that column, and
+        otherwise for one unit. The other arguments are those of `trajectories`.
         """
         if rows is None:
             raise DataError("`predict` needs a table of the rows to predict")

@@ -138,6 +138,11 @@ def build_structure(
     ]
     points = fitted_points(design) if design.n_row else None
     sums = fit.visits.sums() if points is None else design.sums(points, len(fit.curves))
+    if regressors.columns["noise"] and family.link and family.fixed_noise is not None:
+        raise DataError(
+            f"under {family.describe()} the mean sets the variance, so `noise_formula` has nothing to "
+            "explain; use family='negative_binomial'"
+        )
     noise = choices.noise if family.fixed_noise is None else "shared"
     if family.is_categorical:
         anchor, share = latent_anchor(whole, family, _answers(fit), uncertain), detail(_answers(fit))

@@ -21,7 +21,7 @@ from slfpca_bayes.likelihood.observed import Observed
 from slfpca_bayes.likelihood.predictive import Predictive
 from slfpca_bayes.posterior.draws import Draws
 from slfpca_bayes.prediction.conditioning import learnt_noise, noise_floors, settled_at
-from slfpca_bayes.prediction.population import plain_rate
+from slfpca_bayes.prediction.fitted_means import FittedMeans
 from slfpca_bayes.prediction.unseen_groups import with_unseen_groups
 
 _VISITS_AT_ONCE, _BATCH_FLOATS = 4000, 3_000_000
@@ -133,7 +133,7 @@ class Replay:
         population = fit.schema.user_values(population)
         exposures = np.exp(fit.schema.value_unit * self.offset)
         if fit.schema.link:
-            population = exposures[targets] * plain_rate(self.draws, self.position[targets])
+            population = exposures[targets] * FittedMeans.of(self.draws).rate(self.position[targets])
         with np.errstate(invalid="ignore"):
             running = exposures[targets] * (seen @ fit.schema.answers(self.value)) / (seen @ exposures)
         found = {

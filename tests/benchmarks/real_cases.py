@@ -211,7 +211,7 @@ CASES = {
         curves("steps", "hour", visit="day"),
         {"formula": "weekend"},
         WALKING,
-        {"family": "negative_binomial", "period": 24, "n_basis": 20},
+        {"family": "negative_binomial", "period": 24, "n_basis": 15},
         worn_fortnight,
     ),
     "steps_bounded": Case("steps.csv", STEPS, {"bounds": (0, None)}, NIGHT, prepare=balanced),
