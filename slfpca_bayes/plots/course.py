@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from slfpca_bayes.arguments import check_prob
 from slfpca_bayes.arrays import Floats, Ints, Seed
 from slfpca_bayes.errors import DataError
+from slfpca_bayes.outcomes.traits.draws import trait_draws
 from slfpca_bayes.plots.canvas import (
     BLUE,
     GREY,
@@ -38,6 +39,7 @@ from slfpca_bayes.prediction.course import Course
 from slfpca_bayes.score_model import ScoreModel
 
 _MOST_LINES = 100
+_DRAWS = 100  # each costs a pass over the data, and their mean is within a tenth of a posterior sd
 _BREAK = 0.3  # of the study: no line is drawn across a longer stretch without visits, if there are others
 
 
@@ -121,7 +123,7 @@ def over_time(
 
 def _own_trends(model: ScoreModel, seed: Seed) -> pd.DataFrame:
     """The two ends of each subject's straight line on the latent scale, with any logarithm undone."""
-    traits = model.traits(["level()", "trend()"], random_seed=seed)
+    traits = trait_draws(model.draws.thinned(_DRAWS), ["level()", "trend()"], None, seed)
     level, slope = traits.mean(("chain", "draw")).values.T
     curves = model.fit.curves
     times = pd.Series(curves.time).groupby(curves.subject).agg(["min", "mean", "max"])

@@ -110,7 +110,8 @@ def curves(
             own = rows.of_curves(j, j + 1)
             title = f"{schema.columns.subject} {value_text(fit.curves.subjects[fit.curves.subject[j]])}"
             points = observed.iloc[own][["position", "value"]].to_numpy().T
-            ax.plot(*points, "o", color="black", markersize=3.5 if len(own) < 30 else 1.2, label="observed")
+            size = 3.5 if len(own) < 30 else 1.2
+            ax.plot(*points, "o", color="black", markersize=size, zorder=3, label="observed")
             if "visit" in fit.levels:
                 title += f", {schema.columns.visit_key} {value_text(fit.curves.visit[j])}"
                 ribbon(ax, x, subject[:, place[j]], ORANGE, linestyle="--", label=f"subject, {prob:.0%} band")

@@ -228,6 +228,7 @@ def variances(material: Material) -> PaperTable:
 
 def description(material: Material) -> PaperTable:
     note = "Of the rows that were analysed, and from no model."
+    note += " They are everyone's diaries, with an outcome or without." * bool(material.outcome)
     return PaperTable.of(["Characteristic", "Value"], description_rows(material), 1, note)
 
 

@@ -8,12 +8,24 @@ import numpy as np
 
 from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition
-from slfpca_bayes.plots.canvas import few_positions
+from slfpca_bayes.plots.canvas import few_positions, shown_positions
 from slfpca_bayes.report.words import listed, number, sized, trimmed
 
 _JOIN = 1 / 16  # of a cycle: hourly rows leave a 24th between the last and the first, and still go round
 _UNITS = "second|minute|hour|day|week|month|year"
 _COUNTED = f"{_UNITS}|beep|prompt|signal|sample|wave|trial|position|grade"
+_STRAYS, _THIN = 0.005, 0.05  # so small a share of the rows, over so large a share of the domain, says little
+
+
+def well_seen(fit: Decomposition) -> Floats:
+    """The positions that are shown, less an end of the domain with hardly any rows, as a diary's night is."""
+    grid = shown_positions(fit)
+    if fit.rows is None or few_positions(fit) is not None or fit.schema.is_periodic:
+        return grid
+    low, high = np.quantile(fit.rows.position, [_STRAYS, 1 - _STRAYS])
+    ends = np.array([low if low > _THIN else 0.0, high if high < 1 - _THIN else 1.0])
+    first, last = fit.schema.user_positions(ends)
+    return np.linspace(first, last, len(grid)) if last > first else grid
 
 
 @dataclass(frozen=True)

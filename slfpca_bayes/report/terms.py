@@ -84,8 +84,9 @@ def value_phrase(material: Material, column: str, value: Any, level: str, is_fla
         return f"in the {name} group" if is_yes else "in the rest"
     if column in (material.fit.schema.columns.time, "age"):
         return f"at {name} {text}" if _is_number(text) else f"on {text}"
-    if _is_number(text) or text.casefold() in ("other", "none", "unknown"):
+    if _is_number(text):
         return f"where {name} was {text.replace('-', '−')}"
+    text = f"“{text}”" if text.casefold() in ("other", "none") else text
     if level == "visit":
         return f"{preposition} {text} {material.visit}s"
     return f"in the {text} {name if name.casefold() in _KINDS_OF_GROUP else 'group'}"

@@ -1,7 +1,6 @@
 """What was found about each term of the formula, in sentences."""
 
 import numpy as np
-import pandas as pd
 
 from slfpca_bayes.plots.canvas import shown_positions
 from slfpca_bayes.plots.groups import typical_values
@@ -18,6 +17,7 @@ from slfpca_bayes.report.terms import Phrasebook, Step, compared, effect_of
 from slfpca_bayes.report.words import chance, estimated, is_clear, listed, paragraphs, sentence, size
 
 _NEAR = 0.05  # of an interval: two ratios this close need not both be told
+_SMALL_TAIL = 0.05
 _MOST_NAMED = 4  # terms in one title
 
 
@@ -155,9 +155,8 @@ def _whole(term: Term) -> Finding:
     text = f"It has {len(term.readings)} columns, which the table of effects gives."
     if term.has_pieces:
         text = "Its columns mean little one by one, so ask for a contrast to see its size."
-    if isinstance(tests := material.tests, pd.DataFrame):
-        tail = tests.set_index(["level", "term"]).loc[(term.level, term.first.term), "tail_probability"]
-        verdict = "clearly" if tail < 0.05 else "not clearly"
+    if (tail := term.tail) is not None:
+        verdict = "clearly" if tail < _SMALL_TAIL else "not clearly"
         text = (
             f"Taken as a whole, this term was {verdict} associated with {term.affected} (tail probability "
             f"{chance(tail, len(material.sampled.draws))}). {text}"
@@ -168,6 +167,14 @@ def _whole(term: Term) -> Finding:
 def _unclear_size(term: Term, reading: Reading) -> str:
     what = ("a ratio of " if term.is_ratio else "") + size(term.bounds[reading.name], term.is_ratio)
     return ", ".join([f"{what} {_steps(term, reading)[0]}", *_conditions(term, reading)])
+
+
+def _as_a_whole(term: Term) -> str:
+    """Its test can find a shape that is clear at no one place. A product's factor is tested at zero."""
+    if term.partners or term.tail is None or term.tail >= _SMALL_TAIL:
+        return ""
+    tail = chance(term.tail, len(term.material.sampled.draws))
+    return f"Yet the test of {term.name} as a whole points to some link (tail probability {tail})."
 
 
 def _unclear(material: Material, terms: list[Term]) -> Finding:
@@ -181,6 +188,7 @@ def _unclear(material: Material, terms: list[Term]) -> Finding:
         [
             f"No clear link was found between {terms[0].affected} and {listed(names, 'or')}.",
             f"{allowed}: {'; '.join(sizes)}.",
+            *map(_as_a_whole, terms),
             *map(_lag, terms),
         ],
         [_net_of_the_curve(material, terms)],

@@ -6,14 +6,16 @@ import xarray as xr
 
 import slfpca_bayes.plots as plots
 from slfpca_bayes.arrays import Floats
-from slfpca_bayes.plots.canvas import fitted_mean, shown_positions
+from slfpca_bayes.plots.canvas import fitted_mean
 from slfpca_bayes.plots.course import can_set_covariates
 from slfpca_bayes.posterior.features import features
 from slfpca_bayes.posterior.intervals import BOUNDS, band
 from slfpca_bayes.prediction.course import row_shares
 from slfpca_bayes.report.comparisons import clear_sides
 from slfpca_bayes.report.material import Material, collected
+from slfpca_bayes.report.places import well_seen
 from slfpca_bayes.report.sketch import OBSERVED, Finding, Sketch, sketch
+from slfpca_bayes.report.terms import Step, compared
 from slfpca_bayes.report.words import (
     estimated,
     is_clear,
@@ -21,7 +23,6 @@ from slfpca_bayes.report.words import (
     percents,
     sentence,
     size,
-    sized,
     upwards,
 )
 
@@ -164,13 +165,13 @@ def _posterior_shape(material: Material, draws: xr.DataArray) -> str:
     elif sides and not is_listed:
         parts.append(_extremes(material, grid, bounds, departure))
     if not places.is_circle and is_clear(rise := band(values[:, -1] - values[:, 0], 0.95)):
-        amount, interval = sized(upwards(rise))
-        parts.append(f"It ended {amount} {'higher' if rise[0] > 0 else 'lower'} than it began ({interval}).")
+        ends = Step(places.at(grid[-1]), places.at(grid[0]))
+        parts.append(sentence(compared("it", rise, ends, is_ratio=False)))
     return " ".join(filter(None, parts))
 
 
 def _fitted_shape(material: Material) -> str:
-    grid = shown_positions(material.fit)
+    grid = well_seen(material.fit)
     bounds = fitted_mean(material.fit, "position", positions=grid)
     lowest, highest = (
         f"{estimated(*bounds[:, k])} {material.places.at(grid[k])}"
@@ -190,7 +191,7 @@ def shape(material: Material) -> Finding:
         text = _fitted_shape(material)
     else:
         with collected():  # the figure's caption has them
-            text = _posterior_shape(material, material.model.mean_curve(positions=shown_positions(fit)))
+            text = _posterior_shape(material, material.model.mean_curve(positions=well_seen(fit)))
     caption = _caption(material, f"along {material.position}")
     if fit.schema.categories and (codes := fit.schema.codes) and len(codes) > 2:
         ends = [f"{fit.schema.categories[k]} counts as {codes[k]:g}" for k in (0, -1)]

@@ -182,7 +182,7 @@ def _findings(material: Material, model: OutcomeModel) -> list[Finding]:
         else:
             others[name] = text
     if others:
-        caption = "Estimates with 95% intervals. A hollow point's interval holds no effect."
+        caption = "Estimates with 95% intervals. A hollow point is not clear."
         sketches = [_sketch(material, model, plots.outcome_effects, caption, list(others))]
         for name in plotted_traits(model.structure):
             sketches += _trait_sketches(material, model, name) if name not in terms else []
@@ -207,7 +207,8 @@ def _who(material: Material, model: OutcomeModel) -> str:
     if isinstance(family, Survival):
         text += f", with {counted(family.event.sum(), 'event')}"
     elif isinstance(family, Binary):
-        text += f", of which {family.y.sum():,.0f} ({percent(family.y.mean())}) had {name} = {family.event}"
+        whom = "whom" if unit == "subject" else "which"
+        text += f", of {whom} {family.y.sum():,.0f} ({percent(family.y.mean())}) had {name} = {family.event}"
     elif isinstance(family, Ordinal):
         text += f", in the order {' < '.join(family.labels or [f'{code:g}' for code in family.codes])}"
     left_out = [f"{counted(count, unit)} with {reason}" for reason, count in structure.left_out.items()]

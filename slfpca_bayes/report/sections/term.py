@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 
 import slfpca_bayes.plots as plots
 from slfpca_bayes.arrays import Floats
@@ -172,6 +173,13 @@ class Term:
         found = [*self.bounds.values(), *self.curves.values()]
         found += [bounds for own in self.answers.values() for bounds in (own.average, own.band(True))]
         return any(np.any((own[1] > 0) | (own[2] < 0)) for own in found)
+
+    @property
+    def tail(self) -> float | None:
+        """The tail probability of its test as a whole, if there is one."""
+        if not isinstance(tests := self.material.tests, pd.DataFrame):
+            return None
+        return float(tests.set_index(["level", "term"])["tail_probability"][self.level, self.first.term])
 
     @property
     def trend_groups(self) -> str | None:

@@ -9,10 +9,11 @@ from slfpca_bayes.arrays import Floats
 from slfpca_bayes.decomposition import Decomposition
 from slfpca_bayes.gaussian.serial import visit_correlation
 from slfpca_bayes.model.terms.groups import Block
-from slfpca_bayes.plots.canvas import bounds_of, few_positions, shown_positions
+from slfpca_bayes.plots.canvas import bounds_of
 from slfpca_bayes.plots.names import group_word, source_name, time_word
 from slfpca_bayes.posterior.intervals import BOUNDS
 from slfpca_bayes.report.material import Material
+from slfpca_bayes.report.places import well_seen
 from slfpca_bayes.report.sketch import Finding, Sketch, sketch
 from slfpca_bayes.report.words import estimated, listed, percent, percents
 from slfpca_bayes.score_model import ScoreModel
@@ -33,8 +34,20 @@ def _icc(material: Material) -> str:
     )
 
 
+def _why_not_the_icc(material: Material) -> str:
+    """Why the share between subjects is another number."""
+    if (table := material.variances) is None or not _icc(material):
+        return ""
+    of_subjects = table[table["level"] == "subject"].set_index("quantity")["estimate"]
+    if of_subjects["variance_share"] > of_subjects["icc"]:
+        return " Differences in shape and in trend count in the subjects' share, but less in the ICC."
+    visits = f"{material.visit}s"
+    runs = f" Runs of high or low {visits} count with {visits} here, but partly with subjects in the ICC."
+    return runs * is_serial(material)
+
+
 def _variance(material: Material) -> Finding:
-    model, visit = material.model, material.visit
+    model = material.model
     if material.variances is None:
         fitted = material.fit.to_dataset(2, 2)["variance_share"].to_series()
         shares = {str(level): percent(share) for level, share in fitted.items()}
@@ -47,17 +60,12 @@ def _variance(material: Material) -> Finding:
         for level, share in sorted(shares.items(), key=lambda own: own[0] in _LEVELS)
     ]
     text = f"{_icc(material)}Of the variance around the mean, {listed(parts)}."
-    if _icc(material):
-        text += " Subjects' differences in shape and in trend count in their share, but less in the ICC."
     if model is not None and model.structure.curve_levels:
         aside = ", and a group's covariates count with its members" * bool(material.groupings)
         text += f" Each level's share includes what its covariates explain{aside}."
     if _icc(material) and any(block.grouping.is_nesting for block in material.groupings):
         text += " The ICC counts differences between groups as differences between their subjects."
-    if model is not None and is_serial(material):
-        text += (
-            f" Runs of high or low {visit}s count with {visit}s here, but partly with subjects in the ICC."
-        )
+    text += _why_not_the_icc(material)
     caption = "Where the variance lies" + ", with 95% intervals" * bool(model) + "."
     title = "How much subjects differ" + " (ICC)" * bool(_icc(material))
     return Finding(title, text, [sketch(material, plots.variance_shares, caption)])
@@ -169,11 +177,7 @@ def _mode(material: Material, found: xr.Dataset, level: str) -> str:
 
 def _components(material: Material) -> Finding:
     fit, parts = material.fit, []
-    found = fit.to_dataset(shown_positions(fit), times=2)
-    if fit.rows is not None and few_positions(fit) is None:  # where rows are few, a shape says little
-        seen = fit.schema.user_positions(np.quantile(fit.rows.position, [0.01, 0.99]))
-        nearest = np.abs(found["position"].values - seen[:, None]).argmin(1)
-        found = found.isel(position=slice(nearest[0], nearest[1] + 1))
+    found = fit.to_dataset(well_seen(fit), times=2)
     for level, rank in zip(fit.levels, fit.n_components, strict=False):
         units = "subjects" if level == "subject" else f"{material.visit}s"
         if rank == 0:

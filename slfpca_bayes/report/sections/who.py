@@ -12,7 +12,7 @@ from slfpca_bayes.plots.names import group_word, is_yes_or_no, value_text
 from slfpca_bayes.report.material import Material
 from slfpca_bayes.report.sections.means import time_span
 from slfpca_bayes.report.sketch import Finding, sketch
-from slfpca_bayes.report.words import counted, listed, number, paragraphs, percent, plainly, sentence
+from slfpca_bayes.report.words import counted, listed, number, paragraphs, percent, plainly, sentence, trimmed
 
 _MOST_CATEGORIES = 6  # of a covariate, that are counted one by one
 
@@ -47,13 +47,23 @@ def _covariates(material: Material) -> list[_Covariate]:
     return found
 
 
+def _like_an_sd(value: float, sd: float) -> str:
+    """To two or three digits of the ``sd``, and at least to whole units."""
+    return number(value, min(sd / 3, 10))
+
+
 def _mean_and_sd(mean: float, sd: float, word: str = "") -> str:
-    return f"{number(mean, sd / 3)} ({word}{number(sd, sd / 3)})"
+    return f"{_like_an_sd(mean, sd)} ({word}{_like_an_sd(sd, sd)})"
 
 
 def _quartiles(figures: pd.Series, are_counts: bool = True) -> str:
     figures = figures.round() if are_counts else figures
     return f"{plainly(figures['lower quartile'])} to {plainly(figures['upper quartile'])}"
+
+
+def _range(figures: pd.Series) -> str:
+    width = figures["max"] - figures["min"]
+    return " to ".join(trimmed(number(figures[end], min(width / 10, 10))) for end in ("min", "max"))
 
 
 def _figures(material: Material) -> pd.Series:
@@ -95,12 +105,12 @@ def _values(material: Material, figures: pd.Series) -> str:
     if material.fit.rows is None:
         return f"{text}."
     if (few := few_positions(material.fit)) is not None:
-        where = places.stretches(few, np.ones(len(few), bool))
-        if len(few) <= _MOST_CATEGORIES or np.ptp(np.diff(few)) > 1e-9 * np.ptp(few):
-            where = f"at {places.each(few)}"
+        where = f"at {places.each(few)}"
+        if len(few) > _MOST_CATEGORIES and np.allclose(np.diff(few), 1):
+            where = places.stretches(few, np.ones(len(few), bool))
     else:
         where = places.window(figures["position", "min"], figures["position", "max"])
-    return f"{text}, ran from {plainly(value['min'])} to {plainly(value['max'])}, and were taken {where}."
+    return f"{text}, ran from {_range(value)}, and were taken {where}."
 
 
 def _group_sizes(material: Material, grouping: Grouping) -> np.ndarray:
@@ -180,11 +190,11 @@ def _design_rows(material: Material) -> list[list[str]]:
             quartiles = _quartiles(figures, are_counts=" per " in str(quantity))
             rows.append([f"{name}, median (quartiles)", f"{plainly(figures['median'])} ({quartiles})"])
         if "min" in figures and quantity in names:
-            rows.append([f"{name}, range", f"{plainly(figures['min'])} to {plainly(figures['max'])}"])
+            rows.append([f"{name}, range", _range(figures)])
         for _, row in own[own["statistic"].str.startswith("sd ")].iterrows():
             label = f"{name}, {row['statistic'].replace('visit', material.visit)}"
             note = f" ({row['note']})" * bool(row["note"])
-            rows.append([label, number(row["value"], figures["sd"] / 3) + note])
+            rows.append([label, _like_an_sd(row["value"], figures["sd"]) + note])
     return rows
 
 
