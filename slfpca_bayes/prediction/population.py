@@ -233,12 +233,3 @@ class Population:
         of_visits = self._across_the_seam(every, whole[..., : design.splines] @ splines.T, splines)
         of_subjects = own[..., : design.splines] @ splines.T
         return (special.logsumexp(unit * of_visits, 1) - special.logsumexp(unit * of_subjects, 1)) / unit
-
-
-def plain_rate(draws: Draws, positions: Floats) -> Floats:
-    """The population's mean answer for one unit of exposure, at working ``positions`` and over all times."""
-    structure = draws.structure
-    few = draws.thinned(20)
-    splines = structure.visits.basis.at(positions)
-    row = np.zeros((len(structure.visits.time), len(positions), structure.design.n_row))
-    return Population.of(few).mean_curve(structure.visits, splines, row, variation.row_variance(few)).mean(0)
