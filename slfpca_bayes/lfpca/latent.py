@@ -35,6 +35,7 @@ _STEADY = 0.05  # a gain in the log-likelihood that counts as none: a move of a 
 # Of log σ² around its start. Counts that vary no more than Poisson's would otherwise take σ to 0, and the
 # model's prior with it.
 _NOISE_PRIOR_SD = 1.5
+_REACH = 2.0  # the most that a turn moves any coefficient, in working units
 _MOST_OVERFLOWS = 5  # one may follow a poor start, but they recur only where the curves run off to infinity
 
 
@@ -114,6 +115,13 @@ def _between(start: Parameters, end: Parameters, share: float) -> Parameters:
     return start.from_flat(start.flat() + share * (end.flat() - start.flat()))
 
 
+def _within_reach(start: Parameters, end: Parameters) -> Parameters:
+    """The site of a rare event is nearly linear, so the sites' best point can lie thousands of sds away."""
+    moves = (end.mean - start.mean, end.subject - start.subject, end.visit - start.visit)
+    longest = max(np.abs(move).max(initial=0.0) for move in moves)
+    return _between(start, end, _REACH / max(longest, _REACH))
+
+
 @dataclass
 class _Refiner:
     """`refine` under a family. Each call starts from the sites and the family's estimates of the last."""
@@ -166,7 +174,7 @@ class _Refiner:
             if turn >= _SMOOTHED_TURNS:
                 problem = replace(problem, fixed=smoothing)
             fit = refine(problem, replace(at, noise=np.ones(1)), smoothing, inner)
-            end = replace(fit.parameters, noise=at.noise)
+            end = _within_reach(at, replace(fit.parameters, noise=at.noise))
             share, gain = self._step(problem.visits, at, end, value)
             smoothing = fit.smoothing
             sites, at, value = self.sites(_between(at, end, share))

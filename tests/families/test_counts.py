@@ -10,8 +10,10 @@ import pytest
 import xarray as xr
 
 import slfpca_bayes as sb
+from slfpca_bayes.experiments.runner import Task
 from slfpca_bayes.inference.initial_fit import initial_fit
 from slfpca_bayes.model.assembly import assemble
+from tests.benchmarks.counts import simulated
 from tests.conftest import short_run
 
 COLUMNS = {"value": "y", "position": "hour", "subject": "id", "visit": "day"}
@@ -254,6 +256,19 @@ def test_a_lognormal_model_on_dask_has_the_plain_mean():
     fit = sb.fit(dd.from_pandas(table, 3), **SMALL, family="lognormal", exposure="minutes")
     curve = short_run(sb.ScoreModel(fit), draws=50, tune=30).mean_curve(positions=11)
     assert float(curve.mean()) == pytest.approx((table["y"] / table["minutes"]).mean(), rel=0.07)
+
+
+def test_rare_counts_are_decomposed():
+    """On this table the sites once drew a trial component out to thousands of sds."""
+    study = simulated(
+        "poisson_0.1", Task("coverage", "poisson_0.1", "", 1, 1).rng(), n_subjects=60, n_visits=7
+    )
+    fit = sb.fit(
+        study.table, **study.columns | {"time": None}, domain=(8, 22), family="poisson", progressbar=False
+    )
+    logs = fit.predict(study.table)
+    means = np.exp(logs["estimate"] + logs["sd"] ** 2 / 2)
+    assert float(means.mean()) == pytest.approx(study.table["mood"].mean(), rel=0.1)
 
 
 def failed(table, **options):
