@@ -123,7 +123,7 @@ def fit(
     data: Table,
     *,
     value: str,
-    position: str,
+    position: str | None = None,
     subject: str,
     visit: str | None = None,
     time: str | None = None,

@@ -168,7 +168,7 @@ def _write_lags(lags: dict[str, Lag], rows: bool) -> State:
             for part, own in lag.steps.items():
                 is_text = own.dtype.kind != "f"
                 arrays[f"lag_{k}_{part}"] = own.fillna("").to_numpy(object) if is_text else own.to_numpy()
-    return State(arrays, {"lags": saved})
+    return State(arrays, {"lags": saved} if lags else {})
 
 
 def _read_lags(state: State) -> dict[str, Lag]:

@@ -129,17 +129,9 @@ def test_counts_around_the_clock_in_sites_go_from_a_file_to_ratios_and_forecasts
     table["site"] = np.array(["01", "02", "03", "04", "05", "06"])[table["id"] % 6]
     table["y"] = rng.poisson(table["minutes"] * np.exp(table["y"] / 3 - 2))
     table.assign(late=table["id"] > 6).to_csv(tmp_path / "steps.csv", index=False)
-    flags = ["--value", "y", "--position", "hour", "--subject", "id", "--visit", "day", "--n-basis", 7]
-    flags += [
-        "--family",
-        "poisson",
-        "--exposure",
-        "minutes",
-        "--period",
-        24,
-        "--formula",
-        "late + (1 | site)",
-    ]
+    flags = ["--value", "y", "--position", "hour", "--subject", "id", "--visit", "day", "--n-basis", 8]
+    flags += ["--family", "poisson", "--exposure", "minutes"]
+    flags += ["--period", 24, "--formula", "late + (1 | site)"]
     flags += ["--contrast", "late=1,0", "--ratio", "--window", 22, 6, "--features", "average", "amplitude"]
     flags += ["--draws", 10, "--tune", 10, "--chains", 2, "--no-serial", "--out", tmp_path]
     assert run("fit", tmp_path / "steps.csv", *flags) == 0

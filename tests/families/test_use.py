@@ -28,7 +28,7 @@ Y, RATINGS = TABLE["y"], table_of("ordinal")
         ("binary", {"bounds": (2, 5)}, "use family='binary'"),
         ("ordinal", {"family": "binary"}, r"needs two values, and 'y' has 5 \(1, 2, 3, 4, \.\.\.\)"),
         ("ordinal", {"family": "ordinal", "bounds": (1, 5)}, "has its ends already"),
-        ("ordinal", {"family": "poisson"}, "`family` must be one of"),
+        ("ordinal", {"family": "beta"}, "`family` must be one of"),
         ("student", {"family": "ordinal"}, "needs whole numbers or an ordered Categorical"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -54,7 +54,7 @@ def test_a_sampled_model_pickles(diary_model):
         ({"formula": "arm", "slopes": ["arm"]}, "'arm'"),
         ({"formula": "weekend", "slopes": ["wekend"]}, "did you mean 'weekend'"),
         ({"formula": "weekend", "slopes": "weekend"}, "a list of terms"),
-        ({"formula": "weekend + (1 | id)"}, "name personal slopes in `slopes`"),
+        ({"formula": "weekend + (1 | clinic)"}, "'clinic'"),
         ({"missing": "omit"}, "`missing` must be one of"),
         ({"serial": "yes"}, "`serial` must be"),
         ({"noise_formula": "stress"}, "takes subject and visit covariates"),

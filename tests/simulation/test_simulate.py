@@ -130,7 +130,7 @@ def test_each_level_holds_the_terms_below_it_at_their_means():
         ("diary", {"visit_correlation": 1}, "at least 0 and below 1"),
         ("diary", {"skipped": 15}, "at least 0 and below 1"),
         ("single", {"skipped": 0.1}, "one curve a subject"),
-        ("diary", {"family": "poisson"}, "must be one of"),
+        ("diary", {"family": "beta"}, "must be one of"),
         ("trial", {"bounds": (1, 7)}, "family='gaussian'"),
         ("diary", {"bounds": (7, 1)}, "low < high"),
         ("diary", {"bounds": 1}, "low < high"),
