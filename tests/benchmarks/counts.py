@@ -80,7 +80,11 @@ def coverage(task):
     for term, value in (("x", X), ("arm", ARM)):
         found[f"{term} / truth"] = float(effects.loc[term, "estimate"] / value)
         found[f"{term} covers"] = _covered(effects.loc[term, "lower"], value, effects.loc[term, "upper"])
-    return found
+    # Most of the error in the arms' ratio is the sampling of people, which their true curves show.
+    logs = np.log(study.truth.values(HOURS, "visit")).mean(1)
+    treated = model.structure.regressors.fitted.subject[model.structure.visits.subject, 0] > 0
+    sampled = logs[treated].mean() - logs[~treated].mean() - ARM
+    return found | {"arm / truth, less sampling": found["arm / truth"] - sampled / ARM}
 
 
 def _default_run(task):
