@@ -22,7 +22,7 @@ def test_each_file_runs_through_sampling(name, method):
     table, columns = real(name)
     with warnings.catch_warnings(action="ignore", category=sb.FitWarning):
         warnings.filterwarnings("ignore", ".*a trend in the effect of 'case'")  # controls have one scan
-        warnings.filterwarnings("ignore", ".*almost no rows")
+        warnings.filterwarnings("ignore", ".*(almost no rows|fills the whole clock)")
         fit = sb.fit(table, **columns, method=method, progressbar=False)
         options = {"eigenfunctions": "fixed", "noise": "shared"} if method == "ols" else FORMULAS[name]
         model = short_run(sb.ScoreModel(fit, **options), draws=25, tune=25, maxdepth=4, log_likelihood=None)
@@ -92,7 +92,7 @@ def test_mood_forecasts_beat_nested_intercepts(value, gain):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::slfpca_bayes.FitWarning")
+@pytest.mark.filterwarnings("ignore::slfpca_bayes.FitWarning", "ignore:.*fills the whole clock")
 def test_a_slow_process_does_not_take_all_that_people_differ_in_glucose():
     table, columns = real("glucose")
     shares = sb.fit(table, **columns, progressbar=False).to_dataset()["variance_share"]
