@@ -23,12 +23,14 @@ CASES = [
 RUN = """
 import sys, time
 import slfpca_bayes as sb
-from tests.benchmarks.cases import RUNS
+from tests.benchmarks.cases import RUNS, warm_up_singles
 
 source, options = RUNS[sys.argv[1]]
 table, columns = source(1)
-few = table[table[columns["subject"]].isin(table[columns["subject"]].unique()[:18])]
-sb.ScoreModel(sb.fit(few, **columns, progressbar=False), **options).sample(10, 10, 1, progressbar=False)
+few = table[table[columns["subject"]].isin(table[columns["subject"]].unique()[-18:])]
+small = sb.ScoreModel(sb.fit(few, **columns, progressbar=False), **options)
+small.sample(10, 10, 1, progressbar=False)
+warm_up_singles(small)
 start = time.process_time()
 model = sb.ScoreModel(sb.fit(table, **columns, progressbar=False), **options)
 found = model.sample(250, random_seed=1, progressbar=False)
